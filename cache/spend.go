@@ -1,0 +1,85 @@
+package cache
+
+import "time"
+
+// Window is a span of time over which a quota counts. All but Lifetime follow
+// the calendar in UTC.
+type Window int
+
+// The windows, each of which lies within the next.
+const (
+	Hour Window = iota
+	Day
+	Month
+	Lifetime
+)
+
+const secondsPerHour = 3600
+
+// Bounds returns the start and end of the window that holds t. Both are zero
+// for Lifetime.
+func (w Window) Bounds(t time.Time) (start, end time.Time) {
+	t = t.UTC()
+	switch w {
+	case Hour:
+		start = t.Truncate(time.Hour)
+		return start, start.Add(time.Hour)
+	case Day:
+		start = t.Truncate(24 * time.Hour)
+		return start, start.Add(24 * time.Hour)
+	case Month:
+		year, month, _ := t.Date()
+		start = time.Date(year, month, 1, 0, 0, 0, 0, time.UTC)
+		return start, start.AddDate(0, 1, 0)
+	default:
+		return time.Time{}, time.Time{}
+	}
+}
+
+// Amounts holds one number for each Window.
+type Amounts [Lifetime + 1]int64
+
+// Spend is how much of one quota is used. The zero value is nothing used.
+type Spend struct {
+	// Hour is the latest hour counted, in hours since the Unix epoch.
+	Hour int64
+
+	// Used is the use in each of the windows that hold Hour.
+	Used Amounts
+}
+
+// SpendAt returns the Spend of cost at time t.
+func SpendAt(t time.Time, cost int64) Spend {
+	return Spend{Hour: t.Unix() / secondsPerHour, Used: Amounts{cost, cost, cost, cost}}
+}
+
+// Time returns the start of s.Hour.
+func (s *Spend) Time() time.Time { return time.Unix(s.Hour*secondsPerHour, 0).UTC() }
+
+// Advance moves s on to hour, emptying the windows that have ended by then. It
+// never moves s back.
+func (s *Spend) Advance(hour int64) {
+	if hour > s.Hour {
+		s.roll(hour)
+	}
+}
+
+func (s *Spend) roll(hour int64) {
+	last := s.Time()
+	s.Hour = hour
+	for w := Hour; w < Lifetime; w++ {
+		if start, _ := w.Bounds(s.Time()); last.Before(start) {
+			s.Used[w] = 0
+		}
+	}
+}
+
+// Add moves s to the later of the two hours, and adds what other used in the
+// windows that are still open then.
+func (s *Spend) Add(other Spend) {
+	s.Advance(other.Hour)
+	other.Advance(s.Hour)
+	for w, n := range other.Used {
+		s.Used[w] += n
+	}
+}
