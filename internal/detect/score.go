@@ -1,0 +1,71 @@
+package detect
+
+import "math"
+
+// The kinds of indicator that a Profile derives.
+const (
+	UnusualLocation = "unusual_location"
+	HighFrequency   = "high_frequency"
+	FailedRequests  = "failed_requests"
+	IPReputation    = "ip_reputation"
+)
+
+const (
+	// DefaultAlertScore is the score worth telling someone about. A new network
+	// in use beside the usual ones just reaches it. A flood of failing requests
+	// from the usual ones, which is what a broken client sends, just does not.
+	DefaultAlertScore = 0.24
+
+	// DefaultThreshold is the score at which a key counts as compromised.
+	DefaultThreshold = 0.7
+)
+
+// Indicator is one sign that a key is in the wrong hands.
+type Indicator struct {
+	Kind     string
+	Severity float64 // from 0 to 1
+
+	// Detail gives the evidence in a sentence. It never names an address or a
+	// network, because a host can choose not to store those.
+	Detail string
+}
+
+// Score returns the sum of weight × severity, at most 1. Each kind counts once,
+// at its highest severity. A severity above 1 counts as 1, and one that is
+// negative or NaN as 0.
+func Score(indicators []Indicator) float64 {
+	// Whole millionths add up to the same in any order, and to exactly the
+	// threshold where the decimals do.
+	const scale = 1e6
+	parts := make(map[string]int64)
+	for _, in := range indicators {
+		part := math.Round(weight(in.Kind) * clamp(in.Severity, 1) * scale)
+		parts[in.Kind] = max(parts[in.Kind], int64(part))
+	}
+	var sum int64
+	for _, part := range parts {
+		sum += part
+	}
+	return min(float64(sum)/scale, 1)
+}
+
+func weight(kind string) float64 {
+	switch kind {
+	case UnusualLocation:
+		return 0.3
+	case FailedRequests, IPReputation:
+		return 0.25
+	case HighFrequency:
+		return 0.2
+	default:
+		return 0.1
+	}
+}
+
+// clamp confines x to [0, limit], and takes NaN for 0.
+func clamp(x, limit float64) float64 {
+	if x > 0 {
+		return min(x, limit)
+	}
+	return 0
+}
