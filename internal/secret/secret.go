@@ -1,0 +1,142 @@
+// Package secret makes, recognises and hashes the secrets of keys.
+//
+// A secret is <prefix>_<live|test>_<token><checksum>. Recognising one does not
+// depend on the prefix or token length in use today, so that changing them
+// strands no issued key.
+package secret
+
+import (
+	"crypto/rand"
+	"hash/crc32"
+	"math"
+	"math/big"
+	"strings"
+)
+
+// Bounds on the parts of a secret. MaxLen also bounds imported secrets.
+const (
+	MinTokenBytes  = 16
+	MaxTokenBytes  = 128
+	MaxPrefixLen   = 32
+	MinImportedLen = 16
+	MaxLen         = 256
+)
+
+const (
+	alphabet    = "0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz"
+	checksumLen = 6
+	minTailLen  = 22 + checksumLen // MinTokenBytes in base62, and the checksum
+	markerLen   = len("_live_")
+	hintLen     = 4
+)
+
+// New returns a random secret.
+func New(prefix, environment string, tokenBytes int) string {
+	random := make([]byte, tokenBytes)
+	rand.Read(random)
+	token := new(big.Int).SetBytes(random).Text(len(alphabet))
+	width := int(math.Ceil(float64(tokenBytes) * 8 / math.Log2(float64(len(alphabet)))))
+	body := prefix + "_" + environment + "_" + strings.Repeat("0", width-len(token)) + token
+	sum := checksum(body)
+	return body + string(sum[:])
+}
+
+func checksum(body string) (digits [checksumLen]byte) {
+	sum := crc32.ChecksumIEEE([]byte(body))
+	for i := checksumLen - 1; i >= 0; i-- {
+		digits[i] = alphabet[sum%uint32(len(alphabet))]
+		sum /= uint32(len(alphabet))
+	}
+	return digits
+}
+
+// Valid reports whether s has the form of a secret, and the right checksum.
+func Valid(s string) bool {
+	if len(s) > MaxLen {
+		return false
+	}
+	tail := strings.LastIndexByte(s, '_') + 1
+	if tail <= markerLen || !isMarker(s[tail-markerLen:]) || !ValidPrefix(s[:tail-markerLen]) {
+		return false
+	}
+	if n := len(s) - tail; n < minTailLen || base62Run(s[tail:]) != n {
+		return false
+	}
+	sum := checksum(s[:len(s)-checksumLen])
+	return s[len(s)-checksumLen:] == string(sum[:])
+}
+
+// ValidPrefix reports whether secrets can start with prefix.
+func ValidPrefix(prefix string) bool {
+	for i := range len(prefix) {
+		if !isBase62(prefix[i]) && prefix[i] != '_' {
+			return false
+		}
+	}
+	return prefix != "" && len(prefix) <= MaxPrefixLen
+}
+
+// Importable reports whether s could be a secret that was issued elsewhere
+// with one of the prefixes.
+func Importable(s string, prefixes []string) bool {
+	if len(s) < MinImportedLen || len(s) > MaxLen {
+		return false
+	}
+	for _, prefix := range prefixes {
+		if strings.HasPrefix(s, prefix) {
+			return !strings.ContainsFunc(s, func(r rune) bool { return r <= ' ' || r > '~' })
+		}
+	}
+	return false
+}
+
+// Hint returns enough of s for its owner to tell it from others.
+func Hint(s string) string {
+	var head string
+	if Valid(s) {
+		head = s[:strings.LastIndexByte(s, '_')+1]
+	}
+	return head + "…" + s[len(s)-hintLen:]
+}
+
+// Redacted stands for a secret that was cut out of a text.
+const Redacted = "[redacted]"
+
+// Redact cuts the token out of everything in text that looks like a secret. It
+// ignores the checksum, because a secret with a typo is nearly as dangerous.
+func Redact(text string) string {
+	var out strings.Builder
+	done := 0
+	for i := 0; i+markerLen+minTailLen <= len(text); i++ {
+		if text[i] != '_' || !isMarker(text[i:]) {
+			continue
+		}
+		if run := base62Run(text[i+markerLen:]); run >= minTailLen {
+			out.WriteString(text[done : i+markerLen])
+			out.WriteString(Redacted)
+			done = i + markerLen + run
+			i = done - 1
+		}
+	}
+	if done == 0 {
+		return text
+	}
+	return out.String() + text[done:]
+}
+
+func isMarker(s string) bool {
+	return strings.HasPrefix(s, "_live_") || strings.HasPrefix(s, "_test_")
+}
+
+func base62Run(s string) int {
+	for i := range len(s) {
+		if !isBase62(s[i]) {
+			return i
+		}
+	}
+	return len(s)
+}
+
+func isBase62(c byte) bool {
+	return '0' <= c && c <= '9' || 'A' <= c && c <= 'Z' || 'a' <= c && c <= 'z'
+}
