@@ -1,0 +1,211 @@
+package ledger
+
+import (
+	"net/netip"
+	"strings"
+	"time"
+
+	"github.com/apikey/apikey/internal/rollup"
+	"github.com/apikey/apikey/internal/text"
+	"github.com/apikey/apikey/store"
+)
+
+// Lengths in bytes to which a request's texts are cut.
+const (
+	MaxEndpoint  = 200
+	maxMethod    = 32
+	maxUserAgent = 256
+)
+
+const (
+	// maxRows bounds the endpoints, and the addresses, of one key and hour
+	// between flushes, so that one key cannot use up the budget of all.
+	maxRows = 4096
+
+	// freeHours is how many hours of a key can wait whatever the budget says.
+	freeHours = 48
+)
+
+// delta is what one key did since it was last flushed. The arrays at its end
+// back the first element of each list, so that the usual request touches one
+// block of memory.
+type delta struct {
+	generation  int64
+	regenerated bool // the generation rose during this delta
+	attempts    int64
+	lastUsed    int64
+	lastAddr    netip.Addr
+	spends      rollup.Spends
+	hours       []hour
+
+	shedLog, shedDetail int64
+	detailTaken         int64
+	log                 []Record
+	keyID, userID       string
+
+	firstSpend  [1]rollup.Spend
+	firstHour   [1]hour
+	firstCell   [1]row[cell, cellCounts]
+	firstSource [1]row[source, sourceCounts]
+	firstBins   [4]rollup.Bin
+}
+
+type hour struct {
+	start   int64 // Unix seconds
+	counts  store.Counts
+	latency rollup.Histogram
+	cells   table[cell, cellCounts]
+	sources table[source, sourceCounts]
+}
+
+// cell is a kind of request. That of a refusal has only the reason.
+type cell struct {
+	status        int
+	method, route string
+	features      Features
+	refusal       string
+}
+
+type cellCounts struct{ count, micros int64 }
+
+type source struct {
+	addr    netip.Addr
+	country string
+}
+
+type sourceCounts struct {
+	admitted, requests, failures int64
+	first, last                  int64 // Unix microseconds
+}
+
+func newDelta(keyID string) *delta {
+	d := &delta{keyID: keyID}
+	d.spends, d.hours = d.firstSpend[:0], d.firstHour[:0]
+	return d
+}
+
+func (d *delta) identify(a *Account) {
+	if a.Generation > d.generation {
+		d.regenerated = d.generation != 0
+		d.generation, d.userID, d.attempts = a.Generation, a.UserID, 0
+	}
+}
+
+func (d *delta) counts() (sum store.Counts) {
+	for i := range d.hours {
+		sum.Add(d.hours[i].counts)
+	}
+	return sum
+}
+
+func (d *delta) record(l *Ledger, r *Record) {
+	at, micros := r.Time.UnixMicro(), r.Duration.Microseconds()
+	h := d.hour(l, r.Time.Unix())
+	if r.Refusal == "" {
+		h.counts.Requests++
+		h.counts.Micros += micros
+		h.counts.BytesIn += r.BytesIn
+		h.counts.BytesOut += r.BytesOut
+		if r.Status >= 400 {
+			h.counts.Failed++
+		}
+		h.latency.Observe(micros)
+		if at >= d.lastUsed {
+			d.lastUsed, d.lastAddr = at, r.Addr
+		}
+	} else {
+		h.counts.Refused++
+		if !r.ForRate {
+			d.attempts++
+		}
+	}
+	c := d.cell(l, h, r)
+	c.count++
+	c.micros += micros
+	if !r.ForState {
+		d.source(l, h, r).record(r, at)
+	}
+
+	// A key may take half of the buffer, so a busy one leaves room for others.
+	if len(d.log) <= l.cfg.LogBuffer/2 && take(&l.logRoom) {
+		kept := *r
+		kept.Method, kept.Route, kept.UserAgent = keep(r.Method, maxMethod), keep(r.Route, MaxEndpoint), keep(r.UserAgent, maxUserAgent)
+		d.log = append(d.log, kept)
+	} else {
+		d.shedLog++
+	}
+}
+
+// keep copies the part of s that will be stored, so that a long request line
+// is not held in memory.
+func keep(s string, limit int) string { return strings.Clone(text.Head(s, limit)) }
+
+func (d *delta) takeDetail(l *Ledger) bool {
+	if !l.takeDetail() {
+		return false
+	}
+	d.detailTaken++
+	return true
+}
+
+func (d *delta) hour(l *Ledger, unix int64) *hour {
+	start := unix - unix%int64(time.Hour/time.Second)
+	for i := len(d.hours) - 1; i >= 0; i-- {
+		if d.hours[i].start == start {
+			return &d.hours[i]
+		}
+	}
+	h := hour{start: start}
+	switch n := len(d.hours); {
+	case n == 0:
+		h.latency, h.cells.rows, h.sources.rows = d.firstBins[:0], d.firstCell[:0], d.firstSource[:0]
+	case n >= freeHours && !d.takeDetail(l):
+		d.shedDetail++
+		return &d.hours[n-1] // counted, though in the wrong hour
+	}
+	d.hours = append(d.hours, h)
+	return &d.hours[len(d.hours)-1]
+}
+
+func (d *delta) cell(l *Ledger, h *hour, r *Record) *cellCounts {
+	if r.Refusal != "" {
+		return h.cells.get(cell{refusal: r.Refusal})
+	}
+	c := cell{status: r.Status, method: text.Head(r.Method, maxMethod), route: text.Head(r.Route, MaxEndpoint), features: r.Features}
+	if counts := h.cells.find(&c); counts != nil {
+		return counts
+	}
+	if n := len(h.cells.rows); n > 0 && (n >= maxRows || !d.takeDetail(l)) {
+		d.shedDetail++
+		return h.cells.get(cell{status: r.Status, route: rollup.Other, features: r.Features})
+	}
+	c.method, c.route = strings.Clone(c.method), strings.Clone(c.route)
+	return h.cells.add(c)
+}
+
+func (d *delta) source(l *Ledger, h *hour, r *Record) *sourceCounts {
+	s := source{addr: r.Addr, country: r.Country}
+	if counts := h.sources.find(&s); counts != nil {
+		return counts
+	}
+	if n := len(h.sources.rows); n > 0 && (n >= maxRows || !d.takeDetail(l)) {
+		d.shedDetail++
+		return h.sources.get(source{country: r.Country})
+	}
+	return h.sources.add(s)
+}
+
+func (s *sourceCounts) record(r *Record, at int64) {
+	if s.requests == 0 || at < s.first {
+		s.first = at
+	}
+	s.last = max(s.last, at)
+	s.requests++
+	if r.Refusal == "" {
+		s.admitted++
+	}
+	// Server errors are the host's fault, and rate refusals show as frequency.
+	if r.Status >= 400 && r.Status < 500 && !r.ForRate {
+		s.failures++
+	}
+}

@@ -1,0 +1,115 @@
+package ledger
+
+import (
+	"context"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/apikey/apikey/store"
+)
+
+const (
+	batchKeys    = 500
+	batchTimeout = 15 * time.Second
+)
+
+// batch is a set of deltas on their way to the store.
+type batch struct {
+	scope              store.UsageScope // KeyIDs is sorted
+	entries            map[string]*entry
+	requests, refusals atomic.Int64
+	logTaken           int64
+	detailTaken        int64
+}
+
+func (b *batch) holds(keyID string) bool {
+	_, found := slices.BinarySearch(b.scope.KeyIDs, keyID)
+	return found
+}
+
+// Flush writes all that was recorded before the call.
+func (l *Ledger) Flush(ctx context.Context) error {
+	return l.FlushIf(ctx, func() bool { return true })
+}
+
+// FlushIf waits for a running flush to end, and then flushes if needed says so.
+func (l *Ledger) FlushIf(ctx context.Context, needed func() bool) error {
+	select {
+	case l.turn <- struct{}{}:
+		defer func() { <-l.turn }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	if !needed() {
+		return nil
+	}
+	if b := l.pending.Load(); b != nil {
+		if err := l.write(ctx, b); err != nil {
+			return err
+		}
+	}
+	ids := make([]string, 0, l.tallies.Size())
+	for id := range l.tallies.All() {
+		ids = append(ids, id)
+	}
+	slices.Sort(ids)
+	for chunk := range slices.Chunk(slices.Compact(ids), batchKeys) {
+		if err := l.write(ctx, l.takeBatch(chunk)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// takeBatch moves the keys' tallies into a new pending batch.
+func (l *Ledger) takeBatch(keyIDs []string) *batch {
+	l.batches++
+	b := &batch{
+		scope:   store.UsageScope{Writer: l.writer, Batch: l.batches, KeyIDs: keyIDs},
+		entries: make(map[string]*entry, len(keyIDs)),
+	}
+	l.pending.Store(b) // first, so that Holds never overlooks a key
+	for _, id := range keyIDs {
+		t, _ := l.tallies.LoadAndDelete(id)
+		t.mu.Lock()
+		d := t.delta
+		t.delta = nil
+		t.mu.Unlock()
+
+		e := l.prepare(d)
+		b.entries[id] = e
+		for i := range d.hours {
+			b.scope.Buckets = append(b.scope.Buckets, d.bucketID(i))
+		}
+		counts := d.counts()
+		b.requests.Add(counts.Requests)
+		b.refusals.Add(counts.Refused)
+		b.logTaken += int64(len(d.log))
+		b.detailTaken += d.detailTaken
+		l.shedLog.Add(d.shedLog)
+		l.shedDetails.Add(d.shedDetail)
+	}
+	return b
+}
+
+func (l *Ledger) write(ctx context.Context, b *batch) error {
+	ctx, cancel := context.WithTimeout(ctx, batchTimeout)
+	defer cancel()
+	var findings []Finding
+	err := l.cfg.Store.EditUsage(ctx, b.scope, func(totals []store.Totals, buckets []store.Bucket) (store.UsageWrite, error) {
+		var write store.UsageWrite
+		write, findings = l.merge(b, totals, buckets)
+		return write, nil
+	})
+	if err != nil {
+		return err
+	}
+	l.pending.Store(nil)
+	l.logRoom.Add(b.logTaken)
+	l.detailRoom.Add(b.detailTaken)
+	if len(findings) > 0 {
+		l.cfg.Written(findings)
+	}
+	return nil
+}

@@ -1,0 +1,232 @@
+// Package ledger sums usage in memory and writes it to the store in batches.
+//
+// Each key in use has a tally with its own lock. A flush takes tallies a few
+// hundred at a time and makes a numbered batch of them. A batch that fails is
+// sent again unchanged, so the store can tell whether it has it, and no further
+// tallies are taken until it succeeds.
+//
+// While the store is down, tallies keep growing. Two budgets bound them: one
+// for request log records, and a larger one for the breakdown by endpoint and
+// address. Counts are never given up.
+package ledger
+
+import (
+	"crypto/rand"
+	"log/slog"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/puzpuzpuz/xsync/v4"
+
+	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/internal/detect"
+	"github.com/apikey/apikey/internal/seal"
+	"github.com/apikey/apikey/store"
+)
+
+// detailBudget is how many rows of breakdown may wait, beyond the first of
+// each key and hour.
+const detailBudget = 100_000
+
+// Config describes a Ledger.
+type Config struct {
+	Store  store.Usage
+	Ring   seal.Ring
+	Logger *slog.Logger
+
+	LogBuffer     int // request log records that may wait
+	OmitAddresses bool
+
+	// Locate and Reputation may be nil.
+	Locate     func(netip.Addr) (country, region string)
+	Reputation func(netip.Addr) float64
+
+	// Detection is nil if keys are not judged.
+	Detection *detect.Policy
+
+	// Written is told what a batch showed, once it is stored.
+	Written func([]Finding)
+}
+
+// Finding is what a flush noticed about a key.
+type Finding struct {
+	KeyID, UserID string
+	Generation    int64
+	Refusals      map[string]int64
+	Indicators    []detect.Indicator
+}
+
+// Ledger is safe for concurrent use.
+type Ledger struct {
+	cfg     Config
+	writer  string
+	tallies *xsync.Map[string, *tally]
+
+	logRoom, detailRoom  atomic.Int64
+	shedLog, shedDetails atomic.Int64 // of the tallies that were taken
+	crowded              chan struct{}
+
+	turn    chan struct{} // held by the flush that is running
+	batches int64
+	pending atomic.Pointer[batch]
+}
+
+// New returns an empty Ledger.
+func New(cfg Config) *Ledger {
+	l := &Ledger{
+		cfg:     cfg,
+		writer:  rand.Text(),
+		tallies: xsync.NewMap[string, *tally](),
+		crowded: make(chan struct{}, 1),
+		turn:    make(chan struct{}, 1),
+	}
+	l.logRoom.Store(int64(cfg.LogBuffer))
+	l.detailRoom.Store(detailBudget)
+	return l
+}
+
+// Crowded signals that a flush should not wait for its time, or detail will be
+// lost.
+func (l *Ledger) Crowded() <-chan struct{} { return l.crowded }
+
+// Account is a caller's handle on one key's tally. It must not be copied.
+type Account struct {
+	KeyID string
+
+	// UserID and Generation may be zero if the caller has not read the key.
+	UserID     string
+	Generation int64
+
+	tally atomic.Pointer[tally]
+}
+
+// tally guards a delta until a flush takes it and leaves nil.
+type tally struct {
+	mu    sync.Mutex
+	delta *delta
+}
+
+// lock returns the account's tally, locked and holding a delta.
+func (l *Ledger) lock(a *Account) *tally {
+	for t := a.tally.Load(); ; {
+		if t != nil {
+			t.mu.Lock()
+			if t.delta != nil {
+				t.delta.identify(a)
+				return t
+			}
+			t.mu.Unlock()
+		}
+		t, _ = l.tallies.LoadOrCompute(a.KeyID, func() (*tally, bool) { return &tally{delta: newDelta(a.KeyID)}, false })
+		a.tally.Store(t)
+	}
+}
+
+// Spend notes that the key took cost from each of the quotas, at a time in the
+// given hour. A refund has a negative cost.
+func (l *Ledger) Spend(a *Account, pool string, quotas []cache.Quota, hour, cost int64) {
+	t := l.lock(a)
+	for i := range quotas {
+		t.delta.spends.Add(pool, quotas[i].Name, cache.Spend{Hour: hour, Used: cache.Amounts{cost, cost, cost, cost}})
+	}
+	t.mu.Unlock()
+}
+
+// Record describes one request. Its strings may be of any length and content.
+type Record struct {
+	Time time.Time
+
+	// The endpoint is Route, with Method in front if Route starts with a slash.
+	Method, Route string
+
+	Status            int
+	Duration          time.Duration
+	BytesIn, BytesOut int64
+	Features          Features
+
+	// Refusal is the reason, if the request was not admitted. ForRate says
+	// that it is no failed attempt, and ForState that the key was out of
+	// service, so that the request says nothing about its habits.
+	Refusal           string
+	ForRate, ForState bool
+
+	Addr      netip.Addr
+	Country   string // as a trusted proxy gave it
+	UserAgent string
+	Metadata  []byte // JSON, which the ledger keeps
+}
+
+// Record counts a request. It keeps no reference to r.
+func (l *Ledger) Record(a *Account, r *Record) {
+	t := l.lock(a)
+	t.delta.record(l, r)
+	t.mu.Unlock()
+}
+
+// takeDetail claims room for a row of breakdown.
+func (l *Ledger) takeDetail() bool {
+	if l.detailRoom.Load() < detailBudget/2 {
+		select {
+		case l.crowded <- struct{}{}:
+		default:
+		}
+	}
+	return take(&l.detailRoom)
+}
+
+// take claims a unit of room. It only reads once the room is gone, so that
+// requests under overload do not contend for it.
+func take(room *atomic.Int64) bool {
+	if room.Load() <= 0 {
+		return false
+	}
+	if room.Add(-1) < 0 {
+		room.Add(1)
+		return false
+	}
+	return true
+}
+
+// Holds reports whether any of the key's usage is unwritten.
+func (l *Ledger) Holds(keyID string) bool {
+	if _, ok := l.tallies.Load(keyID); ok {
+		return true
+	}
+	b := l.pending.Load()
+	return b != nil && b.holds(keyID)
+}
+
+// Stats describes a ledger.
+type Stats struct {
+	Requests, Refusals int64 // unwritten
+	Keys               int   // with anything unwritten
+	ShedLog            int64 // requests left out of the request log, ever
+	ShedDetail         int64 // requests counted without endpoint or address, ever
+}
+
+// Stats visits every tally, so its cost grows with the keys in use.
+func (l *Ledger) Stats() Stats {
+	s := Stats{ShedLog: l.shedLog.Load(), ShedDetail: l.shedDetails.Load()}
+	b := l.pending.Load()
+	if b != nil {
+		s.Keys = len(b.scope.KeyIDs)
+		s.Requests, s.Refusals = b.requests.Load(), b.refusals.Load()
+	}
+	for id, t := range l.tallies.AllRelaxed() {
+		t.mu.Lock()
+		if d := t.delta; d != nil {
+			counts := d.counts()
+			s.Requests += counts.Requests
+			s.Refusals += counts.Refused
+			s.ShedLog += d.shedLog
+			s.ShedDetail += d.shedDetail
+			if b == nil || !b.holds(id) {
+				s.Keys++
+			}
+		}
+		t.mu.Unlock()
+	}
+	return s
+}

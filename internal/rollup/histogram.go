@@ -1,0 +1,65 @@
+package rollup
+
+import (
+	"math"
+	"math/bits"
+	"time"
+)
+
+// Histogram counts durations in bins whose width is 1/32 of their lower bound,
+// so a quantile is within 1.6% of the true value, plus a microsecond.
+// Histograms merge without loss. The zero value is empty.
+type Histogram []Bin
+
+// Bin is a count of durations. A Histogram holds its bins by rising Index.
+type Bin struct {
+	Index int32
+	Count int64
+}
+
+// subBits sets the resolution. It is part of the stored format.
+const subBits = 5
+
+// Observe counts a duration.
+func (h *Histogram) Observe(micros int64) {
+	shift := max(0, bits.Len64(uint64(micros))-1-subBits)
+	h.add(int32(shift<<subBits)+int32(micros>>shift), 1)
+}
+
+func (h *Histogram) add(index int32, count int64) {
+	bins := *h
+	lo, hi := 0, len(bins)
+	for lo < hi {
+		switch mid := (lo + hi) / 2; {
+		case bins[mid].Index == index:
+			bins[mid].Count += count
+			return
+		case bins[mid].Index < index:
+			lo = mid + 1
+		default:
+			hi = mid
+		}
+	}
+	bins = append(bins, Bin{})
+	copy(bins[lo+1:], bins[lo:])
+	bins[lo] = Bin{index, count}
+	*h = bins
+}
+
+// Quantile returns the duration that a share q of those counted do not exceed
+// (the nearest rank), or zero if there are none.
+func (h Histogram) Quantile(q float64) time.Duration {
+	var total int64
+	for _, b := range h {
+		total += b.Count
+	}
+	rank := int64(math.Ceil(q*float64(total) - 1e-9))
+	for _, b := range h {
+		if rank -= b.Count; rank <= 0 {
+			shift := max(0, b.Index>>subBits-1)
+			low := int64(b.Index-shift<<subBits) << shift
+			return time.Duration(low+1<<shift/2) * time.Microsecond
+		}
+	}
+	return 0
+}
