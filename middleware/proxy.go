@@ -1,0 +1,173 @@
+package middleware
+
+import (
+	"net/http"
+	"net/netip"
+	"strings"
+)
+
+// Proxies says whose forwarding headers to believe. The zero value believes
+// none.
+type Proxies struct {
+	// Trusted lists the addresses of the proxies.
+	Trusted []netip.Prefix
+
+	// TrustLocal also trusts a peer that has no IP address, such as one on a
+	// Unix socket.
+	TrustLocal bool
+
+	// Header is the header in which the proxies name the client, in canonical
+	// form. If it is empty, the first of X-Forwarded-For, Forwarded and
+	// X-Real-Ip that is present is read. That is safe only if the proxies
+	// write X-Forwarded-For or remove it, as a client can send any of them.
+	Header string
+}
+
+var forwardingHeaders = []string{"X-Forwarded-For", "Forwarded", "X-Real-Ip"}
+
+// Client is where a request comes from.
+type Client struct {
+	// Addr is the zero Addr if the address is unknown. It has no zone and is
+	// never an IPv4-mapped IPv6 address.
+	Addr netip.Addr
+
+	// Proxied says that the peer is a trusted proxy.
+	Proxied bool
+}
+
+// Client returns the first address that is not a trusted proxy's, going back
+// from the peer. What lies beyond it was written by the client, and is ignored.
+func (p *Proxies) Client(r *http.Request) Client {
+	peer := ParseAddr(r.RemoteAddr)
+	if trusted := p.trusts(peer) || p.TrustLocal && !peer.IsValid(); !trusted {
+		return Client{Addr: peer}
+	}
+	name := p.header(r)
+	client := Client{Addr: peer, Proxied: true}
+	values := r.Header[name]
+	for i := len(values) - 1; i >= 0; i-- {
+		for list := values[i]; list != ""; {
+			var hop string
+			if list, hop = cutLast(list); hop == "" {
+				continue
+			}
+			if name == "Forwarded" {
+				hop = parameter(hop, "for")
+			}
+			if client.Addr = ParseAddr(hop); !p.trusts(client.Addr) {
+				return client
+			}
+		}
+	}
+	return client
+}
+
+func (p *Proxies) header(r *http.Request) string {
+	if p.Header != "" {
+		return p.Header
+	}
+	for _, name := range forwardingHeaders {
+		if len(r.Header[name]) > 0 {
+			return name
+		}
+	}
+	return ""
+}
+
+func (p *Proxies) trusts(addr netip.Addr) bool {
+	for _, prefix := range p.Trusted {
+		if prefix.Contains(addr) {
+			return true
+		}
+	}
+	return false
+}
+
+// Secure reports whether the client used TLS, on its connection to this server
+// or, if there is a trusted proxy, on the one that the proxy reports. Where
+// several proxies report, all must say so.
+func (p *Proxies) Secure(r *http.Request) bool {
+	if !p.Client(r).Proxied {
+		return r.TLS != nil
+	}
+	name := "X-Forwarded-Proto"
+	if p.header(r) == "Forwarded" && (p.Header != "" || len(r.Header[name]) == 0) {
+		name = "Forwarded"
+	}
+	secure := r.TLS != nil
+	for _, list := range r.Header[name] {
+		for proto := range strings.SplitSeq(list, ",") {
+			if name == "Forwarded" {
+				proto = parameter(proto, "proto")
+			}
+			switch strings.ToLower(trimSpace(proto)) {
+			case "":
+			case "https", "wss":
+				secure = true
+			default:
+				return false
+			}
+		}
+	}
+	return secure
+}
+
+// cutLast splits off the last item of a comma-separated list.
+func cutLast(list string) (rest, last string) {
+	comma := strings.LastIndexByte(list, ',')
+	return list[:max(comma, 0)], trimSpace(list[comma+1:])
+}
+
+// parameter returns a parameter of one element of a Forwarded header (RFC 7239).
+func parameter(element, name string) string {
+	for pair := range strings.SplitSeq(element, ";") {
+		if key, value, _ := strings.Cut(pair, "="); strings.EqualFold(trimSpace(key), name) {
+			return strings.Trim(value, "\" \t")
+		}
+	}
+	return ""
+}
+
+// ParseAddr reads an IP address as proxies write it: with or without a port,
+// brackets, quotes or a zone. It returns the zero Addr for anything else.
+func ParseAddr(s string) netip.Addr {
+	s = trimSpace(s)
+	if n := len(s); n >= 2 && s[0] == '"' && s[n-1] == '"' {
+		s = s[1 : n-1]
+	}
+	if s == "" {
+		return netip.Addr{}
+	}
+	if s[0] == '[' {
+		host, port, closed := strings.Cut(s[1:], "]")
+		if !closed || port != "" && port[0] != ':' {
+			return netip.Addr{}
+		}
+		s = host
+	} else if colon := strings.IndexByte(s, ':'); colon >= 0 && strings.IndexByte(s[colon+1:], ':') < 0 {
+		s = s[:colon]
+	}
+	addr, err := netip.ParseAddr(s)
+	if err != nil {
+		// Some gateways add a port to an IPv6 address without brackets.
+		if addr, err = netip.ParseAddr(s[:max(strings.LastIndexByte(s, ':'), 0)]); err != nil {
+			return netip.Addr{}
+		}
+	}
+	return addr.Unmap().WithZone("")
+}
+
+// ParsePrefix reads an IP address or a CIDR range, with any surrounding
+// spaces, and returns it as a range in the form that matches a Client's Addr.
+func ParsePrefix(s string) (netip.Prefix, error) {
+	s = strings.TrimSpace(s)
+	if !strings.Contains(s, "/") {
+		addr, err := netip.ParseAddr(s)
+		return netip.PrefixFrom(addr.Unmap(), addr.Unmap().BitLen()), err
+	}
+	prefix, err := netip.ParsePrefix(s)
+	if mappedBits := 96; prefix.Addr().Is4In6() && prefix.Bits() >= mappedBits {
+		prefix = netip.PrefixFrom(prefix.Addr().Unmap(), prefix.Bits()-mappedBits)
+	}
+	return prefix.Masked(), err
+}
