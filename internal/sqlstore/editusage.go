@@ -1,0 +1,126 @@
+package sqlstore
+
+import (
+	"cmp"
+	"context"
+	"strings"
+
+	"github.com/apikey/apikey/store"
+)
+
+var (
+	totalsTable = Batch{Table: "apikey_totals", Key: []string{"key_id"}, Values: []string{"data", "private"}}
+
+	bucketIDs    = Batch{Table: "apikey_buckets", Key: []string{"key_id", "starts_at", "daily"}}
+	bucketsTable = Batch{
+		Table: bucketIDs.Table, Key: bucketIDs.Key,
+		Values: []string{"requests", "failed", "refused", "micros", "bytes_in", "bytes_out", "data"},
+	}
+
+	requestsTable = Batch{
+		Table:  "apikey_requests",
+		Values: []string{"key_id", "happened_at", "endpoint", "status", "data", "private"},
+	}
+)
+
+// EditUsage implements [store.Usage].
+func (s *Store) EditUsage(ctx context.Context, scope store.UsageScope, edit func([]store.Totals, []store.Bucket) (store.UsageWrite, error)) error {
+	var refusal error
+	err := s.db.Transact(ctx, Relaxed, func(tx Tx) error {
+		if fresh, err := s.recordBatch(ctx, tx, scope); err != nil || !fresh {
+			return err
+		}
+		totals, err := s.lockTotals(ctx, tx, scope.KeyIDs)
+		if err != nil {
+			return err
+		}
+		// A statement of its own, so that it sees what the last holder of the
+		// locks wrote.
+		buckets, err := lookupBuckets(ctx, tx, scope.Buckets)
+		if err != nil {
+			return err
+		}
+		var write store.UsageWrite
+		if write, refusal = edit(totals, buckets); refusal != nil {
+			return refusal
+		}
+		return writeUsage(ctx, tx, write)
+	})
+	return cmp.Or(refusal, s.dialect.wrap("edit usage", err))
+}
+
+// recordBatch notes the scope's batch as applied, and reports whether it is
+// new. It locks the writer's row, so a retry that overtakes its first attempt
+// waits to learn how that one ended.
+func (s *Store) recordBatch(ctx context.Context, tx Tx, scope store.UsageScope) (bool, error) {
+	if scope.Writer == "" {
+		return true, nil
+	}
+	n, err := tx.Exec(ctx, `INSERT INTO apikey_writers (id, batch, seen_at) VALUES (?, ?, `+s.dialect.Now+`)
+		ON CONFLICT (id) DO UPDATE SET batch = excluded.batch, seen_at = excluded.seen_at
+		WHERE apikey_writers.batch < excluded.batch`, scope.Writer, scope.Batch)
+	return n > 0, err
+}
+
+// lockTotals locks and reads the totals of keys. They stand for all of a key's
+// usage, and are always taken in the order of their IDs.
+func (s *Store) lockTotals(ctx context.Context, tx Tx, keyIDs []string) ([]store.Totals, error) {
+	if len(keyIDs) == 0 {
+		return nil, nil
+	}
+	anyID, arg := s.dialect.AnyText(keyIDs)
+	return selectAs(ctx, tx, (*totalsRow).totals,
+		"SELECT key_id, data, private FROM apikey_totals WHERE key_id "+anyID+" ORDER BY key_id "+s.dialect.ForUpdate, arg)
+}
+
+func lookupBuckets(ctx context.Context, tx Tx, ids []store.BucketID) ([]store.Bucket, error) {
+	if len(ids) == 0 {
+		return nil, nil
+	}
+	var rows []bucketRow
+	columns := strings.Join(bucketsTable.Columns(), ", ")
+	if err := tx.Lookup(ctx, &rows, columns, with(bucketIDs, ids, bucketIDValues)); err != nil {
+		return nil, err
+	}
+	return convertAll(rows, (*bucketRow).bucket), nil
+}
+
+func writeUsage(ctx context.Context, tx Tx, w store.UsageWrite) error {
+	if _, err := update(ctx, tx, with(totalsTable, w.Totals, totalsValues)); err != nil {
+		return err
+	}
+	if err := upsert(ctx, tx, with(bucketsTable, w.Buckets, bucketValues)); err != nil {
+		return err
+	}
+	if err := remove(ctx, tx, with(bucketIDs, w.DeleteBuckets, bucketIDValues)); err != nil {
+		return err
+	}
+	return insert(ctx, tx, with(requestsTable, w.Requests, requestValues))
+}
+
+func totalsValues(t *store.Totals) []any {
+	return []any{t.KeyID, blob(t.Data), blob(t.Private)}
+}
+
+func bucketIDValues(id *store.BucketID) []any {
+	return []any{id.KeyID, micros(id.Start), flag(id.Daily)}
+}
+
+func bucketValues(b *store.Bucket) []any {
+	return []any{
+		b.KeyID, micros(b.Start), flag(b.Daily),
+		b.Requests, b.Failed, b.Refused, b.Micros, b.BytesIn, b.BytesOut, blob(b.Data),
+	}
+}
+
+func requestValues(r *store.Request) []any {
+	return []any{r.KeyID, micros(r.Time), r.Endpoint, int64(r.Status), blob(r.Data), blob(r.Private)}
+}
+
+type totalsRow struct {
+	KeyID   string `db:"key_id"`
+	Data    []byte `db:"data"`
+	Private []byte `db:"private"`
+}
+
+func (r *totalsRow) totals() store.Totals { return store.Totals(*r) }

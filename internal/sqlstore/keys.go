@@ -1,0 +1,115 @@
+package sqlstore
+
+import (
+	"context"
+	"strings"
+
+	"github.com/apikey/apikey/store"
+)
+
+// Keys implements [store.KeyReader].
+func (s *Store) Keys(ctx context.Context, filter store.KeyFilter) ([]store.Key, error) {
+	return keyReader{s.db, s.dialect}.Keys(ctx, filter)
+}
+
+// CountKeys implements [store.KeyReader].
+func (s *Store) CountKeys(ctx context.Context, filter store.KeyFilter) (int, error) {
+	return keyReader{s.db, s.dialect}.CountKeys(ctx, filter)
+}
+
+// Changes implements [store.Keys].
+func (s *Store) Changes(ctx context.Context, cursor string) (store.Changes, error) {
+	changes, err := s.db.Changes(ctx, cursor)
+	return changes, s.dialect.wrap("read changes", err)
+}
+
+// keyReader searches keys, inside a transaction or outside.
+type keyReader struct {
+	q       Querier
+	dialect *Dialect
+}
+
+func (r keyReader) Keys(ctx context.Context, filter store.KeyFilter) ([]store.Key, error) {
+	s, seq := r.search(filter)
+	// The page is cut first, so that totals are read only for the keys on it.
+	query := `SELECT k.*, t.data AS totals_data, t.private AS totals_private FROM (
+		SELECT seq, id, user_id, name, tier, environment, state, expires_at, data, private
+		FROM apikey_keys` + s.where() + ` ORDER BY ` + seq + ` DESC` + s.limit(filter.Limit) + `
+	) k LEFT JOIN apikey_totals t ON t.key_id = k.id ORDER BY k.seq DESC`
+	keys, err := selectAs(ctx, r.q, (*keyRow).key, query, s.args...)
+	return keys, r.dialect.wrap("read keys", err)
+}
+
+func (r keyReader) CountKeys(ctx context.Context, filter store.KeyFilter) (int, error) {
+	s, _ := r.search(filter)
+	n, err := SelectOne[int](ctx, r.q, "SELECT count(*) FROM apikey_keys"+s.where(), s.args...)
+	return n, r.dialect.wrap("count keys", err)
+}
+
+// search returns the filter's conditions and the column to sort by.
+func (r keyReader) search(f store.KeyFilter) (s *search, seq string) {
+	s = &search{dialect: r.dialect, index: keyIndex(f)}
+	if len(f.Hashes) > 0 {
+		sql, arg := r.dialect.AnyBlob(f.Hashes)
+		s.add("id IN (SELECT key_id FROM apikey_hashes WHERE hash "+sql+")", arg)
+	}
+	s.anyOf("id", f.IDs)
+	s.equal("user_id", f.UserID)
+	s.anyOf("state", f.States)
+	s.equal("tier", f.Tier)
+	s.equal("environment", f.Environment)
+	if f.NameContains != "" {
+		s.add(r.dialect.Position+"(name_lower, ?) > 0", strings.ToLower(f.NameContains))
+	}
+	expires := s.column("expires_at")
+	if !f.ExpiresAfter.IsZero() {
+		s.add(expires+" > ?", micros(f.ExpiresAfter))
+	}
+	if !f.ExpiresBy.IsZero() {
+		s.add(expires+" <= ? AND "+expires+" < "+neverSQL, micros(f.ExpiresBy))
+	}
+	seq = s.column("seq", "user_id", "state", "tier")
+	s.below(seq, f.Before)
+	return s, seq
+}
+
+// keyIndex picks the condition that is likely to match the fewest keys.
+func keyIndex(f store.KeyFilter) string {
+	switch {
+	case len(f.Hashes) > 0 || len(f.IDs) > 0:
+		return "id"
+	case f.UserID != "":
+		return "user_id"
+	case !f.ExpiresBy.IsZero():
+		return "expires_at"
+	case f.Tier != "":
+		return "tier"
+	case len(f.States) > 0:
+		return "state"
+	}
+	return "seq"
+}
+
+type keyRow struct {
+	Seq           int64  `db:"seq"`
+	ID            string `db:"id"`
+	UserID        string `db:"user_id"`
+	Name          string `db:"name"`
+	Tier          string `db:"tier"`
+	Environment   string `db:"environment"`
+	State         string `db:"state"`
+	ExpiresAt     int64  `db:"expires_at"`
+	Data          []byte `db:"data"`
+	Private       []byte `db:"private"`
+	TotalsData    []byte `db:"totals_data"`
+	TotalsPrivate []byte `db:"totals_private"`
+}
+
+func (r *keyRow) key() store.Key {
+	return store.Key{
+		Seq: r.Seq, ID: r.ID, UserID: r.UserID, Name: r.Name,
+		Tier: r.Tier, Environment: r.Environment, State: r.State,
+		ExpiresAt: timeOf(r.ExpiresAt), Data: r.Data, Private: r.Private,
+		Totals: store.Totals{KeyID: r.ID, Data: r.TotalsData, Private: r.TotalsPrivate},
+	}
+}
