@@ -1,0 +1,18 @@
+//go:build !unix
+
+package testserver
+
+import (
+	"errors"
+	"os"
+	"syscall"
+)
+
+// No server starts on these systems, so tests that need one are skipped.
+const supported = false
+
+var sigStop, sigCont, sigQuit os.Signal
+
+func unprivilegedAccount() (*account, error)    { return nil, errors.ErrUnsupported }
+func attributes(*account) *syscall.SysProcAttr  { return nil }
+func signalFamily(*os.Process, os.Signal) error { return errors.ErrUnsupported }
