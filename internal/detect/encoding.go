@@ -103,7 +103,7 @@ func (d *decoder) time() int64 {
 
 func (d *decoder) origins(ids int64) origins {
 	set := origins{arrivals: uint16(d.between(0, arrivalsMask))}
-	set.list = make([]origin, d.between(0, maxTrusted+maxSuspects))
+	set.list = make([]origin, d.between(0, min(ids, maxTrusted+maxSuspects)))
 	for i := range set.list {
 		o := &set.list[i]
 		o.id, o.seen, o.days = uint16(d.between(0, ids-1)), d.time(), uint8(d.between(0, probationDays))

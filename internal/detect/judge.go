@@ -15,6 +15,9 @@ const (
 	takeoverWindow = 15 * minute
 )
 
+// noise is a number of requests too small to conclude anything from.
+const noise = 10
+
 // Rates, as multiples of the key's usual peak.
 const (
 	calmRate  = 2
@@ -25,7 +28,7 @@ const (
 // The severities of a new origin.
 const (
 	newCountry   = 1   // alerts
-	rivalNetwork = 0.8 // alerts, and cannot suspend without a bad reputation
+	newNetwork   = 0.8 // alerts, and cannot suspend without a bad reputation
 	crowdCountry = 0.6 // alerts with another indicator
 	likelyMove   = 0.4 // alerts with another indicator, if that is strong
 )
@@ -53,10 +56,12 @@ func (p *Profile) judge() []Indicator {
 
 // takeover reports whether strangers have arrived with a flood while the usual
 // sources go on undisturbed. In a move the usual sources stop, and in a launch or
-// a bad release they surge or fail too.
+// a bad release they surge or fail too. A key that roams has no usual sources
+// steady enough to tell by.
 func (p *Profile) takeover() bool {
 	peak := p.history.usualPeak()
 	return p.strangersServed() >= floodRate*peak &&
+		!p.networks.roams() &&
 		p.now-p.runStart <= takeoverWindow &&
 		min(p.usualSeen, p.runEnd)-p.runStart >= overlap &&
 		p.now-p.usualSeen <= overlap &&
@@ -67,6 +72,14 @@ func (p *Profile) takeover() bool {
 // strangersServed leaves failures out of the strangers' rate, or a client stuck in
 // a retry loop would count twice: as failing, and as a flood.
 func (p *Profile) strangersServed() float64 { return p.strangers.requests - p.strangers.failures }
+
+// standsOut reports whether one source is remarkable even on a key that roams: on
+// one node alone it doubles the whole key's peak rate, or its failures surge.
+func (p *Profile) standsOut(s *Sample) bool {
+	first, last := s.span()
+	t, minutes := s.traffic(), float64(last-first+1)/minute
+	return t.requests >= calmRate*p.history.usualPeak()*minutes+noise || p.failureSurge(t) > 0
+}
 
 func (p *Profile) location() Indicator {
 	in := Indicator{Kind: UnusualLocation}
@@ -96,9 +109,10 @@ func (p *Profile) worst(set *origins, severityOf func(origin) float64) (worst or
 
 func (p *Profile) countrySeverity(o origin) float64 {
 	switch {
-	case !p.beside(o) && !p.idleBefore(o):
+	case p.handedOver(o):
 		return likelyMove
-	case p.networks.countTrusted() >= crowd: // one of its many users is on holiday
+	case p.networks.countTrusted() >= crowd && p.countries.countTrusted() > 1:
+		// Another of its many users has gone abroad.
 		return crowdCountry
 	default:
 		return newCountry
@@ -106,11 +120,14 @@ func (p *Profile) countrySeverity(o origin) float64 {
 }
 
 func (p *Profile) networkSeverity(o origin) float64 {
-	if p.beside(o) {
-		return rivalNetwork
+	if p.handedOver(o) {
+		return likelyMove
 	}
-	return likelyMove
+	return newNetwork
 }
+
+// handedOver reports whether the usual sources stopped just as o appeared.
+func (p *Profile) handedOver(o origin) bool { return !p.beside(o) && !p.idleBefore(o) }
 
 // beside reports whether the usual sources went on after o appeared.
 func (p *Profile) beside(o origin) bool { return p.usualSeen-o.since >= overlap }
@@ -163,9 +180,7 @@ func (p *Profile) failures(takeover bool) Indicator {
 
 // failureSurge returns the severity of the failures in t, from 0 to 1.
 func (p *Profile) failureSurge(t traffic) float64 {
-	const (
-		noise = 10 // failures a minute, beyond twice the usual share
-		// How far the share of failures is above the usual one.
+	const ( // how far the share of failures is above the usual one
 		leastExcess = 0.2
 		worstExcess = 0.5
 	)

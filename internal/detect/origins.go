@@ -48,18 +48,28 @@ type origins struct {
 	arrivals uint16 // bit n is set if a new origin appeared n days ago
 }
 
-// visit records traffic from id, and reports whether id is trusted. If vouched
-// is set, it skips probation.
-func (s *origins) visit(id uint16, first, last int64, vouched bool) bool {
+// welcome is how an origin that is not yet trusted is received.
+type welcome int
+
+const (
+	distrust welcome = iota // it goes on probation
+	tolerate                // it passes for usual, unless it is on probation already
+	trust                   // it skips probation
+)
+
+// visit records traffic from id, and reports whether it counts as usual.
+func (s *origins) visit(id uint16, first, last int64, w welcome) bool {
 	i := slices.IndexFunc(s.list, func(o origin) bool { return o.id == id })
 	if i < 0 {
 		s.arrivals |= 1
-		if vouched {
-			s.add(origin{id: id, seen: last})
-		} else {
+		switch {
+		case w == distrust:
 			s.add(origin{id: id, seen: last, days: 1, since: first})
+		// A crowd's passers-by go unrecorded, so that they can be distrusted later.
+		case w == trust || s.countTrusted() < crowd:
+			s.add(origin{id: id, seen: last})
 		}
-		return vouched
+		return w != distrust
 	}
 
 	o := &s.list[i]
@@ -73,7 +83,7 @@ func (s *origins) visit(id uint16, first, last int64, vouched bool) bool {
 		o.days = min(o.days+1, probationDays)
 	}
 	served := o.days == probationDays && o.seen-o.since >= probation
-	if !served && !vouched {
+	if !served && w != trust {
 		return false
 	}
 	promoted := origin{id: id, seen: o.seen}
@@ -114,11 +124,22 @@ func (s *origins) countTrusted() int {
 	return n
 }
 
-// open reports whether a new origin is no news: the key roams, or there is
-// nothing to compare with, as when geolocation has just been switched on.
-func (s *origins) open() bool {
-	n := s.countTrusted()
-	return n == 0 || n >= crowd || bits.OnesCount16(s.arrivals>>1) >= roamingDays
+// roams reports whether new origins are this key's way of life.
+func (s *origins) roams() bool {
+	return s.countTrusted() >= crowd || bits.OnesCount16(s.arrivals>>1) >= roamingDays
+}
+
+// welcome returns how to receive newcomers. With nothing to compare them with, as
+// when geolocation has just been switched on, they are trusted.
+func (s *origins) welcome(judged bool) welcome {
+	switch {
+	case !judged || s.countTrusted() == 0:
+		return trust
+	case s.roams():
+		return tolerate
+	default:
+		return distrust
+	}
 }
 
 // age moves on by some days, and forgets the origins last seen before cutoff.

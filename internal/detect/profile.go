@@ -126,11 +126,10 @@ func (p *Profile) rewind(now int64) {
 }
 
 func (p *Profile) learn(samples []Sample, judged bool) {
-	anyNetwork := !judged || p.networks.open()
-	anyCountry := !judged || p.countries.open()
-	current := &p.today
+	forNetworks, forCountries := p.networks.welcome(judged), p.countries.welcome(judged)
+	forGrades, current := distrust, &p.today
 	if !judged {
-		current = &p.history
+		forGrades, current = trust, &p.history
 	}
 
 	for i := range samples {
@@ -140,15 +139,19 @@ func (p *Profile) learn(samples []Sample, judged bool) {
 		}
 		first, last := s.span()
 		stranger := false
-		if id, ok := s.network(); ok && !p.networks.visit(id, first, last, anyNetwork) {
-			stranger = true
+		if id, ok := s.network(); ok {
+			w := forNetworks
+			if w == tolerate && p.standsOut(s) {
+				w = distrust
+			}
+			stranger = !p.networks.visit(id, first, last, w)
 		}
-		if id, ok := s.country(); ok && !p.countries.visit(id, first, last, anyCountry) {
+		if id, ok := s.country(); ok && !p.countries.visit(id, first, last, forCountries) {
 			stranger = true
 		}
 		// A bad grade makes no stranger: lists change under owners who have not.
 		if id, ok := s.grade(); ok {
-			p.grades.visit(id, first, last, !judged)
+			p.grades.visit(id, first, last, forGrades)
 		}
 
 		all := s.traffic()

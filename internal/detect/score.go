@@ -12,8 +12,8 @@ const (
 
 const (
 	// DefaultAlertScore is the score worth telling someone about. A new network
-	// in use beside the usual ones just reaches it. A flood of failing requests
-	// from the usual ones, which is what a broken client sends, just does not.
+	// just reaches it, unless the usual ones handed over to it. A flood of failing
+	// requests from the usual ones, which a broken client sends, just does not.
 	DefaultAlertScore = 0.24
 
 	// DefaultThreshold is the score at which a key counts as compromised.

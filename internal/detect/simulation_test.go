@@ -1,0 +1,246 @@
+package detect
+
+import (
+	"flag"
+	"fmt"
+	"maps"
+	"math"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"testing"
+	"text/tabwriter"
+	"time"
+)
+
+var seed = flag.Uint64("seed", 1, "the seed of TestSimulation's traffic")
+
+const (
+	simulatedDays = 30
+	alertDeadline = 5 * minute // from a theft's start
+	ungeolocated  = 0.2        // the share of keys whose host has no geolocation
+)
+
+var epoch = time.Date(2026, time.March, 2, 0, 0, 0, 0, time.UTC)
+
+// TestSimulation plays a month of synthetic traffic. Run it with -v for the table.
+func TestSimulation(t *testing.T) {
+	if testing.Short() {
+		t.Skip("takes several seconds")
+	}
+	var report strings.Builder
+	table := tabwriter.NewWriter(&report, 0, 0, 2, ' ', 0)
+	row := func(format string, args ...any) {
+		if _, err := fmt.Fprintf(table, format+"\n", args...); err != nil {
+			t.Fatal(err)
+		}
+	}
+
+	sim := simulation{t: t, victims: make(map[string]tally)}
+	var ordinary, stolen tally
+	row("ordinary\tkeys\talerted\tsuspended")
+	for i, p := range slices.Concat(owners, changes) {
+		n := sim.run(p, i >= len(owners), false)
+		row("%s\t%d\t%d\t%d", p.name, n.keys, n.alerted, n.suspended)
+		ordinary.add(n)
+	}
+	row("all\t%d\t%d\t%d", ordinary.keys, ordinary.alerted, ordinary.suspended)
+	row("\t\t\t\nstolen\tkeys\talerted\tsuspended\talerted in 5 min")
+	for _, p := range thefts {
+		n := sim.run(p, true, true)
+		row("%s\t%d\t%d\t%d\t%d", p.name, n.keys, n.alerted, n.suspended, n.prompt)
+		stolen.add(n)
+	}
+	row("all\t%d\t%d\t%d\t%d (%.1f%%)",
+		stolen.keys, stolen.alerted, stolen.suspended, stolen.prompt, stolen.promptPercent())
+	row("\t\t\t\t\nstolen from\tkeys\talerted\tsuspended\talerted in 5 min")
+	var settled tally
+	for _, name := range slices.Sorted(maps.Keys(sim.victims)) {
+		n := sim.victims[name]
+		row("%s\t%d\t%d\t%d\t%d", name, n.keys, n.alerted, n.suspended, n.prompt)
+		if !strings.HasPrefix(name, mobileApp) && !strings.HasPrefix(name, travellingLaptop) {
+			settled.add(n)
+		}
+	}
+	row("all but apps and laptops\t%d\t%d\t%d\t%d (%.1f%%)",
+		settled.keys, settled.alerted, settled.suspended, settled.prompt, settled.promptPercent())
+	if err := table.Flush(); err != nil {
+		t.Fatal(err)
+	}
+	slices.Sort(sim.sizes)
+	t.Logf("seed %d, %d flushes, final profiles of %d bytes (median) to %d\n%s",
+		*seed, sim.flushes, sim.sizes[len(sim.sizes)/2], slices.Max(sim.sizes), &report)
+
+	if ordinary.suspended > 0 {
+		t.Errorf("%d ordinary keys were suspended, want none", ordinary.suspended)
+	}
+	// A thief can hide among the many networks of an app or a laptop, so the model
+	// reaches 90% only without them. The second bound keeps them from getting worse.
+	if got := settled.promptPercent(); got < 90 {
+		t.Errorf("%.1f%% of thefts, apps and laptops aside, were alerted within 5 minutes, want 90%%", got)
+	}
+	if got := stolen.promptPercent(); got < 80 {
+		t.Errorf("%.1f%% of all thefts were alerted within 5 minutes, want 80%%", got)
+	}
+}
+
+type tally struct{ keys, alerted, prompt, suspended int }
+
+func (n *tally) add(m tally) {
+	*n = tally{n.keys + m.keys, n.alerted + m.alerted, n.prompt + m.prompt, n.suspended + m.suspended}
+}
+
+func (n *tally) promptPercent() float64 { return 100 * float64(n.prompt) / float64(n.keys) }
+
+type simulation struct {
+	t       *testing.T
+	flushes int
+	victims map[string]tally // the thefts, by sort of owner
+	sizes   []int            // of each key's profile at the end
+}
+
+// run plays every key of a pattern. If overlay is set, the pattern befalls an
+// owner drawn from the population, at any time of day after the first ten days.
+func (sim *simulation) run(p pattern, overlay, theft bool) tally {
+	var total tally
+	for range p.keys {
+		s := &story{Rand: rand.New(rand.NewPCG(*seed, uint64(len(sim.sizes))))}
+		s.home = s.abroad(ownersListed)
+		s.busy = s.spread(1, 1000)
+		at := s.seconds(10*day, (simulatedDays-1)*day)
+		s.geolocated = !s.chance(ungeolocated)
+		owner := drawOwner(s)
+		if overlay {
+			owner.plot(s, 0)
+		}
+		p.plot(s, at)
+		if !theft {
+			total.add(sim.play(s, 0))
+			continue
+		}
+		n := sim.play(s, at)
+		total.add(n)
+		victim := owner.name
+		if !s.geolocated {
+			victim += ", no geolocation"
+		}
+		n.add(sim.victims[victim])
+		sim.victims[victim] = n
+	}
+	return total
+}
+
+func drawOwner(s *story) pattern {
+	population := 0
+	for _, p := range owners {
+		population += p.keys
+	}
+	i := 0
+	for n := s.IntN(population); n >= owners[i].keys; i++ {
+		n -= owners[i].keys
+	}
+	return owners[i]
+}
+
+// play runs one key through a small fleet, and counts the verdicts from a time on.
+// Only a score that rises to the alert level counts, so a theft earns no credit
+// for a false alert that was already standing.
+func (sim *simulation) play(s *story, from int64) tally {
+	var (
+		nodes    = 2 + s.IntN(2)
+		verdicts = tally{keys: 1}
+		standing bool
+		stored   []byte
+		flows    []flow
+		samples  []Sample
+	)
+	for start, end := int64(0), int64(0); start < simulatedDays*day; start = end {
+		end = s.stepEnd(start)
+		flows = s.flows((start+end)/2, flows[:0])
+		for range nodes {
+			samples = samples[:0]
+			for _, f := range flows {
+				if !s.geolocated {
+					f.country = ""
+				}
+				f.rate /= float64(nodes)
+				samples = s.appendSample(samples, f, start, end)
+			}
+			if len(samples) == 0 {
+				continue
+			}
+
+			p, err := DecodeProfile(stored)
+			if err != nil {
+				sim.t.Fatal(err)
+			}
+			score := Score(p.Observe(samples, DefaultPolicy))
+			stored = p.Append(stored[:0])
+			sim.flushes++
+
+			if start >= from && score >= DefaultAlertScore && !standing {
+				verdicts.alerted = 1
+				if end-from <= alertDeadline {
+					verdicts.prompt = 1
+				}
+			}
+			if start >= from && score >= DefaultThreshold {
+				verdicts.suspended = 1
+			}
+			standing = score >= DefaultAlertScore
+		}
+	}
+	sim.sizes = append(sim.sizes, len(stored))
+	return verdicts
+}
+
+// stepEnd returns when the flush that starts at t ends. Flushes come every five
+// seconds after a sudden change, as in production, and then thin out to hourly.
+func (s *story) stepEnd(t int64) int64 {
+	end := t - t%hour + hour
+	for _, m := range s.moments {
+		switch elapsed := t - m; {
+		case elapsed < 0:
+			end = min(end, m)
+		case elapsed < alertDeadline:
+			end = min(end, t+5)
+		case elapsed < 30*minute:
+			end = min(end, t+30)
+		case elapsed < 12*hour:
+			end = min(end, t+5*minute)
+		}
+	}
+	return end
+}
+
+// appendSample adds what one node saw of f, if anything. Each node's first and last
+// requests fall at random, so successive flushes are out of order.
+func (s *story) appendSample(samples []Sample, f flow, start, end int64) []Sample {
+	length := float64(end - start)
+	mean := f.rate * length / minute
+	failures := s.poisson(mean * f.failing)
+	requests := failures + s.poisson(mean*(1-f.failing))
+	if requests == 0 {
+		return samples
+	}
+	at := func(fraction float64) time.Time {
+		return epoch.Add(time.Duration((float64(start) + fraction*length) * float64(time.Second)))
+	}
+	last := math.Exp(-s.ExpFloat64() / float64(requests))
+	first := last
+	if requests > 1 {
+		first *= 1 - math.Exp(-s.ExpFloat64()/float64(requests-1))
+	}
+	return append(samples, Sample{f.addr, f.country, f.reputation, at(first), at(last), requests, failures})
+}
+
+func (s *story) poisson(mean float64) int64 {
+	if mean > 20 {
+		return max(0, int64(math.Round(mean+math.Sqrt(mean)*s.NormFloat64())))
+	}
+	var n int64
+	for t := s.ExpFloat64(); t < mean; t += s.ExpFloat64() {
+		n++
+	}
+	return n
+}
