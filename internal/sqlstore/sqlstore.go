@@ -103,8 +103,9 @@ type Dialect struct {
 	// the rows selected by %[2]s, the part of a query that follows its table.
 	DeleteSelected string
 
-	// StaleChanges selects the rows of apikey_changes that no reader needs.
-	StaleChanges string
+	// StaleChanges selects the rows of apikey_changes that no reader needs, and
+	// ChangeOrder names the indexed column by which they are found.
+	StaleChanges, ChangeOrder string
 
 	// CountVersionTables is a query for 1 if apikey_migrations exists, else 0.
 	CountVersionTables string

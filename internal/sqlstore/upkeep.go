@@ -51,7 +51,7 @@ type expiry struct {
 
 func (s *Store) expiries(before store.Cutoffs) []expiry {
 	all := []expiry{
-		{"apikey_changes", s.dialect.StaleChanges, "seq", nil},
+		{"apikey_changes", s.dialect.StaleChanges, s.dialect.ChangeOrder, nil},
 		{"apikey_writers", "seen_at < " + s.dialect.Now + " - ?", "seen_at", []any{writerRetention.Microseconds()}},
 	}
 	add := func(table, column string, cutoff time.Time, and string) {

@@ -27,6 +27,7 @@ var dialect = &sqlstore.Dialect{
 	},
 	DeleteSelected:     "DELETE FROM %[1]s WHERE rowid IN (SELECT rowid FROM %[1]s %[2]s)",
 	StaleChanges:       fmt.Sprintf("seq <= (SELECT max(seq) FROM apikey_changes) - %d", sqlstore.MaxChanges),
+	ChangeOrder:        "seq",
 	CountVersionTables: "SELECT count(*) FROM sqlite_schema WHERE name = 'apikey_migrations'",
 }
 
