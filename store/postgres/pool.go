@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"net"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/lib/pq"
@@ -86,7 +87,8 @@ func (c connector) Connect(ctx context.Context) (driver.Conn, error) {
 		return nil, err
 	}
 	life, hangUp := context.WithCancel(c.open)
-	inner.Dialer(dialer{life})
+	d := &dialer{life: life}
+	inner.Dialer(d)
 
 	spare := context.AfterFunc(ctx, hangUp)
 	made, err := inner.Connect(ctx)
@@ -94,6 +96,7 @@ func (c connector) Connect(ctx context.Context) (driver.Conn, error) {
 		hangUp()
 		return nil, cmp.Or(ctx.Err(), err)
 	}
+	d.connected.Store(true)
 	full, ok := made.(driverConn)
 	if !ok {
 		hangUp()
@@ -102,24 +105,29 @@ func (c connector) Connect(ctx context.Context) (driver.Conn, error) {
 	return &conn{full, hangUp}, nil
 }
 
-// dialer makes the sockets of one connection, and closes them when life ends.
+// dialer makes the socket of one connection, and closes it when life ends.
 type dialer struct {
 	life context.Context
+
+	// Once connected, lib/pq dials only to cancel a statement. That socket is
+	// left to the connect timeout: if it closes early, PgBouncer 1.18 drops the
+	// next client to log in.
+	connected atomic.Bool
 }
 
-func (d dialer) DialContext(ctx context.Context, network, address string) (net.Conn, error) {
+func (d *dialer) DialContext(ctx context.Context, network, address string) (net.Conn, error) {
 	socket, err := new(net.Dialer).DialContext(ctx, network, address)
-	if err == nil {
+	if err == nil && !d.connected.Load() {
 		context.AfterFunc(d.life, func() { _ = socket.Close() })
 	}
 	return socket, err
 }
 
-func (d dialer) Dial(network, address string) (net.Conn, error) {
+func (d *dialer) Dial(network, address string) (net.Conn, error) {
 	return d.DialContext(d.life, network, address)
 }
 
-func (d dialer) DialTimeout(network, address string, timeout time.Duration) (net.Conn, error) {
+func (d *dialer) DialTimeout(network, address string, timeout time.Duration) (net.Conn, error) {
 	ctx, cancel := context.WithTimeout(d.life, timeout)
 	defer cancel()
 	return d.DialContext(ctx, network, address)

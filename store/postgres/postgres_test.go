@@ -116,6 +116,11 @@ func TestConformanceThroughPgBouncer(t *testing.T) {
 				dsn := testserver.Database(t)
 				s := construct(t, testserver.Via(dsn, bouncer.Addr()))
 				db := connect(t, dsn)
+				t.Cleanup(func() {
+					if t.Failed() {
+						t.Log(bouncer.Log())
+					}
+				})
 				t.Cleanup(func() { awaitCount(t, db, 0, advisoryLocks) })
 				return s
 			})
