@@ -36,7 +36,7 @@ func (s *Store) EditUsage(ctx context.Context, scope store.UsageScope, edit func
 		}
 		// A statement of its own, so that it sees what the last holder of the
 		// locks wrote.
-		buckets, err := lookupBuckets(ctx, tx, scope.Buckets)
+		buckets, err := s.lookupBuckets(ctx, tx, scope.Buckets)
 		if err != nil {
 			return err
 		}
@@ -73,16 +73,30 @@ func (s *Store) lockTotals(ctx context.Context, tx Tx, keyIDs []string) ([]store
 		"SELECT key_id, data, private FROM apikey_totals WHERE key_id "+anyID+" ORDER BY key_id "+s.dialect.ForUpdate, arg)
 }
 
-func lookupBuckets(ctx context.Context, tx Tx, ids []store.BucketID) ([]store.Bucket, error) {
-	if len(ids) == 0 {
-		return nil, nil
+// lookupBuckets makes one query for each hour or day. A flush names many keys
+// and only an hour or two.
+func (s *Store) lookupBuckets(ctx context.Context, tx Tx, ids []store.BucketID) ([]store.Bucket, error) {
+	type span struct{ start, daily int64 }
+	keyIDs := make(map[span][]string)
+	for _, id := range ids {
+		at := span{micros(id.Start), flag(id.Daily)}
+		keyIDs[at] = append(keyIDs[at], id.KeyID)
 	}
-	var rows []bucketRow
 	columns := strings.Join(bucketsTable.Columns(), ", ")
-	if err := tx.Lookup(ctx, &rows, columns, with(bucketIDs, ids, bucketIDValues)); err != nil {
-		return nil, err
+	buckets := make([]store.Bucket, 0, len(ids))
+	for at, keys := range keyIDs {
+		anyID, arg := s.dialect.AnyText(keys)
+		rows := make([]bucketRow, 0, len(keys))
+		err := tx.Select(ctx, &rows,
+			"SELECT "+columns+" FROM apikey_buckets WHERE starts_at = ? AND daily = ? AND key_id "+anyID, at.start, at.daily, arg)
+		if err != nil {
+			return nil, err
+		}
+		for i := range rows {
+			buckets = append(buckets, rows[i].bucket())
+		}
 	}
-	return convertAll(rows, (*bucketRow).bucket), nil
+	return buckets, nil
 }
 
 func writeUsage(ctx context.Context, tx Tx, w store.UsageWrite) error {

@@ -30,7 +30,11 @@ type keyReader struct {
 }
 
 func (r keyReader) Keys(ctx context.Context, filter store.KeyFilter) ([]store.Key, error) {
-	s, seq := r.search(filter)
+	index, err := r.pageIndex(ctx, filter)
+	if err != nil {
+		return nil, r.dialect.wrap("read keys", err)
+	}
+	s, seq := r.search(filter, index)
 	// The page is cut first, so that totals are read only for the keys on it.
 	query := `SELECT k.*, t.data AS totals_data, t.private AS totals_private FROM (
 		SELECT seq, id, user_id, name, tier, environment, state, expires_at, data, private
@@ -41,14 +45,14 @@ func (r keyReader) Keys(ctx context.Context, filter store.KeyFilter) ([]store.Ke
 }
 
 func (r keyReader) CountKeys(ctx context.Context, filter store.KeyFilter) (int, error) {
-	s, _ := r.search(filter)
+	s, _ := r.search(filter, keyIndex(filter))
 	n, err := SelectOne[int](ctx, r.q, "SELECT count(*) FROM apikey_keys"+s.where(), s.args...)
 	return n, r.dialect.wrap("count keys", err)
 }
 
 // search returns the filter's conditions and the column to sort by.
-func (r keyReader) search(f store.KeyFilter) (s *search, seq string) {
-	s = &search{dialect: r.dialect, index: keyIndex(f)}
+func (r keyReader) search(f store.KeyFilter, index string) (s *search, seq string) {
+	s = &search{dialect: r.dialect, index: index}
 	if len(f.Hashes) > 0 {
 		sql, arg := r.dialect.AnyBlob(f.Hashes)
 		s.add("id IN (SELECT key_id FROM apikey_hashes WHERE hash "+sql+")", arg)
@@ -68,9 +72,29 @@ func (r keyReader) search(f store.KeyFilter) (s *search, seq string) {
 	if !f.ExpiresBy.IsZero() {
 		s.add(expires+" <= ? AND "+expires+" < "+neverSQL, micros(f.ExpiresBy))
 	}
-	seq = s.column("seq", "user_id", "state", "tier")
+	seq = s.column("seq", "user_id", "state", "tier", "environment")
 	s.below(seq, f.Before)
 	return s, seq
+}
+
+// manyExpiring is the most keys that are sorted to make one page.
+const manyExpiring = 500
+
+// pageIndex is keyIndex for a planner without statistics. The index by expiry
+// is the only one whose matches must all be sorted, so if they are many it is
+// quicker to go through the keys in order until the page is full.
+func (r keyReader) pageIndex(ctx context.Context, f store.KeyFilter) (string, error) {
+	index := keyIndex(f)
+	if index != "expires_at" || f.Limit <= 0 || r.dialect.NoIndex == "" {
+		return index, nil
+	}
+	s, _ := r.search(store.KeyFilter{ExpiresAfter: f.ExpiresAfter, ExpiresBy: f.ExpiresBy}, index)
+	query := "SELECT count(*) FROM (SELECT 1 FROM apikey_keys" + s.where() + s.limit(manyExpiring) + ") expiring"
+	n, err := SelectOne[int](ctx, r.q, query, s.args...)
+	if n == manyExpiring {
+		index = "seq"
+	}
+	return index, err
 }
 
 // keyIndex picks the condition that is likely to match the fewest keys.
@@ -86,6 +110,8 @@ func keyIndex(f store.KeyFilter) string {
 		return "tier"
 	case len(f.States) > 0:
 		return "state"
+	case f.Environment != "":
+		return "environment"
 	}
 	return "seq"
 }

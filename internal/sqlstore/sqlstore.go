@@ -60,10 +60,6 @@ type Tx interface {
 	// Delete deletes the rows that match on b.Key.
 	Delete(ctx context.Context, b Batch) error
 
-	// Lookup selects columns from the rows that match on b.Key, whose values
-	// are strings and integers only.
-	Lookup(ctx context.Context, dest any, columns string, b Batch) error
-
 	// Lock waits until no other transaction holds any of the names, and holds
 	// them to the end of this one. A transaction calls it once, before it
 	// touches any row.

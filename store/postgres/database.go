@@ -5,7 +5,6 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
-	"reflect"
 	"strings"
 
 	"github.com/jmoiron/sqlx"
@@ -15,6 +14,13 @@ import (
 	"github.com/apikey/apikey/internal/sqlstore"
 	"github.com/apikey/apikey/store"
 )
+
+// byIndexOnly keeps a write's cost in step with the rows that it names. The
+// planner would rather hash a whole table than look up 500 rows that it takes
+// to be on disk. A scan that cannot be avoided now looks costly enough to
+// compile, hence the last setting.
+const byIndexOnly = "SET LOCAL enable_seqscan = off; SET LOCAL enable_hashjoin = off; " +
+	"SET LOCAL enable_mergejoin = off; SET LOCAL jit = off"
 
 // database implements sqlstore.DB.
 type database struct {
@@ -41,7 +47,7 @@ func newDatabase(pool *sql.DB, cfg config) *database {
 
 func (db *database) Select(ctx context.Context, dest any, query string, args ...any) error {
 	if len(args) > 0 && !db.atomicQueries {
-		return db.Transact(ctx, sqlstore.Relaxed, func(tx sqlstore.Tx) error {
+		return db.transact(ctx, db.begin, func(tx sqlstore.Tx) error {
 			return tx.Select(ctx, dest, query, args...)
 		})
 	}
@@ -52,9 +58,13 @@ func (db *database) Select(ctx context.Context, dest any, query string, args ...
 
 // Transact makes every commit as durable as the server's settings do.
 func (db *database) Transact(ctx context.Context, _ sqlstore.Durability, fn func(sqlstore.Tx) error) error {
+	return db.transact(ctx, db.begin+"; "+byIndexOnly, fn)
+}
+
+func (db *database) transact(ctx context.Context, begin string, fn func(sqlstore.Tx) error) error {
 	s := newSession(ctx, db.pool)
 	defer s.close()
-	if err := s.begin(ctx, db.begin); err != nil {
+	if err := s.begin(ctx, begin); err != nil {
 		return err
 	}
 	if err := fn(transaction{s}); err != nil {
@@ -63,9 +73,7 @@ func (db *database) Transact(ctx context.Context, _ sqlstore.Durability, fn func
 	return s.commit(ctx)
 }
 
-// selectInto starts dest afresh, so that it can be tried again.
 func selectInto(ctx context.Context, c *sqlx.Conn, dest any, query string, args []any) error {
-	reflect.ValueOf(dest).Elem().SetZero()
 	return c.SelectContext(ctx, dest, rebind(query, args), args...)
 }
 

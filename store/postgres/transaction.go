@@ -54,11 +54,6 @@ func (t transaction) Delete(ctx context.Context, b sqlstore.Batch) error {
 	return err
 }
 
-func (t transaction) Lookup(ctx context.Context, dest any, columns string, b sqlstore.Batch) error {
-	rows, args := unnest(b)
-	return t.Select(ctx, dest, "SELECT "+columns+" FROM "+rows+" JOIN "+b.Table+" ON "+equals(b.Key, 0, " AND "), args...)
-}
-
 // Lock takes advisory locks, in one order so that it cannot deadlock. Names
 // that hash alike merely take turns.
 func (t transaction) Lock(ctx context.Context, names ...string) error {

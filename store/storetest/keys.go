@@ -211,10 +211,11 @@ func bulkEdit(f *fixture) {
 	equal(f, "keys, last inserted first", each(keys, keyID), ids)
 
 	for i := range keys {
-		keys[i].State = "revoked"
+		keys[i].State, keys[i].ExpiresAt = "revoked", t0
 	}
 	f.must(f.write(append(each(keys[:600], change), each(keys[600:], deletion)...)...))
 	equal(f, "revoked keys", each(f.keys(store.KeyFilter{States: []string{"revoked"}}), keyID), ids[:600])
+	equal(f, "a page of many expired keys", each(f.keys(store.KeyFilter{ExpiresBy: t0, Limit: 3}), keyID), ids[:3])
 	equal(f, "all keys", len(f.keys(store.KeyFilter{})), 600)
 	equal(f, "audit entries", len(f.audit(store.AuditFilter{})), 2000)
 }

@@ -62,7 +62,8 @@ CREATE TABLE apikey_buckets (
     data      bytea NOT NULL,
     PRIMARY KEY (key_id, starts_at, daily)
 ) WITH (fillfactor = 45);
-CREATE INDEX apikey_buckets_time ON apikey_buckets (daily, starts_at);
+-- With key_id, a look-up of one bucket is quick whichever index the planner picks.
+CREATE INDEX apikey_buckets_time ON apikey_buckets (daily, starts_at, key_id);
 
 CREATE TABLE apikey_requests (
     seq         bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,

@@ -28,6 +28,7 @@ CREATE TABLE apikey_keys (
 CREATE INDEX apikey_keys_user ON apikey_keys (user_id, seq, state, tier, expires_at);
 CREATE INDEX apikey_keys_state ON apikey_keys (state);
 CREATE INDEX apikey_keys_tier ON apikey_keys (tier);
+CREATE INDEX apikey_keys_environment ON apikey_keys (environment);
 CREATE INDEX apikey_keys_expiry ON apikey_keys (expires_at, state) WHERE expires_at < 9223372036854775807;
 
 CREATE TABLE apikey_hashes (
@@ -42,11 +43,12 @@ CREATE TABLE apikey_changes (
     key_id TEXT NOT NULL
 ) STRICT;
 
+-- Kept in the order of key_id, so that a batch of usage dirties few pages.
 CREATE TABLE apikey_totals (
     key_id  TEXT PRIMARY KEY,
     data    BLOB NOT NULL,
     private BLOB NOT NULL
-) STRICT;
+) STRICT, WITHOUT ROWID;
 
 CREATE TABLE apikey_buckets (
     key_id    TEXT NOT NULL,
