@@ -22,11 +22,11 @@ type Limiter interface {
 	// admits the request if it fits or c.Observe is set. Admitting adds c.Cost
 	// to every window of every quota, limited or not; takes c.Cost tokens if
 	// the bucket has them; takes a slot if c.Concurrent is set; and shows all
-	// that in d. A refusal changes nothing, except that [Charge.CoolOff] may
-	// start.
+	// that in d. A refusal takes nothing, but [Charge.CoolOff] may start.
 	//
 	// Time never runs backwards for a subject: if c.Now is before a time that
-	// the subject was charged at, the later time counts.
+	// the subject was charged at, admitted or not, the later time counts. A
+	// cache may round times down to microseconds.
 	//
 	// A request that lacks only a slot should wait some milliseconds for one,
 	// because a client can see its response before the slot is released.

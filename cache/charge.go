@@ -37,11 +37,13 @@ type Quota struct {
 	Limits Amounts
 }
 
-// Bucket describes a token bucket, which starts full. If its Capacity changes,
-// the number of missing tokens stays, up to the new capacity.
+// Bucket describes a token bucket, which starts full. A charge with a cost
+// gives the subject's bucket this shape from then on, even if it is refused: the
+// number of missing tokens stays, up to the new capacity. A charge with no
+// Capacity leaves the bucket alone.
 type Bucket struct {
 	Capacity int64
-	Rate     float64       // tokens gained per second
+	Rate     float64       // tokens gained per second; positive if Capacity is
 	Block    time.Duration // cool-off after a refusal for lack of tokens
 }
 

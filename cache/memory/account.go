@@ -65,6 +65,9 @@ func (a *account) charge(c *cache.Charge, d *cache.Decision) bool {
 		return true
 	}
 	a.now = d.Now
+	if c.Bucket.Capacity > 0 && c.Bucket != a.shape {
+		a.reshape(c.Bucket)
+	}
 	if d.Exceeded = !c.Fits(d); d.Exceeded && !c.Observe {
 		if coolOff := c.CoolOff(d); coolOff > 0 {
 			a.blockedUntil, d.Blocked = d.Now.Add(coolOff), coolOff
@@ -78,14 +81,14 @@ func (a *account) charge(c *cache.Charge, d *cache.Decision) bool {
 		}
 		a.setSpend(c.Quotas[i].Name, d.Used[i])
 	}
-	if c.Bucket.Capacity > 0 && (!d.Exceeded || d.WholeTokens() >= c.Cost) {
+	d.Admitted, d.Hold = true, tokenless{a}
+	if c.Bucket.Capacity > 0 && d.WholeTokens() >= c.Cost {
 		a.bucket.ReserveN(d.Now, int(c.Cost))
-		d.Tokens -= float64(c.Cost)
+		d.Tokens, d.Hold = max(0, d.Tokens-float64(c.Cost)), a
 	}
 	if c.Concurrent > 0 {
 		d.InFlight = a.inFlight.Add(1)
 	}
-	d.Admitted, d.Hold = true, a
 	return true
 }
 
@@ -105,31 +108,47 @@ func (a *account) read(c *cache.Charge, d *cache.Decision) {
 	if c.Bucket.Capacity == 0 {
 		return
 	}
-	if c.Bucket != a.shape {
-		a.reshape(c.Bucket, d.Now)
-	}
-	d.Tokens = a.bucket.TokensAt(d.Now)
+	d.Tokens = max(0, float64(c.Bucket.Capacity)-a.missing(d.Now))
 	if d.Now.Before(a.blockedUntil) {
 		d.Blocked = a.blockedUntil.Sub(d.Now)
 	}
 }
 
-// reshape replaces the bucket by one that lacks as many tokens.
-func (a *account) reshape(shape cache.Bucket, now time.Time) {
-	capacity := int(min(shape.Capacity, math.MaxInt))
-	fresh := rate.NewLimiter(rate.Limit(shape.Rate), capacity)
-	if a.bucket != nil {
-		missing := float64(a.bucket.Burst()) - a.bucket.TokensAt(now)
-		fresh.ReserveN(now, min(capacity, int(math.Ceil(missing))))
+// missing returns how many tokens the bucket lacks at now.
+func (a *account) missing(now time.Time) float64 {
+	if a.bucket == nil {
+		return 0
 	}
-	a.shape, a.bucket = shape, fresh
+	return float64(a.bucket.Burst()) - a.bucket.TokensAt(now)
+}
+
+// reshape replaces the bucket by one that lacks as many tokens.
+func (a *account) reshape(shape cache.Bucket) {
+	capacity := int(min(shape.Capacity, math.MaxInt))
+	missing := min(a.missing(a.now), float64(capacity))
+	a.shape, a.bucket = shape, rate.NewLimiter(rate.Limit(shape.Rate), capacity)
+	if missing > 0 {
+		// Only whole tokens can be taken, so take them early enough for the
+		// excess to have grown back.
+		whole := math.Ceil(missing)
+		early := time.Duration((whole - missing) / shape.Rate * float64(time.Second))
+		a.bucket.ReserveN(a.now.Add(-early), int(whole))
+	}
 }
 
 // Release implements [cache.Hold].
 func (a *account) Release() { a.inFlight.Add(-1) }
 
 // Refund implements [cache.Hold].
-func (a *account) Refund(c *cache.Charge) {
+func (a *account) Refund(c *cache.Charge) { a.refund(c, c.Cost) }
+
+// tokenless is the hold of a request that took nothing from the bucket.
+type tokenless struct{ *account }
+
+// Refund implements [cache.Hold].
+func (t tokenless) Refund(c *cache.Charge) { t.refund(c, 0) }
+
+func (a *account) refund(c *cache.Charge, tokens int64) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	for _, q := range c.Quotas {
@@ -137,8 +156,8 @@ func (a *account) Refund(c *cache.Charge) {
 		spend.Add(cache.SpendAt(c.Now, -c.Cost))
 		a.setSpend(q.Name, spend)
 	}
-	if c.Bucket.Capacity > 0 && a.bucket != nil {
-		a.bucket.ReserveN(a.now, -int(c.Cost))
+	if tokens > 0 {
+		a.bucket.ReserveN(a.now, -int(tokens))
 	}
 }
 
@@ -150,7 +169,6 @@ func (a *account) retire(elapsed time.Duration) bool {
 	idle := a.idle // the sweep before this one may have come right after a charge
 	a.idle += elapsed
 	now := a.now.Add(idle)
-	a.retired = idle >= cache.ForgetAfter && a.inFlight.Load() == 0 && !now.Before(a.blockedUntil) &&
-		(a.bucket == nil || a.bucket.TokensAt(now) >= float64(a.bucket.Burst()))
+	a.retired = idle >= cache.ForgetAfter && a.inFlight.Load() == 0 && !now.Before(a.blockedUntil) && a.missing(now) <= 0
 	return a.retired
 }

@@ -1,0 +1,104 @@
+package memory_test
+
+import (
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/cache/cachetest"
+	"github.com/apikey/apikey/cache/memory"
+	"github.com/apikey/apikey/internal/hosts/hosttest"
+)
+
+func TestConformance(t *testing.T) {
+	m := memory.New()
+	cachetest.Run(t, func(*testing.T) cachetest.Cache { return m })
+}
+
+func attach(tb testing.TB, store *hosttest.Store) *memory.Cache {
+	m := memory.New()
+	detach := m.Attach(store.NewHost())
+	tb.Cleanup(func() {
+		if err := detach(tb.Context()); err != nil {
+			tb.Error(err)
+		}
+	})
+	return m
+}
+
+func TestForgetsOnlyWhatStoredUsageRestores(t *testing.T) {
+	const long = cache.ForgetAfter + time.Minute
+	for name, test := range map[string]struct {
+		charge    cache.Charge
+		idle      time.Duration
+		forgotten bool
+	}{
+		"idle":            {idle: long, forgotten: true},
+		"not idle enough": {idle: cache.ForgetAfter - time.Second},
+		"in flight":       {charge: cache.Charge{Concurrent: 5}, idle: time.Hour},
+		"bucket refilled": {charge: cache.Charge{Bucket: cache.Bucket{Capacity: 5, Rate: 1}}, idle: long, forgotten: true},
+		"bucket not full": {charge: cache.Charge{Bucket: cache.Bucket{Capacity: 5, Rate: 0.001}}, idle: long},
+		"cooling off":     {charge: cache.Charge{Bucket: cache.Bucket{Capacity: 1, Rate: 1, Block: time.Hour}}, idle: long},
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				var store hosttest.Store
+				m, c := attach(t, &store), test.charge
+				c.Subject, c.Cost, c.Quotas = "key", 1, []cache.Quota{{}}
+				var d cache.Decision
+				charge := func() {
+					c.Now = time.Now()
+					if err := m.Charge(t.Context(), &c, &d); err != nil {
+						t.Fatal(err)
+					}
+				}
+				time.Sleep(29 * time.Second) // a sweep follows the charges at once
+				charge()
+				charge()
+				store.Add("key", "", cache.SpendAt(time.Now(), 100))
+
+				time.Sleep(test.idle)
+				charge()
+				if forgotten := d.Used[0].Used[cache.Lifetime] == 101; forgotten != test.forgotten {
+					t.Errorf("restored from the store = %v, want %v", forgotten, test.forgotten)
+				}
+			})
+		})
+	}
+}
+
+func TestKeepsSubjectInUse(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var store hosttest.Store
+		m := attach(t, &store)
+		for range 10 {
+			c := cache.Charge{Subject: "key", Now: time.Now(), Cost: 1, Quotas: []cache.Quota{{}}}
+			if err := m.Charge(t.Context(), &c, new(cache.Decision)); err != nil {
+				t.Fatal(err)
+			}
+			time.Sleep(cache.ForgetAfter / 2)
+		}
+		if n := store.Restores(); n != 1 {
+			t.Errorf("restored %d times, want once", n)
+		}
+	})
+}
+
+func TestWarmChargeDoesNotAllocate(t *testing.T) {
+	m := attach(t, new(hosttest.Store))
+	c := cache.Charge{
+		Subject: "key", Now: time.Now(), Cost: 1, Quotas: []cache.Quota{{Limits: cache.Amounts{1e9, 1e9, 1e9}}},
+		Bucket: cache.Bucket{Capacity: 1e9, Rate: 1e9}, Concurrent: 1,
+	}
+	var d cache.Decision
+	allocs := testing.AllocsPerRun(100, func() {
+		if err := m.Charge(t.Context(), &c, &d); err != nil {
+			t.Fatal(err)
+		}
+		d.Hold.Release()
+	})
+	if allocs != 0 {
+		t.Errorf("%v allocations a charge, want none", allocs)
+	}
+}
