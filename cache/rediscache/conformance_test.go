@@ -1,0 +1,39 @@
+package rediscache_test
+
+import (
+	"testing"
+	"time"
+
+	"github.com/alicebob/miniredis/v2"
+	"github.com/redis/go-redis/v9"
+
+	"github.com/apikey/apikey/cache/cachetest"
+	"github.com/apikey/apikey/cache/rediscache"
+	"github.com/apikey/apikey/internal/testserver"
+)
+
+func conform(t *testing.T, client redis.UniversalClient, options ...rediscache.Option) {
+	t.Cleanup(func() { client.Close() })
+	options = append(options, rediscache.WithDeadline(10*time.Second), rediscache.WithPolicy(rediscache.Refuse))
+	cachetest.Run(t, func(*testing.T) cachetest.Cache { return rediscache.New(client, options...) })
+}
+
+func TestConformance(t *testing.T) {
+	t.Run("miniredis", func(t *testing.T) {
+		conform(t, redis.NewClient(&redis.Options{Addr: miniredis.RunT(t).Addr()}))
+	})
+	t.Run("standalone", func(t *testing.T) {
+		conform(t, redis.NewClient(&redis.Options{Addr: testserver.NewRedis(t, testserver.RedisOptions{}).Addr()}))
+	})
+	t.Run("RESP2 without reservations", func(t *testing.T) {
+		server := testserver.NewRedis(t, testserver.RedisOptions{})
+		conform(t, redis.NewClient(&redis.Options{Addr: server.Addr(), Protocol: 2}), rediscache.WithoutReservations())
+	})
+	t.Run("Cluster", func(t *testing.T) {
+		conform(t, redis.NewClusterClient(&redis.ClusterOptions{Addrs: testserver.NewCluster(t).Addrs()}))
+	})
+	t.Run("Sentinel", func(t *testing.T) {
+		addrs := testserver.NewSentinel(t).Addrs()
+		conform(t, redis.NewFailoverClient(&redis.FailoverOptions{MasterName: testserver.MasterName, SentinelAddrs: addrs}))
+	})
+}

@@ -1,0 +1,84 @@
+package rediscache
+
+import (
+	"net/url"
+	"strings"
+	"time"
+)
+
+// Policy says how requests are decided while Redis is failing.
+type Policy int
+
+const (
+	// EnforceLocally has each node go on by itself from the last state it
+	// knew, or else from stored usage. Each may admit all that was left, so n
+	// nodes admit at most n times that. It is the default.
+	EnforceLocally Policy = iota
+
+	// Refuse makes charges fail, which the middleware answers with 503.
+	Refuse
+
+	// Admit lets every request pass.
+	Admit
+)
+
+// Option changes a setting of [New].
+type Option func(*settings)
+
+type settings struct {
+	prefix   string
+	deadline time.Duration
+	lease    time.Duration
+	policy   Policy
+	reserve  bool
+}
+
+var defaults = settings{prefix: "apikey", deadline: 250 * time.Millisecond, lease: 10 * time.Second, reserve: true}
+
+// WithPrefix sets what the names of all keys and channels start with. The
+// default is "apikey". Services that share a Redis but not a store need
+// different prefixes.
+func WithPrefix(prefix string) Option {
+	return func(s *settings) { s.prefix = prefix }
+}
+
+// WithDeadline sets how long a request waits for a silent Redis before the
+// [Policy] decides. The default is 250 ms, and the least is 10 ms.
+func WithDeadline(deadline time.Duration) Option {
+	return func(s *settings) { s.deadline = max(deadline, 10*time.Millisecond) }
+}
+
+// WithPolicy sets how requests are decided while Redis is failing.
+func WithPolicy(policy Policy) Option {
+	return func(s *settings) { s.policy = policy }
+}
+
+// WithLease sets how long the slots of a dead node stay taken. A live node
+// renews its slots after a third of that time, so a request may run for any
+// length of time. The default is 10 s, and the least is 100 ms.
+func WithLease(lease time.Duration) Option {
+	return func(s *settings) { s.lease = max(lease, 100*time.Millisecond) }
+}
+
+// WithoutReservations sends every request to Redis. Decisions then report the
+// exact state and a crash strands nothing, but busy keys are slower.
+func WithoutReservations() Option {
+	return func(s *settings) { s.reserve = false }
+}
+
+// format is part of every name in Redis. It changes when the script can no
+// longer read what an earlier one wrote.
+const format = ":v1:"
+
+// key escapes the subject, so that braces in it cannot choose a Cluster slot.
+func (s *settings) key(subject string) string {
+	return s.prefix + format + "{" + url.QueryEscape(subject) + "}"
+}
+
+// subject is the inverse of key.
+func (s *settings) subject(key string) (string, error) {
+	return url.QueryUnescape(strings.TrimSuffix(strings.TrimPrefix(key, s.prefix+format+"{"), "}"))
+}
+
+func (s *settings) noticeChannel() string { return s.prefix + format + "notices" }
+func (s *settings) recallChannel() string { return s.prefix + format + "recalls" }
