@@ -1,0 +1,161 @@
+package rediscache_test
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/cache/rediscache"
+	"github.com/apikey/apikey/internal/hosts/hosttest"
+	"github.com/apikey/apikey/internal/testserver"
+)
+
+// patience bounds every wait. As a deadline, it keeps a busy machine from
+// passing for a fault.
+const patience = 20 * time.Second
+
+var start = time.Date(2027, time.March, 10, 10, 30, 0, 0, time.UTC)
+
+// fleet is nodes that share stored usage and, usually, one standalone Redis.
+type fleet struct {
+	testing.TB
+	store  hosttest.Store
+	server *testserver.Redis
+	admin  *redis.Client
+}
+
+func newFleet(tb testing.TB, options testserver.RedisOptions) *fleet {
+	f := &fleet{TB: tb, server: testserver.NewRedis(tb, options)}
+	f.admin = redis.NewClient(&redis.Options{Addr: f.server.Addr()})
+	tb.Cleanup(func() { f.admin.Close() })
+	return f
+}
+
+func (f *fleet) must(err error) {
+	f.Helper()
+	if err != nil {
+		f.Fatal(err)
+	}
+}
+
+func (f *fleet) eventually(what string, ok func() bool) {
+	f.Helper()
+	for end := time.Now().Add(patience); !ok(); time.Sleep(5 * time.Millisecond) {
+		if time.Now().After(end) {
+			f.Fatalf("gave up waiting for %s", what)
+		}
+	}
+}
+
+type node struct {
+	*rediscache.Cache
+	fleet  *fleet
+	host   *hosttest.Host
+	detach func() error
+}
+
+// node attaches a cache with a client of its own, which has default settings.
+func (f *fleet) node(addr string, options ...rediscache.Option) *node {
+	return f.nodeOn(redis.NewClient(&redis.Options{Addr: addr}), options...)
+}
+
+func (f *fleet) nodeOn(client redis.UniversalClient, options ...rediscache.Option) *node {
+	options = append([]rediscache.Option{rediscache.WithDeadline(patience)}, options...)
+	n := &node{Cache: rediscache.New(client, options...), fleet: f, host: f.store.NewHost()}
+	detach := n.Attach(n.host)
+	n.detach = sync.OnceValue(func() error {
+		ctx, cancel := context.WithTimeout(context.Background(), patience)
+		defer cancel()
+		return detach(ctx)
+	})
+	f.Cleanup(func() {
+		_ = n.detach() // fails in tests that end during a fault
+		client.Close()
+	})
+	select {
+	case <-n.host.Noticed: // it has subscribed
+	case <-time.After(patience):
+		f.Fatal("the node did not subscribe")
+	}
+	return n
+}
+
+// limited returns a charge of 1 against a monthly limit.
+func limited(limit int64) cache.Charge {
+	return cache.Charge{Subject: "key", Now: start, Cost: 1, Quotas: []cache.Quota{{Limits: cache.Amounts{cache.Month: limit}}}}
+}
+
+func (n *node) charge(c cache.Charge) (d cache.Decision) {
+	n.fleet.Helper()
+	n.fleet.must(n.Charge(n.fleet.Context(), &c, &d))
+	return d
+}
+
+func (n *node) read(c cache.Charge) cache.Decision {
+	n.fleet.Helper()
+	c.Cost = 0
+	return n.charge(c)
+}
+
+// used returns the month's use of c's last quota.
+func (n *node) used(c cache.Charge) int64 {
+	n.fleet.Helper()
+	return n.read(c).Used[len(c.Quotas)-1].Used[cache.Month]
+}
+
+// expect sends requests in turn, and checks how many are admitted.
+func (n *node) expect(c cache.Charge, requests, want int) {
+	n.fleet.Helper()
+	admitted := 0
+	for range requests {
+		if d := n.charge(c); d.Admitted {
+			admitted++
+			if c.Concurrent > 0 {
+				d.Hold.Release()
+			}
+		}
+	}
+	if admitted != want {
+		n.fleet.Fatalf("%d of %d requests were admitted, want %d", admitted, requests, want)
+	}
+}
+
+func (n *node) awaitHealth() {
+	n.fleet.Helper()
+	n.fleet.eventually("the breaker to close", func() bool { return n.Report().Err == nil })
+}
+
+func (n *node) awaitUsed(c cache.Charge, want int64) {
+	n.fleet.Helper()
+	for end := time.Now().Add(patience); n.used(c) != want; time.Sleep(5 * time.Millisecond) {
+		if time.Now().After(end) {
+			n.fleet.Fatalf("%d used, want %d", n.used(c), want)
+		}
+	}
+}
+
+// flood sends requests all at once, spread over the nodes.
+func (f *fleet) flood(nodes []*node, c cache.Charge, requests int) int64 {
+	var admitted atomic.Int64
+	var group sync.WaitGroup
+	for i := range requests {
+		group.Go(func() {
+			var d cache.Decision
+			if err := nodes[i%len(nodes)].Charge(f.Context(), &c, &d); err != nil {
+				f.Error(err)
+			} else if d.Admitted {
+				admitted.Add(1)
+				if c.Concurrent > 0 {
+					d.Hold.Release()
+				}
+			}
+		})
+	}
+	group.Wait()
+	return admitted.Load()
+}
