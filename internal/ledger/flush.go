@@ -69,7 +69,7 @@ func (l *Ledger) takeBatch(keyIDs []string) *batch {
 		scope:   store.UsageScope{Writer: l.writer, Batch: l.batches, KeyIDs: keyIDs},
 		entries: make(map[string]*entry, len(keyIDs)),
 	}
-	l.pending.Store(b) // first, so that Holds never overlooks a key
+	l.pending.Store(b) // first, so that HoldsSpend never overlooks a key
 	for _, id := range keyIDs {
 		t, _ := l.tallies.LoadAndDelete(id)
 		t.mu.Lock()

@@ -189,10 +189,15 @@ func take(room *atomic.Int64) bool {
 	return true
 }
 
-// Holds reports whether any of the key's usage is unwritten.
-func (l *Ledger) Holds(keyID string) bool {
-	if _, ok := l.tallies.Load(keyID); ok {
-		return true
+// HoldsSpend reports whether some of what the key has spent may be unwritten.
+func (l *Ledger) HoldsSpend(keyID string) bool {
+	if t, ok := l.tallies.Load(keyID); ok {
+		t.mu.Lock()
+		spent := t.delta != nil && len(t.delta.spends) > 0
+		t.mu.Unlock()
+		if spent {
+			return true
+		}
 	}
 	b := l.pending.Load()
 	return b != nil && b.holds(keyID)

@@ -176,6 +176,16 @@ func (d *Detail) Merge(encoded []byte) error {
 	return in.Err()
 }
 
+// Absorb adds other to d.
+func (d *Detail) Absorb(other *Detail) {
+	for label, stat := range other.stats {
+		d.Add(label, *stat)
+	}
+	for index, count := range other.latency {
+		d.AddLatency(Bin{index, count})
+	}
+}
+
 // Reset empties d and keeps its memory.
 func (d *Detail) Reset() {
 	clear(d.stats)

@@ -111,6 +111,7 @@ func TestConformanceThroughPgBouncer(t *testing.T) {
 	t.Parallel()
 	for name, construct := range constructors {
 		t.Run(name, func(t *testing.T) {
+			t.Parallel()
 			storetest.Run(t, func(t *testing.T) *Store {
 				bouncer := testserver.NewPgBouncer(t, testserver.SharedPostgres(t))
 				dsn := testserver.Database(t)
