@@ -44,14 +44,15 @@ func (n *node) startLane(i int) {
 func (l *lane) run() {
 	n := l.node
 	var batch []*account
-	for l.ctx.Err() == nil {
+	for wanted := true; wanted; {
 		select {
 		case <-l.ctx.Done():
+			return
 		case <-n.queue.ready:
 			batch = n.queue.take(batch[:0])
-			l.call(l.gather(batch), false)
+			wanted = l.call(l.gather(batch), false)
 		case suspects := <-n.breaker.probes:
-			l.call(l.gatherProbe(suspects), true)
+			wanted = l.call(l.gatherProbe(suspects), true)
 		}
 	}
 }
@@ -89,11 +90,13 @@ func (l *lane) gatherProbe(suspects []*account) []exchange {
 	return l.exchanges[:count]
 }
 
-func (l *lane) call(exchanges []exchange, probing bool) {
+// call reports false if the lane was abandoned meanwhile. Its exchanges are
+// then no longer its own to reuse.
+func (l *lane) call(exchanges []exchange, probing bool) bool {
 	n := l.node
 	if len(exchanges) == 0 {
 		n.conclude(nil, nil, probing)
-		return
+		return true
 	}
 	now := n.ticks.Load()
 	since := now
@@ -109,7 +112,7 @@ func (l *lane) call(exchanges []exchange, probing bool) {
 
 	if exchanges, _ = l.claim(anyTime); exchanges == nil {
 		n.breaker.stuck.Add(-1)
-		return
+		return false
 	}
 	if n.ticks.Load()-since >= ticksPerDeadline {
 		for i := range replies {
@@ -119,6 +122,7 @@ func (l *lane) call(exchanges []exchange, probing bool) {
 		}
 	}
 	n.conclude(exchanges, replies, probing)
+	return true
 }
 
 // claim takes the exchanges of the call under way, if its deadline has run since
