@@ -97,11 +97,14 @@ func (a *account) owes() bool {
 
 func (a *account) needsWatching() bool { return a.slots > 0 || a.reservation.active() || a.owes() }
 
-// settled reports whether the node could stop now at no loss. What a lost state
-// lacks is in stored usage.
+// settled reports whether the node could stop now at no loss. A lost state can
+// be rebuilt without this node, but for what the node has yet to report.
 func (a *account) settled() bool {
-	return !a.sending && len(a.waiters) == 0 && (a.lost || !a.owes())
+	return !a.sending && len(a.waiters) == 0 && (!a.owes() || a.lost && !a.hasPending())
 }
+
+// needsSeed reports whether the next step is to fetch stored usage for Redis.
+func (a *account) needsSeed() bool { return a.lost && a.seed == nil && !a.restoring }
 
 // serveWaiters wakes the waiters for which decide reports true.
 func (a *account) serveWaiters(decide func(*waiter) bool) {

@@ -14,14 +14,6 @@ import (
 	"github.com/apikey/apikey/internal/testserver"
 )
 
-// roomy returns a charge with every kind of limit, each too high to refuse.
-func roomy(subject string) cache.Charge {
-	return cache.Charge{
-		Subject: subject, Now: start, Cost: 1, Quotas: []cache.Quota{{Limits: cache.Amounts{1e12, 1e12, 1e12}}},
-		Bucket: cache.Bucket{Capacity: 1e9, Rate: 1e9}, Concurrent: 1e6,
-	}
-}
-
 // BenchmarkCharge also reports the CPU time of Redis, which varies less than
 // the time per request does on a shared machine.
 func BenchmarkCharge(b *testing.B) {

@@ -2,6 +2,7 @@ package rediscache_test
 
 import (
 	"context"
+	"fmt"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -36,6 +37,12 @@ func newFleet(tb testing.TB, options testserver.RedisOptions) *fleet {
 	return f
 }
 
+// parallelFleet is a fleet on a plain server, in a test that runs beside others.
+func parallelFleet(t *testing.T) *fleet {
+	t.Parallel()
+	return newFleet(t, testserver.RedisOptions{})
+}
+
 func (f *fleet) must(err error) {
 	f.Helper()
 	if err != nil {
@@ -64,7 +71,31 @@ func (f *fleet) node(addr string, options ...rediscache.Option) *node {
 	return f.nodeOn(redis.NewClient(&redis.Options{Addr: addr}), options...)
 }
 
+func (f *fleet) nodes(count int, options ...rediscache.Option) []*node {
+	nodes := make([]*node, count)
+	for i := range nodes {
+		nodes[i] = f.node(f.server.Addr(), options...)
+	}
+	return nodes
+}
+
+// proxied attaches a node that reaches Redis through a proxy of its own. Its
+// client waits for ever, so only the cache can give up on a silent server.
+func (f *fleet) proxied(options ...rediscache.Option) (*node, *testserver.Proxy) {
+	proxy := testserver.NewProxy(f.TB, f.server.Addr())
+	n := f.nodeOn(redis.NewClient(&redis.Options{Addr: proxy.Addr(), ReadTimeout: -1, MaxRetries: -1}), options...)
+	f.Cleanup(proxy.Cut) // so that detach need not wait out a stall
+	return n, proxy
+}
+
+// nodeOn attaches a cache, and waits until it has subscribed.
 func (f *fleet) nodeOn(client redis.UniversalClient, options ...rediscache.Option) *node {
+	n := f.attach(client, options...)
+	n.awaitNotice()
+	return n
+}
+
+func (f *fleet) attach(client redis.UniversalClient, options ...rediscache.Option) *node {
 	options = append([]rediscache.Option{rediscache.WithDeadline(patience)}, options...)
 	n := &node{Cache: rediscache.New(client, options...), fleet: f, host: f.store.NewHost()}
 	detach := n.Attach(n.host)
@@ -77,17 +108,51 @@ func (f *fleet) nodeOn(client redis.UniversalClient, options ...rediscache.Optio
 		_ = n.detach() // fails in tests that end during a fault
 		client.Close()
 	})
-	select {
-	case <-n.host.Noticed: // it has subscribed
-	case <-time.After(patience):
-		f.Fatal("the node did not subscribe")
-	}
 	return n
+}
+
+func (n *node) awaitNotice() {
+	n.fleet.Helper()
+	select {
+	case <-n.host.Noticed:
+	case <-time.After(patience):
+		n.fleet.Fatal("no notice arrived")
+	}
 }
 
 // limited returns a charge of 1 against a monthly limit.
 func limited(limit int64) cache.Charge {
 	return cache.Charge{Subject: "key", Now: start, Cost: 1, Quotas: []cache.Quota{{Limits: cache.Amounts{cache.Month: limit}}}}
+}
+
+// roomy returns a charge with every kind of limit, each too high to refuse.
+func roomy(subject string) cache.Charge {
+	return cache.Charge{
+		Subject: subject, Now: start, Cost: 1, Quotas: []cache.Quota{{Limits: cache.Amounts{1e12, 1e12, 1e12}}},
+		Bucket: cache.Bucket{Capacity: 1e9, Rate: 1e9}, Concurrent: 1e6,
+	}
+}
+
+func at(c cache.Charge, now time.Time) cache.Charge {
+	c.Now = now
+	return c
+}
+
+func equal[T comparable](f *fleet, what string, got, want T) {
+	f.Helper()
+	if got != want {
+		f.Fatalf("%s = %v, want %v", what, got, want)
+	}
+}
+
+// admit returns the hold of a request that must be admitted.
+func (n *node) admit(c cache.Charge) cache.Hold {
+	n.fleet.Helper()
+	d := n.charge(c)
+	if !d.Admitted {
+		n.fleet.Fatalf("Charge(%+v) = %+v, want it admitted", c, d)
+	}
+	return d.Hold
 }
 
 func (n *node) charge(c cache.Charge) (d cache.Decision) {
@@ -139,6 +204,11 @@ func (n *node) awaitUsed(c cache.Charge, want int64) {
 	}
 }
 
+func (n *node) awaitInFlight(c cache.Charge, want int64) {
+	n.fleet.Helper()
+	n.fleet.eventually(fmt.Sprint(want, " in flight"), func() bool { return n.read(c).InFlight == want })
+}
+
 // flood sends requests all at once, spread over the nodes.
 func (f *fleet) flood(nodes []*node, c cache.Charge, requests int) int64 {
 	var admitted atomic.Int64
@@ -158,4 +228,13 @@ func (f *fleet) flood(nodes []*node, c cache.Charge, requests int) int64 {
 	}
 	group.Wait()
 	return admitted.Load()
+}
+
+// calls returns how often a script has been called by its hash.
+func (f *fleet) calls() int64 {
+	stats := f.admin.InfoMap(f.Context(), "commandstats").Item("Commandstats", "cmdstat_evalsha")
+	var calls int64
+	_, err := fmt.Sscanf(stats, "calls=%d", &calls)
+	f.must(err)
+	return calls
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -114,7 +115,8 @@ func (n *node) stop(ctx context.Context) error {
 	return nil
 }
 
-// settle waits until no account owes Redis anything, or one more call fails.
+// settle waits until no account owes Redis anything, or one more call fails. It
+// gives up on lost states if the store is down, since those need a seed.
 func (n *node) settle(ctx context.Context) error {
 	faults := n.counts.faults.Load()
 	n.breaker.hurry()
@@ -125,13 +127,22 @@ func (n *node) settle(ctx context.Context) error {
 			open = append(open, a)
 		}
 	})
-	for len(open) > 0 {
-		a := open[0]
-		a.mu.Lock()
-		settled := a.settled()
-		a.mu.Unlock()
-		if settled {
-			open = open[1:]
+	for began := n.uptime(); len(open) > 0; {
+		storeDown := n.restoreAfter.Load() >= int64(began+restorePause)
+		front := open[:min(len(open), mostAccounts)]
+		unsettled := slices.DeleteFunc(front, func(a *account) bool {
+			a.mu.Lock()
+			defer a.mu.Unlock()
+			if a.settled() || storeDown && a.needsSeed() {
+				return true
+			}
+			if a.needsSeed() && n.restores.Load() < idleRestores {
+				a.restore()
+			}
+			return false
+		})
+		open = open[len(front)-len(unsettled):]
+		if copy(open, unsettled) == 0 {
 			continue
 		}
 		if err := n.breaker.err(); err != nil && n.counts.faults.Load() > faults {

@@ -83,7 +83,7 @@ func (a *account) tend(uptime time.Duration) {
 	if age >= n.lease/3 && !a.sending && (a.slots > 0 || a.reservation.active()) {
 		a.dirty = true
 	}
-	if a.lost && a.seed == nil && !a.restoring && n.breaker.err() == nil && n.mayRestoreIdle() {
+	if a.needsSeed() && n.breaker.err() == nil && n.mayRestoreIdle() {
 		a.restore()
 	}
 	a.proceed()

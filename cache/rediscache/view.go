@@ -80,6 +80,10 @@ func (v *view) counter(name string) *counter {
 	return k
 }
 
+// hasPending reports whether Redis counts more or less for this node than it
+// has spent. Every request draws on the main quota.
+func (v *view) hasPending() bool { return v.main.pending.Used != cache.Amounts{} }
+
 func (v *view) missingAt(now micros) float64 {
 	// The conversion keeps the compiler from fusing operations that Lua rounds.
 	return max(0, v.missing-float64(float64(now-v.now)/1e6*v.rate))

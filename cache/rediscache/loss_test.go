@@ -1,0 +1,120 @@
+package rediscache_test
+
+import (
+	"testing"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/cache/rediscache"
+	"github.com/apikey/apikey/internal/testserver"
+)
+
+func TestLostReplyIsChargedOnce(t *testing.T) {
+	t.Parallel()
+	for name, retries := range map[string]int{"client retries": 3, "client does not retry": -1} {
+		t.Run(name, func(t *testing.T) {
+			f, c := parallelFleet(t), limited(3)
+			c.Bucket, c.Concurrent = cache.Bucket{Capacity: 3, Rate: 1}, 3
+			c.Quotas = append(c.Quotas, cache.Quota{Name: "ai"})
+			proxy := testserver.NewProxy(t, f.server.Addr())
+			client := redis.NewClient(&redis.Options{Addr: proxy.Addr(), MaxRetries: retries})
+			n, other := f.nodeOn(client, rediscache.WithPolicy(rediscache.Refuse)), f.node(f.server.Addr())
+			n.admit(c)
+
+			// The last of these takes all that is left, so a repeat would not fit.
+			for want := int64(2); want <= 3; want++ {
+				dropped := proxy.DropNextReply("evalsha")
+				n.admit(c)
+				<-dropped
+				d := other.read(c)
+				equal(f, "use", d.Used[0], cache.SpendAt(start, want))
+				equal(f, "named use", d.Used[1], cache.SpendAt(start, want))
+				equal(f, "tokens", d.WholeTokens(), 3-want)
+				equal(f, "in flight", d.InFlight, want)
+			}
+		})
+	}
+}
+
+func TestScriptFlushGoesUnnoticed(t *testing.T) {
+	f, c := parallelFleet(t), limited(10)
+	n := f.node(f.server.Addr())
+	n.expect(c, 4, 4)
+	f.must(f.admin.ScriptFlush(t.Context()).Err())
+	n.expect(c, 10, 6)
+	equal(f, "report", n.Report(), cache.Report{})
+}
+
+func TestWipedCountersComeBack(t *testing.T) {
+	t.Parallel()
+	// Each test has three nodes spend 30 of 100, and then wipes Redis.
+	for name, then := range map[string]func(f *fleet, c cache.Charge, nodes []*node){
+		"from stored usage, on a new node": func(f *fleet, c cache.Charge, _ []*node) {
+			f.store.Add(c.Subject, "", cache.SpendAt(start, 90))
+			f.node(f.server.Addr()).expect(c, 20, 10)
+		},
+		"from a node's memory, with nothing stored": func(_ *fleet, c cache.Charge, nodes []*node) {
+			nodes[2].expect(c, 20, 10)
+		},
+		"once, from both and every node": func(f *fleet, c cache.Charge, nodes []*node) {
+			f.store.Add(c.Subject, "", cache.SpendAt(start, 90))
+			equal(f, "requests admitted", f.flood(nodes, c, 60), 10)
+		},
+		"from the node that saw most, though it comes last": func(f *fleet, c cache.Charge, nodes []*node) {
+			nodes[0].expect(c, 5, 5)
+			equal(f, "use", nodes[2].used(c), 95)
+			equal(f, "use", nodes[1].used(c), 95)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			f, c := parallelFleet(t), limited(100)
+			nodes := f.nodes(3)
+			for _, n := range nodes {
+				n.expect(c, 30, 30)
+			}
+			f.must(f.admin.FlushAll(t.Context()).Err())
+			then(f, c, nodes)
+		})
+	}
+}
+
+func TestIdleNodeRebuildsCountersAfterRestart(t *testing.T) {
+	f, c := parallelFleet(t), limited(100)
+	f.node(f.server.Addr()).expect(c, 90, 90)
+	f.must(f.server.Restart())
+	f.node(f.server.Addr()).awaitUsed(c, 90)
+}
+
+func TestOutageThatEndsWithEmptyRedisCountsOnce(t *testing.T) {
+	f, c := parallelFleet(t), limited(100)
+	a, proxyA := f.proxied()
+	b, proxyB := f.proxied()
+	a.expect(c, 10, 10)
+	b.expect(c, 10, 10)
+	proxyA.Cut()
+	proxyB.Cut()
+	a.expect(c, 5, 5)
+	b.expect(c, 7, 7)
+	f.store.Add(c.Subject, "", cache.SpendAt(start, 25)) // all but the last 7
+	f.must(f.admin.FlushAll(t.Context()).Err())
+
+	other := f.node(f.server.Addr())
+	equal(f, "use", other.used(c), 25)
+	proxyA.Pass()
+	proxyB.Pass()
+	f.must(a.detach())
+	f.must(b.detach())
+	equal(f, "use", other.used(c), 32)
+}
+
+func TestOlderSnapshotIsBroughtUpToDate(t *testing.T) {
+	f, c := parallelFleet(t), limited(100)
+	n := f.node(f.server.Addr())
+	n.expect(c, 40, 40)
+	key := f.admin.Keys(t.Context(), "*").Val()[0]
+	snapshot := f.admin.Dump(t.Context(), key).Val()
+	n.expect(c, 50, 50)
+	f.must(f.admin.RestoreReplace(t.Context(), key, 0, snapshot).Err())
+	n.expect(c, 20, 10)
+}
