@@ -63,13 +63,14 @@ func (b *Outbox) Raise(o Occurrence, event Event) {
 	}
 }
 
-// Flush writes the queue, and keeps it if that fails. Calls must not overlap.
-func (b *Outbox) Flush(ctx context.Context) error {
+// Flush writes the queue, and keeps it if that fails. It returns how many
+// alerts it wrote. Calls must not overlap.
+func (b *Outbox) Flush(ctx context.Context) (int, error) {
 	b.mu.Lock()
 	events := b.pending
 	b.mu.Unlock()
 	if len(events) == 0 {
-		return nil
+		return 0, nil
 	}
 	var entries []store.AuditEntry
 	var alerts []store.Alert
@@ -82,10 +83,10 @@ func (b *Outbox) Flush(ctx context.Context) error {
 		}
 	}
 	if err := b.events.AddEvents(ctx, entries, alerts); err != nil {
-		return err
+		return 0, err
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.pending = append([]Event(nil), b.pending[len(events):]...)
-	return nil
+	return len(alerts), nil
 }

@@ -140,3 +140,9 @@ func base62Run(s string) int {
 func isBase62(c byte) bool {
 	return '0' <= c && c <= '9' || 'A' <= c && c <= 'Z' || 'a' <= c && c <= 'z'
 }
+
+// HasPrefix reports whether s starts as the secrets made with prefix do.
+func HasPrefix(s, prefix string) bool {
+	rest, ok := strings.CutPrefix(s, prefix)
+	return ok && isMarker(rest)
+}

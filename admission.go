@@ -1,0 +1,214 @@
+package apikey
+
+import (
+	"context"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/internal/ledger"
+)
+
+// admission is one request, from its arrival to its usage record. This file
+// keeps its books; validate.go decides on it.
+type admission struct {
+	svc   *Service
+	began time.Time // on the monotonic clock
+	start time.Time // on the service's Clock
+	addr  netip.Addr
+
+	secret string
+	entry  *entry // nil unless the key is known
+	user   *User
+
+	reason    Reason
+	denial    *Access       // explains a refusal for lack of permission
+	throttled time.Duration // until the address may cause a look-up
+	features  ledger.Features
+	deciding  time.Duration // measured only for observers
+
+	quotas   []cache.Quota // nil until the cache has answered
+	cost     int64
+	decision cache.Decision
+	used     [1]cache.Spend // backs decision.Used on a route without named limits
+	slot     cache.Hold
+
+	entered bool // counted as in flight
+	warm    bool // the key was in memory
+	charged bool // and not refunded
+	dryRun  bool
+}
+
+// begin starts a request, which must be finished.
+func (a *admission) begin(s *Service) {
+	a.svc, a.began, a.entered = s, time.Now(), s.enter()
+	if a.start = a.began; s.cfg.Clock != nil {
+		a.start = s.cfg.Clock.Now()
+	}
+}
+
+// conclude sets the outcome. A request that is refused pays nothing, even if
+// an outer Middleware had admitted it.
+func (a *admission) conclude(reason Reason, err error) error {
+	if a.reason = reason; err != nil {
+		a.reason = ReasonUnavailable
+	}
+	if a.reason != "" && a.charged {
+		a.refund()
+	}
+	if a.svc.observers.Load() != nil && a.deciding == 0 {
+		a.deciding = time.Since(a.began)
+	}
+	return err
+}
+
+// charge takes cost from all of the key's limits, or from none.
+func (a *admission) charge(ctx context.Context, names []string, cost int64) (Reason, error) {
+	e, asked := a.entry, cost
+	if a.dryRun {
+		asked = 0
+	}
+	if err := a.ask(ctx, e.plan.quotas(names), asked); err != nil {
+		return "", err
+	}
+	d := &a.decision
+	if a.cost = cost; a.dryRun {
+		d.Exceeded = !new(a.terms(cost)).Fits(d)
+		d.Admitted = !d.Exceeded || e.plan.observeOnly
+	} else {
+		a.book()
+	}
+	if !d.Admitted {
+		return ReasonRateLimited, nil
+	}
+	return "", nil
+}
+
+// book notes what the cache has decided.
+func (a *admission) book() {
+	s, e, d := a.svc, a.entry, &a.decision
+	if a.charged = d.Admitted; a.charged {
+		if a.slot == nil && e.plan.concurrent > 0 {
+			a.slot = d.Hold
+		}
+		a.spend(a.cost)
+		if d.Exceeded {
+			s.auditRefusals(e.key.ID, e.key.UserID, ReasonRateLimited, 1)
+		}
+	}
+	if s.cfg.Alerts.Handler != nil && !s.cfg.Disable.UsageAlerts {
+		s.alertQuotas(e, a.meter())
+	}
+}
+
+// recharge makes an admitted request also pay what an inner route asks. The
+// first charge goes back, so that one decision still covers all its limits.
+func (a *admission) recharge(ctx context.Context, d *demand) (Reason, error) {
+	names := slices.Clone(d.names)
+	for _, q := range a.quotas[1:] {
+		names = append(names, q.Name)
+	}
+	if names = distinct(names); len(names) == len(a.quotas)-1 && d.cost <= a.cost {
+		return "", nil
+	}
+	a.refund()
+	return a.charge(ctx, names, max(a.cost, d.cost))
+}
+
+func (a *admission) refund() {
+	terms := a.terms(a.cost)
+	terms.Now = a.decision.Now
+	a.decision.Hold.Refund(&terms)
+	a.spend(-a.cost)
+	a.charged, a.quotas = false, nil
+}
+
+func (a *admission) spend(cost int64) {
+	a.svc.ledger.Spend(&a.entry.account, a.entry.pool, a.quotas, cache.SpendAt(a.decision.Now, 0).Hour, cost)
+}
+
+// terms is the charge for a.quotas.
+func (a *admission) terms(cost int64) cache.Charge {
+	p := a.entry.plan
+	c := cache.Charge{Subject: a.entry.subject, Now: a.start, Cost: cost, Quotas: a.quotas, Bucket: p.bucket, Observe: p.observeOnly}
+	if a.slot == nil {
+		c.Concurrent = p.concurrent
+	}
+	return c
+}
+
+var charges = sync.Pool{New: func() any { return new(cache.Charge) }}
+
+// ask puts a charge to the cache.
+func (a *admission) ask(ctx context.Context, quotas []cache.Quota, cost int64) error {
+	a.quotas, a.decision.Used = quotas, a.used[:0]
+	c := charges.Get().(*cache.Charge)
+	*c = a.terms(cost)
+	err := a.svc.cfg.Cache.Charge(ctx, c, &a.decision)
+	charges.Put(c)
+	if err != nil {
+		a.quotas = nil
+	}
+	return failed("check limits", err)
+}
+
+func (a *admission) meter() meter { return meter{a.entry.plan, a.quotas, &a.decision, a.start} }
+
+// exceeded returns the limit that the request did not fit, and the wait for it.
+func (a *admission) exceeded() (LimitState, time.Duration) {
+	m, before := a.meter(), a.decision
+	m.d = &before
+	if a.slot != nil {
+		before.InFlight = min(before.InFlight-1, m.plan.concurrent) // its own is not in its way
+	}
+	if a.charged { // only observed, so the decision shows the state after the charge
+		before.Used, before.Tokens = slices.Clone(before.Used), float64(m.plan.bucket.Capacity)
+		for i := range before.Used {
+			before.Used[i].Add(cache.SpendAt(before.Now, -a.cost))
+		}
+	}
+	if limit, wait := m.worst(a.cost); limit.Name != "" {
+		return limit, wait
+	}
+	if limit, wait := a.meter().worst(a.cost); limit.Name != "" {
+		return limit, wait
+	}
+	return m.tightest(), slotWait // what is left is held by other nodes for a moment
+}
+
+// finish frees the request's slot and records it. The caller fills in what
+// only it knows of r.
+func (a *admission) finish(r *ledger.Record) {
+	s := a.svc
+	if a.slot != nil {
+		a.slot.Release()
+	}
+	if a.reason != "" {
+		r.Status, r.Refusal, r.Duration = a.reason.HTTPStatus(), string(a.reason), 0
+		r.ForRate = a.reason == ReasonRateLimited || a.reason == ReasonUnavailable
+		r.ForState = a.reason == ReasonUnavailable || a.entry != nil && a.entry.standing(a.start) != ""
+	} else if r.Duration == 0 {
+		r.Duration = a.elapsed()
+	}
+	if !a.dryRun {
+		if a.entry != nil {
+			r.Time, r.Addr, r.Features = a.start, a.addr, a.features
+			s.ledger.Record(&a.entry.account, r)
+		}
+		if observers := s.observers.Load(); observers != nil {
+			a.tell(*observers, r)
+		}
+	}
+	if a.entered {
+		s.leave()
+	}
+}
+
+func (a *admission) elapsed() time.Duration {
+	if clock := a.svc.cfg.Clock; clock != nil {
+		return max(0, clock.Now().Sub(a.start))
+	}
+	return time.Since(a.began)
+}

@@ -1,0 +1,97 @@
+// Package apikeytest gives tests a real [apikey.Service] that lives in memory
+// and runs on a fake clock.
+//
+//	svc := apikeytest.New(t)
+//	handler := apikey.Middleware(svc.Service, apikey.Require("search:read"))(search)
+//	req.Header.Set("X-API-Key", svc.Key("search:read").Secret)
+package apikeytest
+
+import (
+	"context"
+	"log/slog"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/cache/memory"
+	"github.com/apikey/apikey/store/sqlite"
+)
+
+// UserID is the user of the keys that [Service.Key] creates.
+const UserID = "test-user"
+
+// Service is an [apikey.Service] that is closed when its test ends.
+type Service struct {
+	*apikey.Service
+
+	// Clock starts at noon UTC on 15 January 2030, and stands still.
+	Clock *Clock
+
+	tb testing.TB
+}
+
+// New returns a Service on an empty SQLite database in memory, which logs to
+// the test. Each configure function may change the Config first.
+func New(tb testing.TB, configure ...func(*apikey.Config)) *Service {
+	tb.Helper()
+	clock := NewClock(time.Date(2030, time.January, 15, 12, 0, 0, 0, time.UTC))
+	cfg := apikey.Config{Cache: memory.New(), Clock: clock, Logger: slog.New(slog.NewTextHandler(tb.Output(), nil))}
+	for _, change := range configure {
+		change(&cfg)
+	}
+	if own, ok := cfg.Clock.(*Clock); ok {
+		clock = own
+	}
+	if cfg.Store == nil {
+		store, err := sqlite.Open(tb.Context(), ":memory:")
+		if err != nil {
+			tb.Fatal(err)
+		}
+		tb.Cleanup(func() {
+			if err := store.Close(); err != nil {
+				tb.Error(err)
+			}
+		})
+		cfg.Store = store
+	}
+	svc, err := apikey.New(tb.Context(), cfg)
+	if err != nil {
+		tb.Fatal(err)
+	}
+	tb.Cleanup(func() {
+		if err := svc.Close(context.Background()); err != nil {
+			tb.Error(err)
+		}
+	})
+	return &Service{Service: svc, Clock: clock, tb: tb}
+}
+
+// Key creates a live key with the permissions, on the lowest tier that allows
+// them all. Without any, it has all that the lowest tier allows. A key on a
+// custom tier has no limits. Key fails the test if no tier will do.
+func (s *Service) Key(permissions ...apikey.Permission) *apikey.IssuedKey {
+	s.tb.Helper()
+	for _, tier := range s.Tiers() {
+		forbidden := func(p apikey.Permission) bool {
+			return !slices.ContainsFunc(tier.Permissions, func(allowed apikey.Permission) bool { return allowed.Covers(p) || p.Covers(allowed) })
+		}
+		if slices.ContainsFunc(permissions, forbidden) {
+			continue
+		}
+		req := apikey.CreateRequest{Name: "Test key", Tier: tier.Name, Environment: apikey.Live, Permissions: permissions}
+		if len(permissions) == 0 {
+			req.Permissions = tier.Permissions
+		}
+		if tier.Custom {
+			req.Overrides.PerHour = new(int64(0))
+		}
+		key, err := s.CreateKey(s.tb.Context(), UserID, req)
+		if err != nil {
+			s.tb.Fatal(err)
+		}
+		return key
+	}
+	s.tb.Fatalf("apikeytest: no tier allows all of %q", permissions)
+	return nil
+}

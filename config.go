@@ -1,0 +1,306 @@
+package apikey
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"fmt"
+	"log/slog"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/apikey/apikey/internal/detect"
+	"github.com/apikey/apikey/internal/secret"
+)
+
+// Config describes a Service. Only Store and Cache are required: any other
+// field left at its zero value takes its default. All nodes of a fleet should
+// have the same Config.
+type Config struct {
+	Store Store
+	Cache Cache
+
+	// Clock defaults to the system's, and Logger to slog.Default().
+	Clock  Clock
+	Logger *slog.Logger
+
+	// Prefix starts each new secret: up to 32 letters, digits and underscores.
+	// Default "ak". Changing it, TokenBytes or Hash strands no issued key.
+	Prefix string
+
+	// TokenBytes is the randomness in a new secret, from 16 to 128. Default 32.
+	TokenBytes int
+
+	// Hash is how new secrets are stored. Default HashSHA256.
+	Hash Hash
+
+	// Peppers are the keys of HashHMAC, each at least 16 bytes. The first
+	// hashes new secrets. Keep the others for as long as keys use them.
+	Peppers [][]byte
+
+	// ImportedPrefixes lists how secrets that were issued elsewhere begin. They
+	// have no checksum, so anything that begins so costs a look-up. The empty
+	// prefix matches all. By default there are none, and ImportKeys is off.
+	ImportedPrefixes []string
+
+	// Tiers replaces DefaultTiers. The permissions that they name are the ones
+	// that exist.
+	Tiers []Tier
+
+	// Roles names sets of permissions. Editing a role reaches its keys.
+	Roles map[string][]Permission
+
+	// MaxKeysPerUser caps a user's keys that are neither revoked nor expired.
+	// Default 100.
+	MaxKeysPerUser int
+
+	// Users, if set, is asked whether a key's user is active. Its answer is
+	// kept for UserCacheTTL, by default 30 seconds.
+	Users        Users
+	UserCacheTTL time.Duration
+
+	// KeyTableSize is the most keys kept in memory. Default 100,000.
+	KeyTableSize int
+
+	// StoreTimeout is how long a request waits for the store or for Users.
+	// Changes to keys, and other work, wait five times as long. Default 2 seconds.
+	StoreTimeout time.Duration
+
+	// StaleIfError is how long keys in memory go on working while the store
+	// fails. A key revoked through another node may work for that long too.
+	// Default 5 minutes; one second or less serves nothing stale.
+	StaleIfError time.Duration
+
+	Usage    UsageConfig
+	Security SecurityConfig
+	Alerts   AlertConfig
+	Disable  Switches
+}
+
+// Hash names a way to hash secrets for the store.
+type Hash string
+
+// The hashes. With HashHMAC, someone who can read the database but lacks
+// the pepper cannot test a guess at a weak imported secret.
+const (
+	HashSHA256 Hash = "sha256"
+	HashSHA512 Hash = "sha512"
+	HashHMAC   Hash = "hmac-sha256"
+)
+
+var algorithms = map[Hash]secret.Algorithm{HashSHA256: secret.SHA256, HashSHA512: secret.SHA512, HashHMAC: secret.HMAC}
+
+// UsageConfig describes how usage is recorded.
+type UsageConfig struct {
+	// FlushInterval is the time between writes of usage, and so the most that
+	// a killed process loses. Default 4 seconds; at most a minute.
+	FlushInterval time.Duration
+
+	// AggregationInterval is the time between runs of [Service.Maintain].
+	// Default 5 minutes.
+	AggregationInterval time.Duration
+
+	// RequestLogBuffer is how many records of the request log can wait for a
+	// flush, half of them for one key. Further requests are counted but not
+	// logged. Default 10,000.
+	RequestLogBuffer int
+
+	// Geolocator, if set, gives each client a country and region.
+	Geolocator Geolocator
+
+	// OmitClientAddresses keeps clients' addresses out of the store and the log.
+	OmitClientAddresses bool
+
+	Retention Retention
+}
+
+// Retention says how long records are kept. Lifetime totals, and the audit
+// entries of changes to keys, are kept for ever.
+type Retention struct {
+	Requests time.Duration // the request log; default 7 days
+	Hourly   time.Duration // figures by hour, which then become daily; default 90 days
+	Daily    time.Duration // figures by day; default 400 days
+	Events   time.Duration // audit entries about traffic; default 90 days
+}
+
+// SecurityConfig describes encryption and the detection of stolen keys.
+type SecurityConfig struct {
+	// Keyring, if set, encrypts private data in the store.
+	Keyring Keyring
+
+	// RiskThreshold is the score at which a key is marked compromised. Default 0.7.
+	RiskThreshold float64
+
+	// AlertScore is the score at which a key is reported as suspicious, and
+	// goes on working. Default 0.24.
+	AlertScore float64
+
+	// AlertOnly stops automatic detection from marking keys compromised.
+	AlertOnly bool
+
+	// Reputation, if set, rates the addresses that use a key.
+	Reputation Reputation
+
+	// A key is judged once it has been in use for MinHistory (default 3 days)
+	// and made MinRequests (default 200).
+	MinHistory  time.Duration
+	MinRequests int64
+
+	// UnknownKeysPerMinute is how many look-ups that find no key an address may
+	// cause. After that only keys in memory work from it. Default 60.
+	UnknownKeysPerMinute int
+}
+
+// AlertConfig describes alerts.
+type AlertConfig struct {
+	// Handler delivers an alert, within 30 seconds. After an error or a crash
+	// it is called again, on any node, with the same Alert.ID. Without a
+	// Handler only alerts of compromise are raised, and wait in the store.
+	Handler func(context.Context, Alert) error
+
+	// QuotaThresholds are the shares of a quota, above 0 and at most 1, whose
+	// use raises an alert. Default 0.8 and 1.
+	QuotaThresholds []float64
+
+	// ExpiryWarning is how long before its expiry a key raises an alert.
+	// Default 7 days.
+	ExpiryWarning time.Duration
+}
+
+// Switches turns features off. A call that needs one gets a [*DisabledError].
+type Switches struct {
+	Rotation    bool // RegenerateKey
+	AllowLists  bool // setting an allow-list; those that exist are still enforced
+	UsageAlerts bool // alerts for quota thresholds
+	Geolocation bool // countries and regions, from any source
+	Detection   bool // automatic detection; DetectCompromise still works
+	RequestLog  bool // single records of requests
+	Throttle    bool // the limit on unknown keys from one address
+	Maintenance bool // running Maintain in the background
+}
+
+const (
+	day          = 24 * time.Hour
+	minPepperLen = 16
+)
+
+// withDefaults returns a copy of c that shares no memory with the caller.
+func (c Config) withDefaults() Config {
+	c.Logger = cmp.Or(c.Logger, slog.Default())
+	c.Prefix = cmp.Or(c.Prefix, "ak")
+	c.TokenBytes = cmp.Or(c.TokenBytes, 32)
+	c.Hash = cmp.Or(c.Hash, HashSHA256)
+	c.Peppers = mapSlice(c.Peppers, bytes.Clone)
+	c.ImportedPrefixes = slices.Clone(c.ImportedPrefixes)
+	if c.Tiers = mapSlice(c.Tiers, Tier.clone); len(c.Tiers) == 0 {
+		c.Tiers = DefaultTiers()
+	}
+	c.Roles = mapValues(c.Roles, slices.Clone)
+	c.MaxKeysPerUser = cmp.Or(c.MaxKeysPerUser, 100)
+	c.UserCacheTTL = cmp.Or(c.UserCacheTTL, 30*time.Second)
+	c.KeyTableSize = cmp.Or(c.KeyTableSize, 100_000)
+	c.StoreTimeout = cmp.Or(c.StoreTimeout, 2*time.Second)
+	c.StaleIfError = cmp.Or(c.StaleIfError, 5*time.Minute)
+
+	u, keep := &c.Usage, &c.Usage.Retention
+	u.FlushInterval = cmp.Or(u.FlushInterval, 4*time.Second)
+	u.AggregationInterval = cmp.Or(u.AggregationInterval, 5*time.Minute)
+	u.RequestLogBuffer = cmp.Or(u.RequestLogBuffer, 10_000)
+	keep.Requests = cmp.Or(keep.Requests, 7*day)
+	keep.Daily = cmp.Or(keep.Daily, max(400*day, keep.Hourly))
+	keep.Hourly = cmp.Or(keep.Hourly, min(90*day, keep.Daily))
+	keep.Events = cmp.Or(keep.Events, 90*day)
+
+	sec := &c.Security
+	sec.Keyring.Keys = mapValues(sec.Keyring.Keys, bytes.Clone)
+	sec.RiskThreshold = cmp.Or(sec.RiskThreshold, detect.DefaultThreshold)
+	sec.AlertScore = cmp.Or(sec.AlertScore, detect.DefaultAlertScore)
+	sec.MinHistory = cmp.Or(sec.MinHistory, detect.DefaultPolicy.MinAge)
+	sec.MinRequests = cmp.Or(sec.MinRequests, detect.DefaultPolicy.MinRequests)
+	sec.UnknownKeysPerMinute = cmp.Or(sec.UnknownKeysPerMinute, 60)
+
+	if c.Alerts.QuotaThresholds = slices.Sorted(slices.Values(c.Alerts.QuotaThresholds)); len(c.Alerts.QuotaThresholds) == 0 {
+		c.Alerts.QuotaThresholds = []float64{0.8, 1}
+	}
+	c.Alerts.ExpiryWarning = cmp.Or(c.Alerts.ExpiryWarning, 7*day)
+	return c
+}
+
+func (c *Config) validate() error {
+	var m mistakes
+	m.check(c.Store != nil, "Store", "is required; sqlite.Open gives one")
+	m.check(c.Cache != nil, "Cache", "is required; memory.New gives one")
+	m.check(secret.ValidPrefix(c.Prefix), "Prefix", fmt.Sprintf("must be up to %d letters, digits and underscores", secret.MaxPrefixLen))
+	m.check(c.TokenBytes >= secret.MinTokenBytes && c.TokenBytes <= secret.MaxTokenBytes,
+		"TokenBytes", fmt.Sprintf("must be from %d to %d", secret.MinTokenBytes, secret.MaxTokenBytes))
+	m.check(algorithms[c.Hash] != 0, "Hash", fmt.Sprintf("must be %q, %q or %q", HashSHA256, HashSHA512, HashHMAC))
+	m.check(c.Hash != HashHMAC || len(c.Peppers) > 0, "Peppers", "must hold a pepper when Hash is HashHMAC")
+	for i, pepper := range c.Peppers {
+		m.check(len(pepper) >= minPepperLen, indexed("Peppers", i), fmt.Sprintf("must be at least %d bytes", minPepperLen))
+	}
+	for i, prefix := range c.ImportedPrefixes {
+		m.check(prefix == "" || isName(prefix), indexed("ImportedPrefixes", i), nameRule)
+	}
+	m.checkTiers(c.Tiers)
+	m.checkRoles(c.Roles, newCatalog(c.Tiers, nil))
+
+	u, sec := &c.Usage, &c.Security
+	amounts := map[string]int64{
+		"MaxKeysPerUser":                int64(c.MaxKeysPerUser),
+		"UserCacheTTL":                  int64(c.UserCacheTTL),
+		"KeyTableSize":                  int64(c.KeyTableSize),
+		"StoreTimeout":                  int64(c.StoreTimeout),
+		"StaleIfError":                  int64(c.StaleIfError),
+		"Usage.FlushInterval":           int64(u.FlushInterval),
+		"Usage.AggregationInterval":     int64(u.AggregationInterval),
+		"Usage.RequestLogBuffer":        int64(u.RequestLogBuffer),
+		"Usage.Retention.Requests":      int64(u.Retention.Requests),
+		"Usage.Retention.Hourly":        int64(u.Retention.Hourly),
+		"Usage.Retention.Daily":         int64(u.Retention.Daily),
+		"Usage.Retention.Events":        int64(u.Retention.Events),
+		"Security.MinHistory":           int64(sec.MinHistory),
+		"Security.MinRequests":          sec.MinRequests,
+		"Security.UnknownKeysPerMinute": int64(sec.UnknownKeysPerMinute),
+		"Alerts.ExpiryWarning":          int64(c.Alerts.ExpiryWarning),
+	}
+	m.checkAmounts("", amounts)
+	// A cache may forget an idle key, and count on finding its usage stored.
+	m.check(u.FlushInterval <= time.Minute, "Usage.FlushInterval", "must be at most a minute")
+	m.check(u.Retention.Daily >= u.Retention.Hourly, "Usage.Retention.Daily", "must be at least Retention.Hourly")
+
+	m.checkKeyring(sec.Keyring)
+	m.checkShare("Security.RiskThreshold", sec.RiskThreshold)
+	m.checkShare("Security.AlertScore", sec.AlertScore)
+	for _, threshold := range c.Alerts.QuotaThresholds {
+		m.checkShare("Alerts.QuotaThresholds", threshold)
+	}
+	return m.err()
+}
+
+func (m *mistakes) checkAmounts(path string, amounts map[string]int64) {
+	for _, field := range slices.Sorted(maps.Keys(amounts)) {
+		m.check(amounts[field] >= 0, path+field, "must not be negative")
+	}
+}
+
+func (m *mistakes) checkShare(field string, share float64) {
+	m.check(share > 0 && share <= 1, field, fmt.Sprintf("must be above 0 and at most 1, not %v", share))
+}
+
+// mapSlice applies fn to each element. The result is never nil.
+func mapSlice[A, B any](in []A, fn func(A) B) []B {
+	out := make([]B, len(in))
+	for i, a := range in {
+		out[i] = fn(a)
+	}
+	return out
+}
+
+func mapValues[V any](in map[string]V, fn func(V) V) map[string]V {
+	out := make(map[string]V, len(in))
+	for name, v := range in {
+		out[name] = fn(v)
+	}
+	return out
+}

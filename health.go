@@ -1,0 +1,145 @@
+package apikey
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/internal/ledger"
+)
+
+// Health is the state of one node. Its counts start at zero with the Service.
+type Health struct {
+	// Degraded says what is wrong. It is empty if all is well. The messages may
+	// hold a back end's error text, so they are for operators only.
+	Degraded []Degradation `json:"degraded"`
+
+	// FeedAge is how long ago this node last learnt of all changes to keys.
+	FeedAge time.Duration `json:"feedAgeNs"`
+
+	KeysInMemory int   `json:"keysInMemory"`
+	InFlight     int64 `json:"inFlight"`
+
+	// The usage that waits in memory for a flush.
+	UnwrittenRequests int64 `json:"unwrittenRequests"`
+	UnwrittenRefusals int64 `json:"unwrittenRefusals"`
+
+	// ShedLogRecords counts requests left out of the request log, and
+	// ShedDetail those counted without their endpoint or address. All of them
+	// are in the totals.
+	ShedLogRecords int64 `json:"shedLogRecords"`
+	ShedDetail     int64 `json:"shedDetail"`
+
+	// StoreFaults and CacheFaults count failed calls, and Fallbacks the
+	// decisions made without the cache's server.
+	StoreFaults int64 `json:"storeFaults"`
+	CacheFaults int64 `json:"cacheFaults"`
+	Fallbacks   int64 `json:"fallbacks"`
+}
+
+// Degradation is one thing that does not work.
+type Degradation struct {
+	// Part is "store" (reading keys), "usage" (writing it), "cache", or
+	// "service" once that is closed.
+	Part    string `json:"part"`
+	Message string `json:"message"`
+}
+
+// OK reports whether nothing is degraded.
+func (h Health) OK() bool { return len(h.Degraded) == 0 }
+
+// Health returns what this node has last seen of its back ends. It asks no
+// server, and so never waits.
+func (s *Service) Health() Health {
+	table, usage := s.table.Stats(), s.ledger.Stats()
+	h := Health{
+		Degraded: []Degradation{}, FeedAge: table.FeedAge, KeysInMemory: table.Size, InFlight: s.inFlight.Value(),
+		UnwrittenRequests: usage.Requests, UnwrittenRefusals: usage.Refusals, ShedDetail: usage.ShedDetail,
+		StoreFaults: s.storeFaults.Load(),
+	}
+	if !s.cfg.Disable.RequestLog {
+		h.ShedLogRecords = usage.ShedLog
+	}
+	note := func(part string, err error) {
+		if err != nil {
+			h.Degraded = append(h.Degraded, Degradation{part, err.Error()})
+		}
+	}
+	if s.closing.Load() {
+		note("service", ErrClosed)
+	}
+	note("store", table.FeedErr)
+	if err := s.flushErr.Load(); err != nil {
+		note("usage", *err)
+	}
+	if reporter, ok := s.cfg.Cache.(cache.Reporter); ok {
+		report := reporter.Report()
+		h.CacheFaults, h.Fallbacks = report.Faults, report.Fallbacks
+		note("cache", report.Err)
+	}
+	return h
+}
+
+// countFault counts the outcome of a store call, and returns it.
+func (s *Service) countFault(err error) error {
+	if err != nil && !errors.Is(err, context.Canceled) {
+		s.storeFaults.Add(1)
+	}
+	return err
+}
+
+// Observation describes a request that has ended, for metrics.
+type Observation struct {
+	Reason Reason // empty if it was admitted
+	Tier   string // empty if the key is not known
+
+	// Exceeded says that it did not fit a limit, admitted or not.
+	Exceeded bool
+
+	// Warm says that its key was in memory.
+	Warm bool
+
+	Status   int
+	Deciding time.Duration // until it was admitted or refused
+	Duration time.Duration // until it ended; zero if it was refused
+}
+
+// Observe calls fn once for each request, until stop is called. It does so on
+// the request's goroutine, so fn must be quick and safe for concurrent use.
+func (s *Service) Observe(fn func(Observation)) (stop func()) {
+	s.editObservers(func(list []*func(Observation)) []*func(Observation) { return append(list, &fn) })
+	return func() {
+		s.editObservers(func(list []*func(Observation)) []*func(Observation) {
+			return slices.DeleteFunc(list, func(other *func(Observation)) bool { return other == &fn })
+		})
+	}
+}
+
+func (s *Service) editObservers(edit func([]*func(Observation)) []*func(Observation)) {
+	s.observersMu.Lock()
+	defer s.observersMu.Unlock()
+	var list []*func(Observation)
+	if old := s.observers.Load(); old != nil {
+		list = slices.Clone(*old)
+	}
+	if list = edit(list); len(list) == 0 {
+		s.observers.Store(nil)
+	} else {
+		s.observers.Store(&list)
+	}
+}
+
+func (a *admission) tell(observers []*func(Observation), r *ledger.Record) {
+	o := Observation{
+		Reason: a.reason, Exceeded: a.decision.Exceeded, Warm: a.warm,
+		Status: r.Status, Deciding: a.deciding, Duration: r.Duration,
+	}
+	if a.entry != nil {
+		o.Tier = a.entry.key.Tier
+	}
+	for _, observe := range observers {
+		(*observe)(o)
+	}
+}

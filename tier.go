@@ -1,0 +1,246 @@
+package apikey
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/apikey/apikey/internal/record"
+)
+
+// Tier is a plan that keys are on. Keys refer to it by name, so editing a tier
+// reaches its keys. Name, Limits and Permissions are enough.
+type Tier struct {
+	Name string `json:"name"`
+
+	// Rank orders tiers for upgrades. If no tier has one, their order in
+	// Config.Tiers counts, lowest first.
+	Rank int `json:"rank"`
+
+	Limits Limits `json:"limits"`
+
+	// Permissions is the most that a key on the tier can be granted.
+	Permissions []Permission `json:"permissions"`
+
+	// Features and Entitlements mean what the application makes of them.
+	Features     []string         `json:"features,omitempty"`
+	Entitlements map[string]int64 `json:"entitlements,omitempty"`
+
+	Price Price `json:"price,omitzero"`
+
+	// MaxKeys caps one user's keys on the tier. Zero leaves only
+	// Config.MaxKeysPerUser.
+	MaxKeys int `json:"maxKeys,omitempty"`
+
+	// Shared makes all of one user's keys on the tier draw on one allowance.
+	Shared bool `json:"shared,omitempty"`
+
+	// Custom makes each key bring its own limits, in its Overrides.
+	Custom bool `json:"custom,omitempty"`
+}
+
+// Price is what a tier costs a month. It is shown, never charged.
+type Price struct {
+	Amount   int64  `json:"amount"`   // in the currency's smallest unit, such as cents
+	Currency string `json:"currency"` // an ISO 4217 code, such as "USD"
+}
+
+// DefaultTiers returns the tiers free, pro, enterprise and custom.
+func DefaultTiers() []Tier {
+	free := []Permission{"search:read", "database:read", "analytics:read"}
+	pro := slices.Concat(free, []Permission{"search:advanced", "database:write", "analytics:write"})
+	enterprise := slices.Concat(pro, []Permission{"database:delete", "database:schema", "analytics:export"})
+	all := slices.Concat(enterprise, []Permission{"admin:users", "admin:system", "admin:billing"})
+	ai := func(perHour int64) map[string]Quota { return map[string]Quota{"ai": {PerHour: perHour}} }
+	return []Tier{{
+		Name: "free", Rank: 1, Permissions: free, Entitlements: map[string]int64{"databases": 1},
+		Limits: Limits{PerHour: 1000, PerDay: 10_000, PerMonth: 100_000, Burst: 50, Concurrent: 3, Named: ai(100)},
+	}, {
+		Name: "pro", Rank: 2, Permissions: pro, Entitlements: map[string]int64{"databases": 10},
+		Limits: Limits{PerHour: 10_000, PerDay: 100_000, PerMonth: 2_000_000, Burst: 200, Concurrent: 10, Named: ai(2000)},
+	}, {
+		Name: "enterprise", Rank: 3, Permissions: enterprise, Entitlements: map[string]int64{"databases": 100},
+		Limits: Limits{PerHour: 100_000, PerDay: 1_000_000, PerMonth: 20_000_000, Burst: 500, Concurrent: 50, Named: ai(20_000)},
+	}, {
+		Name: "custom", Rank: 4, Permissions: all, Custom: true,
+	}}
+}
+
+func (t Tier) clone() Tier {
+	t.Limits.Named = maps.Clone(t.Limits.Named)
+	t.Permissions, t.Features = append([]Permission{}, t.Permissions...), slices.Clone(t.Features)
+	t.Entitlements = maps.Clone(t.Entitlements)
+	return t
+}
+
+// Tiers returns the service's tiers, lowest rank first.
+func (s *Service) Tiers() []Tier {
+	return mapSlice(s.catalog.ranked, func(t *tier) Tier { return t.clone() })
+}
+
+// TierChange is the outcome of moving a key to another tier.
+type TierChange struct {
+	Key *Key `json:"key"`
+
+	// Dropped lists what the key could do before and cannot do now.
+	Dropped []Permission `json:"dropped"`
+}
+
+// UpgradeTier is ChangeTier to a tier of higher rank. Any other gives an
+// [*UpgradeError].
+func (s *Service) UpgradeTier(ctx context.Context, id, tier string) (*TierChange, error) {
+	return s.moveKey(ctx, id, tier, true)
+}
+
+// ChangeTier moves a key to any tier, and takes away the permissions that the
+// tier forbids. Roles and wildcards stay, and give what the tier allows.
+//
+// Overrides stay too, unless the key leaves a Custom tier. To enter one, give
+// the key its Overrides first.
+func (s *Service) ChangeTier(ctx context.Context, id, tier string) (*TierChange, error) {
+	return s.moveKey(ctx, id, tier, false)
+}
+
+func (s *Service) moveKey(ctx context.Context, id, name string, upgrade bool) (*TierChange, error) {
+	to := s.catalog.tiers[name]
+	if to == nil {
+		return nil, invalid("Tier", s.catalog.unknownTier(name))
+	}
+	change := new(TierChange)
+	d, err := s.changeKey(ctx, id, func(d *draft) error {
+		if err := d.editable(); err != nil {
+			return err
+		}
+		from := s.catalog.tiers[d.Tier]
+		if upgrade && (from == nil || to.Rank <= from.Rank) {
+			return &UpgradeError{From: d.Tier, To: name}
+		}
+		if to.Custom && !overridesOf(d.Key).setsLimit() {
+			return invalid("Overrides", customRule)
+		}
+		could := s.catalog.granted(d.Key)
+		if from != nil {
+			could = intersect(could, from.Permissions)
+			if from.Custom && !to.Custom {
+				d.Overrides = nil
+			}
+		}
+		change.Dropped = slices.DeleteFunc(could, func(p Permission) bool { return permits(to.Permissions, p) })
+		d.Permissions = slices.DeleteFunc(slices.Clone(d.Permissions), func(p string) bool { return !overlaps(to.Permissions, Permission(p)) })
+		d.Tier = name
+		d.audit.Kind = AuditTierChanged
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	if change.Key, err = s.viewOf(d); err != nil {
+		return nil, err
+	}
+	return change, nil
+}
+
+// CheckFeature reports whether the key is usable and its tier has the feature.
+// It reads the store; a handler should ask its [Result].
+func (s *Service) CheckFeature(ctx context.Context, id, feature string) (Access, error) {
+	return s.checkKey(ctx, id, func(e *entry) Access {
+		return s.catalog.offers(e, func(t *Tier) bool { return slices.Contains(t.Features, feature) })
+	})
+}
+
+// CheckEntitlement reports whether the key is usable and entitled to at least
+// amount of something. It reads the store; a handler should ask its [Result].
+func (s *Service) CheckEntitlement(ctx context.Context, id, name string, amount int64) (Access, error) {
+	return s.checkKey(ctx, id, func(e *entry) Access {
+		if own, ok := overridesOf(e.key).Entitlements[name]; ok {
+			if own < amount {
+				return Access{Reason: ReasonPermissionDenied}
+			}
+			return Access{Allowed: true}
+		}
+		return s.catalog.offers(e, func(t *Tier) bool { return t.Entitlements[name] >= amount })
+	})
+}
+
+// catalog is the configured tiers and roles. It never changes.
+type catalog struct {
+	tiers  map[string]*tier
+	ranked []*tier
+	roles  map[string][]Permission
+	known  []Permission // what some tier allows
+	limits []string     // the names of the named limits
+}
+
+type tier struct {
+	Tier
+	plan *plan // of its keys that override nothing
+}
+
+func newCatalog(tiers []Tier, roles map[string][]Permission) *catalog {
+	c := &catalog{tiers: map[string]*tier{}, roles: roles}
+	ranked := slices.ContainsFunc(tiers, func(t Tier) bool { return t.Rank != 0 })
+	for i, t := range tiers {
+		if !ranked {
+			t.Rank = i + 1
+		}
+		c.tiers[t.Name] = &tier{t, newPlan(t.Limits)}
+		c.ranked = append(c.ranked, c.tiers[t.Name])
+		c.known = append(c.known, t.Permissions...)
+		c.limits = slices.AppendSeq(c.limits, maps.Keys(t.Limits.Named))
+	}
+	slices.SortStableFunc(c.ranked, func(a, b *tier) int { return cmp.Compare(a.Rank, b.Rank) })
+	c.known, c.limits = distinct(c.known), distinct(c.limits)
+	return c
+}
+
+// lowest returns the name of the lowest tier that will do, if any.
+func (c *catalog) lowest(willDo func(*Tier) bool) string {
+	for _, t := range c.ranked {
+		if willDo(&t.Tier) {
+			return t.Name
+		}
+	}
+	return ""
+}
+
+// offers allows a key whose tier has something, or names the tier that has it.
+func (c *catalog) offers(e *entry, has func(*Tier) bool) Access {
+	if has(&e.tier.Tier) {
+		return Access{Allowed: true}
+	}
+	if name := c.lowest(has); name != "" {
+		return Access{Reason: ReasonTierRequired, RequiredTier: name}
+	}
+	return Access{Reason: ReasonPermissionDenied}
+}
+
+// granted returns what a key was given directly and through its roles.
+func (c *catalog) granted(k *record.Key) []Permission {
+	all := convert[Permission](k.Permissions)
+	for _, role := range k.Roles {
+		all = append(all, c.roles[role]...)
+	}
+	return distinct(all)
+}
+
+func (c *catalog) unknownTier(name string) string {
+	return quote(name) + " is not a tier; choose from " + strings.Join(mapSlice(c.ranked, func(t *tier) string { return t.Name }), ", ")
+}
+
+func (m *mistakes) checkTiers(tiers []Tier) {
+	for i, t := range tiers {
+		path := indexed("Tiers", i) + "."
+		m.check(isLabel(t.Name), path+"Name", labelRule)
+		m.check(!slices.ContainsFunc(tiers[:i], func(other Tier) bool { return other.Name == t.Name }), path+"Name", "is used by an earlier tier")
+		m.checkLimits(path+"Limits.", t.Limits)
+		m.check(len(t.Permissions) > 0, path+"Permissions", "must hold at least one permission")
+		for j, p := range t.Permissions {
+			m.check(p.valid(), indexed(path+"Permissions", j), permissionRule)
+		}
+		m.checkAmounts(path, map[string]int64{"MaxKeys": int64(t.MaxKeys), "Price.Amount": t.Price.Amount})
+		m.checkAmounts(path+"Entitlements.", t.Entitlements)
+		m.check(t.Price == Price{} || len(t.Price.Currency) == 3, path+"Price.Currency", `must be a three-letter code, such as "USD"`)
+	}
+}
