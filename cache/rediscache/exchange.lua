@@ -1,125 +1,30 @@
 -- Makes one exchange for each key. exchange.go says what that is, wire.go writes
--- the requests, and view.go replays the verdicts.
+-- the requests, and view.go replays the verdicts. records.lua comes first.
 --
--- A subject is one hash, whose values are runs of doubles:
---
---   s              the state: epoch, clock, bucket, and totals over the holders
---   q<name>        a quota's spend
---   h<node>        a holder: what a node holds, and until when
---   t<node><name>  a tally: the part of a spend that is the node's, and its session
---   r<name>        what a lost spend was rebuilt from
---
--- A spend is {hour's, day's, month's, lifetime's use, the hour}. Times are in
--- microseconds. Leases and epochs go by Redis's clock, all else by the callers'.
+-- Redis spends most of its time here, so the usual path makes no table and calls
+-- few functions. The main quota's use is in u1 to u4 and its tally in t1 to t4,
+-- from the hour to the lifetime.
 
 local LOST, REPEATED, FOREIGN = 2, 3, 4
-local HOUR, NEVER = 3600e6, 2 ^ 53
-local STATE, HOLDER, SPEND, TALLY = '<dddddddd', '<dddddd', '<ddddd', '<dddddd'
-
-local pack, read, call, floor, min, max = struct.pack, struct.unpack, redis.call, math.floor, math.min, math.max
-
-local lease, tallyLife, stateLife = read('<ddd', ARGV[1])
-local node = ARGV[1]:sub(25, 36)
-local holderField, tallyField = 'h' .. node, 't' .. node
-local time = call('TIME')
-local clock = time[1] * 1e6 + time[2]
-
--- monthOf numbers the calendar months. It counts years from March, which puts
--- leap days last.
-local function monthOf(day)
-  local era, rest = floor((day + 719468) / 146097), (day + 719468) % 146097
-  local year = floor((rest - floor(rest / 1460) + floor(rest / 36524) - floor(rest / 146096)) / 365)
-  rest = rest - (365 * year + floor(year / 4) - floor(year / 100))
-  return (era * 400 + year) * 12 + floor((5 * rest + 2) / 153)
-end
-
--- advance moves a spend on to hour, emptying the windows that have ended.
-local function advance(spend, hour)
-  if spend[5] < hour then
-    local from, to = floor(spend[5] / 24), floor(hour / 24)
-    spend[1], spend[5] = 0, hour
-    if from ~= to then
-      spend[2] = 0
-      if monthOf(from) ~= monthOf(to) then spend[3] = 0 end
-    end
-  end
-  return spend
-end
-
-local function spendAt(hour, data, pos)
-  if not data then return {0, 0, 0, 0, hour} end
-  return advance({read(SPEND, data, pos)}, hour)
-end
-
--- rebuild merges one node's claims, at pos in its request, into a spend that was
--- lost. The lost part is the higher of two estimates, neither of which counts
--- anything twice: stored usage, and the latest figure that any node saw plus what
--- all nodes have spent since they last reported.
-local function rebuild(key, name, used, hour, request, pos)
-  local record = call('HGET', key, 'r' .. name)
-  local stored, seen, pending = spendAt(hour, record, 1), spendAt(hour, record, 41), spendAt(hour, record, 81)
-  local itsStored, itsSeen, itsPending = spendAt(hour, request, pos), spendAt(hour, request, pos + 40), spendAt(hour, request, pos + 80)
-  for w = 1, 4 do
-    local since = used[w] - max(stored[w], seen[w] + pending[w])
-    stored[w], seen[w], pending[w] = max(stored[w], itsStored[w] - since), max(seen[w], itsSeen[w]), pending[w] + itsPending[w]
-    used[w] = since + max(stored[w], seen[w] + pending[w])
-  end
-  call('HSET', key, 'r' .. name,
-    pack(SPEND, unpack(stored, 1, 5)) .. pack(SPEND, unpack(seen, 1, 5)) .. pack(SPEND, unpack(pending, 1, 5)))
-end
-
--- reap frees what other nodes hold on expired leases, and deletes the records of
--- those long gone. It returns the slots and tokens that the rest hold, when their
--- first lease ends, and the reserved tokens that must be taken as spent.
-local function reap(key)
-  local slots, escrow, nextExpiry, forfeit = 0, 0, NEVER, 0
-  local all, gone = call('HGETALL', key), {}
-  for i = 1, #all, 2 do
-    local field = all[i]
-    if field:sub(1, 1) == 'h' and field ~= holderField then
-      local session, seq, expiry, held, spare, tokens = read(HOLDER, all[i + 1])
-      if held + spare > 0 and expiry > clock then
-        slots, escrow, nextExpiry = slots + held, escrow + spare, min(nextExpiry, expiry)
-      elseif expiry + tallyLife <= clock then
-        gone[field:sub(2)] = true
-      elseif held + spare > 0 then
-        forfeit = forfeit + spare
-        call('HSET', key, field, pack(HOLDER, session, seq, expiry, 0, 0, tokens + spare))
-      end
-    end
-  end
-  for i = 1, #all, 2 do
-    if all[i]:find('^[ht]') and gone[all[i]:sub(2, #node + 1)] then call('HDEL', key, all[i]) end
-  end
-  return slots, escrow, nextExpiry, forfeit
-end
+local try = redis.pcall
 
 local function exchange(key, request)
-  local seq, session, knownEpoch, knownSeq, age, at, held, want, wantSlots, seeded, quotaCount, askCount, tokens, pos =
-    read('<ddddddddddddd', request)
+  local seq, session, knownEpoch, knownSeq, age, at, held, want, wantSlots, seeded, namedCount, askCount, tokens,
+    t1, t2, t3, t4, tallyHour, pos = read('<dddddddddddddddddd', request)
 
-  local fields, quotas = {'s', holderField, false, false}, {}
-  for i = 1, quotaCount do
-    local tally = {read(TALLY, request, pos)} -- the sixth is the length of the name
-    local name = request:sub(pos + 48, pos + 47 + tally[6])
-    pos = pos + 48 + tally[6]
-    quotas[i] = {name = name, tally = tally, claims = pos, used = false}
-    fields[2 * i + 1], fields[2 * i + 2] = 'q' .. name, tallyField .. name
-    pos = pos + seeded * 120
-  end
-  local values = redis.pcall('HMGET', key, unpack(fields))
+  local values = try('HMGET', key, 's', holderField)
   if not values or values.err then
     if call('TYPE', key).ok ~= 'hash' then return FOREIGN end
-    values = call('HMGET', key, unpack(fields))
+    values = call('HMGET', key, 's', holderField)
   end
-
-  local epoch, now, blockedUntil, missing, rate, escrow, slots, nextExpiry = 0, 0, 0, 0, 0, 0, 0, NEVER
-  if values[1] then
-    epoch, now, blockedUntil, missing, rate, escrow, slots, nextExpiry = read(STATE, values[1])
+  local state, holder = values[1], values[2]
+  local epoch, now, blockedUntil, missing, rate, escrow, slots, nextExpiry, u1, u2, u3, u4 = 0, 0, 0, 0, 0, 0, 0, NEVER, 0, 0, 0, 0
+  if state then
+    epoch, now, blockedUntil, missing, rate, escrow, slots, nextExpiry, u1, u2, u3, u4 = read(STATE, state)
   end
-  local lastSession, lastSeq, lastHeld, lastSpare, lastTokens, _ = 0, 0, 0, 0, 0, nil
-  if values[2] then
-    lastSession, lastSeq, _, lastHeld, lastSpare, lastTokens = read(HOLDER, values[2])
+  local lastSession, lastSeq, _, lastHeld, lastSpare, lastTokens, l1, l2, l3, l4, lastHour = 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0
+  if holder then
+    lastSession, lastSeq, _, lastHeld, lastSpare, lastTokens, l1, l2, l3, l4, lastHour = read(HOLDER, holder)
   end
   if seq <= lastSeq then return REPEATED end
 
@@ -131,74 +36,69 @@ local function exchange(key, request)
   if claiming and seeded == 0 then return LOST end
   if stale then
     call('DEL', key)
-    epoch, values, joined = max(clock, epoch + 1, knownEpoch + 1), {}, false
-    escrow, slots, lastHeld, lastSpare = 0, 0, 0, 0
+    epoch, state, joined = max(clock, epoch + 1, knownEpoch + 1), false, false
+    escrow, slots, lastHeld, lastSpare, u1, u2, u3, u4 = 0, 0, 0, 0, 0, 0, 0, 0
   end
 
   -- Replace what is on record for the node by what it reports.
   escrow, slots = escrow - lastSpare, slots - lastHeld
   if escrow + slots == 0 then nextExpiry = NEVER end
   local forfeit = 0
-  if nextExpiry <= clock or values[1] and not values[2] then
+  if nextExpiry <= clock or state and not holder then
     slots, escrow, nextExpiry, forfeit = reap(key)
   end
   local firstHour = floor(now / HOUR)
+  local hour = firstHour
   if at > now then
-    missing, now = max(0, missing - (at - now) / 1e6 * rate), at
+    missing, now, hour = max(0, missing - (at - now) / 1e6 * rate), at, floor(at / HOUR)
+    if hour > firstHour then u1, u2, u3 = roll(u2, u3, firstHour, hour) end
   end
-  if claiming then lastTokens = tokens elseif not joined then lastTokens = 0 end
-  missing = max(0, missing + forfeit + tokens - lastTokens)
-
-  local hour, found = floor(now / HOUR), ''
-  for i = 1, quotaCount do
-    local quota = quotas[i]
-    local used, tally = spendAt(hour, values[2 * i + 1]), advance(quota.tally, hour)
-    if claiming then
-      rebuild(key, quota.name, used, hour, request, quota.claims)
-    else
-      local last = values[2 * i + 2] and {read(TALLY, values[2 * i + 2])}
-      last = last and last[6] == session and advance(last, hour) or spendAt(hour)
-      for w = 1, 4 do
-        local n = used[w] + tally[w] - last[w]
-        used[w] = n > 0 and n or 0
-      end
+  if tallyHour < hour then t1, t2, t3 = roll(t2, t3, tallyHour, hour) end
+  if claiming then
+    lastTokens, u1, u2, u3, u4 = tokens, rebuild(key, '', {u1, u2, u3, u4}, hour, request, pos)
+  else
+    if not joined then
+      lastTokens, l1, l2, l3, l4 = 0, 0, 0, 0, 0
+    elseif lastHour < hour then
+      l1, l2, l3 = roll(l2, l3, lastHour, hour)
     end
-    quota.used = used
-    found = found .. pack(SPEND, used[1], used[2], used[3], used[4], hour)
+    u1, u2, u3, u4 = u1 + t1 - l1, u2 + t2 - l2, u3 + t3 - l3, u4 + t4 - l4
+    if u1 < 0 or u2 < 0 or u3 < 0 or u4 < 0 then u1, u2, u3, u4 = max(0, u1), max(0, u2), max(0, u3), max(0, u4) end
   end
-  local foundNow, foundBlock, foundMissing, foundRate = now, blockedUntil, missing, rate
+  missing, pos = missing + forfeit + tokens - lastTokens, pos + seeded * 120
+  if missing < 0 then missing = 0 end
+
+  local named, rest = nil, '' -- rest is the end of the reply: named spends, then verdicts
+  if namedCount > 0 then
+    named, rest, pos = loadNamed(key, request, pos, namedCount, seeded, claiming, session, hour)
+  end
+  local foundNow, foundBlock, foundMissing, foundRate, foundHour, f1, f2, f3, f4 = now, blockedUntil, missing, rate, hour, u1, u2, u3, u4
 
   -- Decide on each request. left, whole and free end as the last one leaves them.
-  local verdicts, recall, verdict, left, whole, free = '', false, nil, 0, 0, 0
+  local recall, verdict, left, whole, free = false, nil, 0, 0, 0
   for _ = 1, askCount do
-    local askedAt, cost, observe, concurrent, capacity, block, askedRate, count
-    askedAt, cost, observe, concurrent, capacity, block, askedRate, count, pos = read('<dddddddd', request, pos)
+    local askedAt, cost, observe, concurrent, capacity, block, askedRate, hourly, daily, monthly, lifetime, count, after =
+      read('<dddddddddddd', request, pos)
     if askedAt > now then
-      missing, now = max(0, missing - (askedAt - now) / 1e6 * rate), askedAt
+      missing, now = missing - (askedAt - now) / 1e6 * rate, askedAt
+      if missing < 0 then missing = 0 end
       if now >= (hour + 1) * HOUR then
+        local from = hour
         hour = floor(now / HOUR)
-        for _, quota in ipairs(quotas) do
-          advance(quota.used, hour)
-          advance(quota.tally, hour)
-        end
+        u1, u2, u3 = roll(u2, u3, from, hour)
+        t1, t2, t3 = roll(t2, t3, from, hour)
       end
     end
 
-    local namedLeft, charged = NEVER, {}
-    for i = 1, count do
-      local index, hourly, daily, monthly, lifetime
-      index, hourly, daily, monthly, lifetime, pos = read('<ddddd', request, pos)
-      local used = quotas[index].used
-      local least = min(hourly > 0 and hourly - used[1] or NEVER, daily > 0 and daily - used[2] or NEVER,
-        monthly > 0 and monthly - used[3] or NEVER, lifetime > 0 and lifetime - used[4] or NEVER)
-      if i == 1 then left = least else namedLeft = min(namedLeft, least) end
-      charged[i] = quotas[index]
-    end
+    local picked, namedLeft = nil, NEVER
+    if count > 0 then picked, namedLeft, after = pickNamed(named, request, after, count, hour) end
+    left, pos = min(hourly > 0 and hourly - u1 or NEVER, daily > 0 and daily - u2 or NEVER,
+      monthly > 0 and monthly - u3 or NEVER, lifetime > 0 and lifetime - u4 or NEVER), after
     local blocked = capacity > 0 and blockedUntil > now
     whole, free = NEVER, concurrent > 0 and concurrent - slots - held or NEVER
     if capacity > 0 then
-      missing, rate = min(missing, capacity), askedRate
-      whole = floor(capacity - missing - escrow + 1e-6)
+      if missing > capacity then missing = capacity end
+      rate, whole = askedRate, floor(capacity - missing - escrow + 1e-6)
     end
 
     local possible = not blocked and cost <= namedLeft
@@ -212,13 +112,11 @@ local function exchange(key, request)
       verdict = 'r'
       if capacity > 0 and not blocked and cost > whole then blockedUntil = now + block end
     end
-    verdicts = verdicts .. verdict
+    rest = rest .. verdict
 
     if verdict == 'f' or verdict == 'o' then
-      for i = 1, count do
-        local used, tally = charged[i].used, charged[i].tally
-        for w = 1, 4 do used[w], tally[w] = used[w] + cost, tally[w] + cost end
-      end
+      u1, u2, u3, u4, t1, t2, t3, t4 = u1 + cost, u2 + cost, u3 + cost, u4 + cost, t1 + cost, t2 + cost, t3 + cost, t4 + cost
+      if picked then chargeNamed(picked, cost) end
       if capacity > 0 and cost <= whole then missing, tokens = missing + cost, tokens + cost end
       if concurrent > 0 then held = held + 1 else wantSlots = 0 end
       left, whole, free = left - cost, whole - cost, free - 1
@@ -229,32 +127,26 @@ local function exchange(key, request)
   -- until they are reported, or they would grow back while they are still unspent.
   local spare, spareSlots = 0, 0
   if want > 0 and verdict == 'f' and not recall and left >= 1000 and whole >= 100 and free >= 4 then
-    spare, spareSlots = min(want, floor(left / 32), floor(whole / 8)), min(wantSlots, floor(free / 4))
-    local used, tally = quotas[1].used, quotas[1].tally
-    for w = 1, 4 do used[w], tally[w] = used[w] + spare, tally[w] + spare end
+    spare, spareSlots = floor(min(want, left / 32, whole / 8)), floor(min(wantSlots, free / 4))
+    u1, u2, u3, u4, t1, t2, t3, t4 = u1 + spare, u2 + spare, u3 + spare, u4 + spare, t1 + spare, t2 + spare, t3 + spare, t4 + spare
     held = held + spareSlots
   end
-  if held + spare > 0 then nextExpiry = min(nextExpiry, clock + lease) end
+  local expiry = clock + lease
+  if held + spare > 0 and expiry < nextExpiry then nextExpiry = expiry end
 
-  local writes = {
-    's', pack(STATE, epoch, now, blockedUntil, missing, rate, escrow + spare, slots + held, nextExpiry),
-    holderField, pack(HOLDER, session, seq, clock + lease, held, spare, tokens),
-    false, false, false, false,
-  }
-  for i = 1, quotaCount do
-    local used, tally = quotas[i].used, quotas[i].tally
-    writes[4 * i + 1], writes[4 * i + 2] = fields[2 * i + 1], pack(SPEND, used[1], used[2], used[3], used[4], hour)
-    writes[4 * i + 3], writes[4 * i + 4] = fields[2 * i + 2], pack(TALLY, tally[1], tally[2], tally[3], tally[4], hour, session)
-  end
-  call('HSET', key, unpack(writes))
+  call('HSET', key,
+    's', pack(STATE, epoch, now, blockedUntil, missing, rate, escrow + spare, slots + held, nextExpiry, u1, u2, u3, u4),
+    holderField, pack(HOLDER, session, seq, expiry, held, spare, tokens, t1, t2, t3, t4, hour))
+  if named then saveNamed(key, named, session) end
   if not joined or hour ~= firstHour then call('EXPIRE', key, stateLife) end
-  if recall then redis.pcall('PUBLISH', ARGV[1]:sub(37), key) end -- an ACL may forbid it
+  if recall then try('PUBLISH', ARGV[1]:sub(37), key) end -- an ACL may forbid it
 
-  return pack('<ddddddddd', spare, spareSlots, epoch, foundNow, foundBlock, foundMissing, foundRate, escrow, slots) .. found .. verdicts
+  return pack('<dddddddddddddd', spare, spareSlots, epoch, foundNow, foundBlock, foundMissing, foundRate, escrow, slots,
+    f1, f2, f3, f4, foundHour) .. rest
 end
 
-local replies = {}
-for i = 1, #KEYS do
-  replies[i] = exchange(KEYS[i], ARGV[i + 1])
+local keys, args, replies = KEYS, ARGV, {}
+for i = 1, #keys do
+  replies[i] = exchange(keys[i], args[i + 1])
 end
 return replies

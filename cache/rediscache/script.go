@@ -18,10 +18,12 @@ const stateLife = 32 * 24 * time.Hour
 var (
 	//go:embed struct.lua
 	structSource string
+	//go:embed records.lua
+	recordsSource string
 	//go:embed exchange.lua
 	exchangeSource string
 
-	source     = structSource + exchangeSource
+	source     = structSource + recordsSource + exchangeSource
 	sourceHash = redis.NewScript(source).Hash()
 
 	errGarbled = errors.New("the script's reply has the wrong shape")

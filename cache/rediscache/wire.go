@@ -48,13 +48,15 @@ func (x *exchange) encode() {
 		wantSlots = x.slots + int64(x.asks) + extraSlots
 	}
 	x.ints(x.seq, a.session, a.epoch, a.ackedSeq, age, int64(a.now), x.slots, want, wantSlots,
-		flag(a.seed != nil), int64(len(x.counters)), int64(x.asks))
+		flag(a.seed != nil), int64(len(x.counters)-1), int64(x.asks))
 	x.float(x.tokens)
 
 	for _, k := range x.counters {
 		x.spend(sum(k.acked, k.pending))
-		x.ints(int64(len(k.name)))
-		x.request = append(x.request, k.name...)
+		if k.counter != &a.main {
+			x.ints(int64(len(k.name)))
+			x.request = append(x.request, k.name...)
+		}
 		if a.seed != nil {
 			floor, seen := k.claims(a.seed[k.name])
 			x.spend(floor)
@@ -72,10 +74,11 @@ func (x *exchange) encode() {
 func (x *exchange) ask(c *cache.Charge) {
 	x.ints(int64(microsOf(c.Now)), c.Cost, flag(c.Observe), c.Concurrent, c.Bucket.Capacity, c.Bucket.Block.Microseconds())
 	x.float(c.Bucket.Rate)
-	x.ints(int64(len(c.Quotas)))
-	for i := range c.Quotas {
-		x.ints(int64(1 + x.include(x.account.counter(c.Quotas[i].Name))))
-		x.ints(c.Quotas[i].Limits[:]...)
+	x.ints(c.Quotas[0].Limits[:]...)
+	x.ints(int64(len(c.Quotas) - 1))
+	for _, q := range c.Quotas[1:] {
+		x.ints(q.Limits[:]...)
+		x.ints(int64(x.include(x.account.counter(q.Name)))) // after the main one, so from 1 as in Lua
 	}
 }
 
