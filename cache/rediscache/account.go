@@ -45,7 +45,9 @@ func (n *node) lockAccount(subject string) *account {
 	for {
 		a, ok := n.accounts.Load(subject)
 		if !ok {
-			a, _ = n.accounts.LoadOrStore(subject, &account{node: n, subject: subject, session: n.seq.Add(1), ackedAt: n.uptime()})
+			uptime := n.uptime()
+			a = &account{node: n, subject: subject, session: n.seq.Add(1), ackedAt: uptime, demand: demand{since: uptime}}
+			a, _ = n.accounts.LoadOrStore(subject, a)
 		}
 		a.mu.Lock()
 		if !a.retired {

@@ -157,7 +157,8 @@ func (x *exchange) apply(r reader) {
 		k := &x.counters[i]
 		k.acked.Add(k.sent)
 		k.sent = sum(k.pending, minus(k.sent))
-		k.used, k.pending, k.shared = r.spend(), cache.Spend{}, true
+		k.used, k.shared = r.spend(), true
+		k.clearPending()
 	}
 
 	for _, w := range x.waiters {
@@ -170,7 +171,7 @@ func (x *exchange) apply(r reader) {
 	a.ackedTokens = a.tokens
 	for _, k := range x.counters {
 		k.acked.Add(k.pending)
-		k.pending = cache.Spend{}
+		k.clearPending()
 		k.add(k.sent)
 	}
 	if spare > 0 {

@@ -10,8 +10,8 @@ const (
 	// mostAccounts bounds the subjects in one call.
 	mostAccounts = 128
 
-	// linger is how long an exchange that no request waits for, such as the
-	// release of a slot, waits for one to share a call with.
+	// An exchange that no request waits for, such as the release of a slot,
+	// waits for one to share a call with: for linger, and at most twice that.
 	linger = time.Millisecond
 )
 
@@ -24,18 +24,30 @@ type queue struct {
 	accounts  []*account
 	timer     *time.Timer
 	lingering bool // the timer is running
+	taken     bool // what it was started for has gone with a call
 }
 
 func newQueue() *queue {
 	q := &queue{ready: newSignal(), room: newSignal()}
-	q.timer = time.AfterFunc(linger, func() {
-		q.mu.Lock()
-		defer q.mu.Unlock()
-		if q.lingering = false; len(q.accounts) > 0 {
-			q.ready.raise()
-		}
-	})
+	q.timer = time.AfterFunc(linger, q.lingered)
 	return q
+}
+
+func (q *queue) startLingering() {
+	q.lingering, q.taken = true, false
+	q.timer.Reset(linger)
+}
+
+func (q *queue) lingered() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	switch q.lingering = false; {
+	case len(q.accounts) == 0:
+	case q.taken:
+		q.startLingering()
+	default:
+		q.ready.raise()
+	}
 }
 
 // push adds a, which is locked.
@@ -49,8 +61,7 @@ func (q *queue) push(a *account, urgent bool) {
 	case urgent, len(q.accounts) >= mostAccounts:
 		q.ready.raise()
 	case !q.lingering:
-		q.lingering = true
-		q.timer.Reset(linger)
+		q.startLingering()
 	}
 }
 
@@ -59,7 +70,7 @@ func (q *queue) take(batch []*account) []*account {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	n := min(len(q.accounts), mostAccounts)
-	batch = append(batch, q.accounts[:n]...)
+	batch, q.taken = append(batch, q.accounts[:n]...), true
 	if q.accounts = slices.Delete(q.accounts, 0, n); len(q.accounts) > 0 {
 		q.ready.raise()
 	}

@@ -1,6 +1,7 @@
 package rediscache
 
 import (
+	"math"
 	"time"
 
 	"github.com/apikey/apikey/cache"
@@ -8,10 +9,16 @@ import (
 
 // What a node asks to reserve. The script decides how much of it can be spared.
 const (
+	busyFrom     = 4      // requests without a lull
+	mostReserved = 10_000 // requests
+	extraSlots   = 8      // beyond twice those in use
+)
+
+// A reservation can be spent for reservationLife. It is kept for longer, so that
+// the next request of a busy subject returns it and gets another in one exchange.
+const (
 	reservationLife = time.Second
-	busyFrom        = 4      // requests a second
-	mostReserved    = 10_000 // requests
-	extraSlots      = 8      // beyond twice those in use
+	reservationKept = 2 * time.Second
 )
 
 // reservation is allowance that Redis has charged to this node in advance.
@@ -68,23 +75,30 @@ func (a *account) endReservation() {
 type demand struct {
 	since    time.Duration // uptime
 	requests int64         // since then
-	before   int64         // per second, in the span before
+	before   int32         // per second, in the span before
+	run      int32         // requests since the last lull, up to busyFrom
 }
 
 // count notes c if a reservation could have covered it.
 func (m *demand) count(c *cache.Charge) {
 	if c.Cost > 0 && len(c.Quotas) == 1 {
 		m.requests++
+		m.run = min(m.run+1, busyFrom)
 	}
 }
 
-// forecast returns how many requests to reserve for.
+// forecast returns how many requests to reserve for. A reservation pays if the
+// next request comes while it is kept, so any longer gap is a lull.
 func (m *demand) forecast(uptime time.Duration) int64 {
-	if span := uptime - m.since; span >= time.Second {
-		*m = demand{since: uptime, before: int64(float64(m.requests) / span.Seconds())}
+	if span := uptime - m.since; span >= reservationLife {
+		rate := float64(m.requests) / span.Seconds()
+		if span >= 2*reservationKept || rate*reservationKept.Seconds() < 1 {
+			rate, m.run = 0, 1
+		}
+		m.since, m.requests, m.before = uptime, 0, int32(min(math.Ceil(rate), mostReserved))
 	}
-	if recent := max(m.before, m.requests); recent >= busyFrom {
-		return min(2*recent, mostReserved)
+	if m.run < busyFrom {
+		return 0
 	}
-	return 0
+	return min(2*max(int64(m.before), m.requests), mostReserved)
 }

@@ -77,7 +77,7 @@ func (a *account) tend(uptime time.Duration) {
 		return
 	}
 	age := uptime - a.ackedAt
-	if age >= reservationLife-sweepEvery {
+	if age >= reservationKept-sweepEvery {
 		a.endReservation()
 	}
 	if age >= n.lease/3 && !a.sending && (a.slots > 0 || a.reservation.active()) {

@@ -49,6 +49,9 @@ func (k *counter) add(spend cache.Spend) {
 	k.pending.Add(spend)
 }
 
+// clearPending keeps the hour, since moving a Spend to another is slow.
+func (k *counter) clearPending() { k.pending = cache.Spend{Hour: k.used.Hour} }
+
 func sum(a, b cache.Spend) cache.Spend {
 	a.Add(b)
 	return a
