@@ -1,0 +1,187 @@
+// Package config reads the file that tells the command how an application has
+// set up its Service.
+package config
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"os"
+	"path/filepath"
+	"reflect"
+	"slices"
+	"strings"
+
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+
+	"github.com/apikey/apikey"
+)
+
+// File is the settings. A field that is absent stays zero or nil, which tells
+// a default that nobody chose from one that was spelt out.
+type File struct {
+	Database Source `json:"database"`
+	Redis    Redis  `json:"redis"`
+	Token    Source `json:"token"`
+
+	Prefix           string                         `json:"prefix"`
+	TokenBytes       int                            `json:"tokenBytes"`
+	Hash             apikey.Hash                    `json:"hash"`
+	Peppers          []Source                       `json:"peppers"`
+	ImportedPrefixes []string                       `json:"importedPrefixes"`
+	Tiers            []apikey.Tier                  `json:"tiers"`
+	Roles            map[string][]apikey.Permission `json:"roles"`
+	MaxKeysPerUser   int                            `json:"maxKeysPerUser"`
+	Keyring          *Keyring                       `json:"keyring"`
+	Disable          Disable                        `json:"disable"`
+
+	dir    string // that relative paths start from
+	getenv func(string) string
+}
+
+// Redis says how to reach the application's cache.
+type Redis struct {
+	URL    Source `json:"url"`
+	Mode   string `json:"mode"` // "standalone" (default), "cluster" or "sentinel"
+	Prefix string `json:"prefix"`
+}
+
+// Keyring is an [apikey.Keyring] whose keys are kept elsewhere.
+type Keyring struct {
+	Primary *string           `json:"primary"`
+	Keys    map[string]Source `json:"keys"`
+}
+
+// Disable has those of [apikey.Switches] that bear on changes to keys.
+type Disable struct {
+	Rotation   bool `json:"rotation"`
+	AllowLists bool `json:"allowLists"`
+}
+
+// Error reports settings that cannot be used.
+type Error struct{ Err error }
+
+func (e *Error) Error() string { return e.Err.Error() }
+func (e *Error) Unwrap() error { return e.Err }
+
+// Errorf returns an [*Error].
+func Errorf(format string, args ...any) error { return &Error{fmt.Errorf(format, args...)} }
+
+// Load reads the file at path. The empty path gives no settings.
+func Load(path string, getenv func(string) string) (*File, error) {
+	f := &File{dir: filepath.Dir(path), getenv: getenv}
+	if path == "" {
+		return f, nil
+	}
+	data, err := readFile(path)
+	if err == nil {
+		data, _, err = transform.Bytes(unicode.BOMOverride(transform.Nop), data)
+	}
+	if err != nil {
+		return nil, Errorf("read the configuration: %w", err)
+	}
+	decoder := json.NewDecoder(bytes.NewReader(data))
+	decoder.DisallowUnknownFields()
+	if err := decoder.Decode(f); err != nil {
+		return nil, Errorf("%s: %s", path, explain(data, err))
+	}
+	if _, err := decoder.Token(); !errors.Is(err, io.EOF) {
+		return nil, Errorf("%s: there is more after the closing brace", path)
+	}
+	return f, nil
+}
+
+const maxFileBytes = 1 << 20
+
+func readFile(path string) ([]byte, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = file.Close() }()
+	data, err := io.ReadAll(io.LimitReader(file, maxFileBytes+1))
+	if len(data) > maxFileBytes {
+		return nil, fmt.Errorf("%s is larger than 1 MiB", path)
+	}
+	return data, err
+}
+
+// explain words a decoder's error for someone who has the file open.
+func explain(data []byte, err error) string {
+	at := func(offset int64, message string) string {
+		return fmt.Sprintf("line %d: %s", 1+bytes.Count(data[:min(offset, int64(len(data)))], []byte("\n")), message)
+	}
+	if e, ok := errors.AsType[*json.SyntaxError](err); ok {
+		return at(e.Offset, e.Error())
+	}
+	if e, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
+		return strings.TrimSpace(e.Field + " must be " + kindOf(e.Type))
+	}
+	// The decoder has no type for this error, and gives no offset.
+	if name, ok := strings.CutPrefix(err.Error(), "json: unknown field "); ok {
+		message := name + " is not a setting here; \"apikey help config\" lists them"
+		if bytes.Count(data, []byte(name)) == 1 {
+			return at(int64(bytes.Index(data, []byte(name))), message)
+		}
+		return message
+	}
+	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+		return "the file ends before its closing brace"
+	}
+	return err.Error()
+}
+
+func kindOf(t reflect.Type) string {
+	switch t.Kind() {
+	case reflect.String:
+		return "a string"
+	case reflect.Bool:
+		return "true or false"
+	case reflect.Slice:
+		return "an array"
+	case reflect.Map, reflect.Struct:
+		return "an object"
+	case reflect.Float64:
+		return "a number"
+	default:
+		return "a whole number"
+	}
+}
+
+// Service returns the part of a Config that the file describes.
+func (f *File) Service() (apikey.Config, error) {
+	cfg := apikey.Config{
+		Prefix: f.Prefix, TokenBytes: f.TokenBytes, Hash: f.Hash, ImportedPrefixes: f.ImportedPrefixes,
+		Tiers: f.Tiers, Roles: f.Roles, MaxKeysPerUser: f.MaxKeysPerUser,
+		Disable: apikey.Switches{Rotation: f.Disable.Rotation, AllowLists: f.Disable.AllowLists},
+	}
+	if len(f.Peppers) > 0 && f.Hash == "" {
+		return cfg, Errorf("the configuration has peppers, so it must name the hash, such as %q", apikey.HashHMAC)
+	}
+	for i, source := range f.Peppers {
+		pepper, err := f.bytes(source)
+		if err != nil {
+			return cfg, Errorf("peppers[%d]: %w", i, err)
+		}
+		cfg.Peppers = append(cfg.Peppers, pepper)
+	}
+	if f.Keyring == nil {
+		return cfg, nil
+	}
+	if f.Keyring.Primary == nil {
+		return cfg, Errorf(`keyring.primary is required: the ID of the key that encrypts, or "" to write unencrypted`)
+	}
+	cfg.Security.Keyring = apikey.Keyring{Primary: *f.Keyring.Primary, Keys: map[string][]byte{}}
+	for _, id := range slices.Sorted(maps.Keys(f.Keyring.Keys)) {
+		key, err := f.bytes(f.Keyring.Keys[id])
+		if err != nil {
+			return cfg, Errorf("keyring.keys[%q]: %w", id, err)
+		}
+		cfg.Security.Keyring.Keys[id] = key
+	}
+	return cfg, nil
+}
