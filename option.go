@@ -30,7 +30,7 @@ func newSettings(svc *Service, options []Option) *settings {
 	if svc == nil {
 		panic("apikey: Middleware needs a Service")
 	}
-	s := &settings{extractor: middleware.Extractor{Bearer: true, Headers: []string{"X-Api-Key"}}}
+	s := &settings{demand: demand{cost: 1}, extractor: middleware.Extractor{Bearer: true, Headers: []string{"X-Api-Key"}}}
 	for _, option := range options {
 		option(s)
 	}
@@ -73,9 +73,6 @@ func NamedLimits(names ...string) Option {
 // Cost makes a request take n, and not 1, from each quota and from the burst.
 // It is still one request in usage reports. Of nested costs the highest counts.
 func Cost(n int64) Option {
-	if n < 1 {
-		panic(invalid("Cost", "must be at least 1"))
-	}
 	return func(s *settings) { s.demand.cost = n }
 }
 

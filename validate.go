@@ -46,7 +46,7 @@ type ValidateRequest struct {
 // A refusal is a Result. An error means that req is invalid or that the
 // service could not find out, and says nothing about the key.
 func (s *Service) ValidateKey(ctx context.Context, req ValidateRequest) (*Result, error) {
-	d := demand{environment: req.Environment, names: req.NamedLimits, cost: req.Cost}
+	d := demand{environment: req.Environment, names: req.NamedLimits, cost: cmp.Or(req.Cost, 1)}
 	d.requireAll(req.Require)
 	if len(req.RequireAny) > 0 {
 		d.needs = append(d.needs, req.RequireAny)
@@ -227,7 +227,7 @@ func (d *demand) requireAll(permissions []Permission) {
 func (d *demand) prepare(c *catalog) error {
 	var m mistakes
 	m.check(d.environment == "" || d.environment.valid(), "Environment", environmentRule)
-	if d.cost = cmp.Or(d.cost, 1); d.cost < 0 || d.cost > maxCost {
+	if d.cost < 1 || d.cost > maxCost {
 		m.add("Cost", fmt.Sprintf("must be from 1 to %d", maxCost))
 	}
 	for _, group := range d.needs {

@@ -1,0 +1,197 @@
+package apikey_test
+
+import (
+	"crypto/tls"
+	"fmt"
+	"io"
+	"net/http"
+	"net/netip"
+	"strings"
+	"testing"
+
+	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/internal/secret"
+)
+
+// withHeaders returns a request with headers that are written "Name: value".
+func withHeaders(lines ...string) *http.Request {
+	r := request("")
+	for _, line := range lines {
+		name, value, _ := strings.Cut(line, ":")
+		r.Header.Add(name, strings.TrimPrefix(value, " "))
+	}
+	return r
+}
+
+func TestWhereKeysAreRead(t *testing.T) {
+	n := newNode(t)
+	key, other := n.key().Secret, n.key().Secret
+	for _, test := range []struct {
+		reason  apikey.Reason
+		headers []string
+	}{
+		{"", []string{"Authorization: bearer  " + key}},
+		{"", []string{"x-api-key: " + key}},
+		{"", []string{"Authorization: Bearer " + key, "X-API-Key: " + key}},
+		{"", []string{"X-API-Key: " + key + ", " + key}},
+		{"", []string{"Authorization: Bearer eyJhbGciOi.eyJzdWIi.c2ln", "X-API-Key: " + key}},
+		{"", []string{"Authorization: Basic dTpw", "X-API-Key: " + key}},
+		{"", []string{"Authorization: Bearer " + secret.New("theirs", "live", 32), "X-API-Key: " + key}},
+		{apikey.ReasonMissingKey, []string{"Authorization: ", "X-API-Key: "}},
+		{apikey.ReasonMissingKey, []string{"Authorization: Bearer"}},
+		{apikey.ReasonMissingKey, []string{"X-Token: " + key}},
+		{apikey.ReasonMalformedKey, []string{"Authorization: Bearer one", "X-API-Key: two"}},
+		{apikey.ReasonUnknownKey, []string{"Authorization: Bearer one", "X-API-Key: " + madeUpKey()}},
+		{apikey.ReasonConflictingKeys, []string{"Authorization: Bearer " + key, "X-API-Key: " + other}},
+		{apikey.ReasonConflictingKeys, []string{"X-API-Key: " + key, "X-API-Key: " + madeUpKey()}},
+	} {
+		serve(apikey.Middleware(n.Service)(okHandler), withHeaders(test.headers...)).want(t, test.reason)
+	}
+
+	query, basic := request(""), request("")
+	query.URL.RawQuery = "api_key=" + key
+	basic.SetBasicAuth("anyone", key)
+	for r, option := range map[*http.Request]apikey.Option{
+		query: apikey.FromQuery("api_key"), basic: apikey.FromBasicAuth(), withHeaders("X-Token: " + key): apikey.FromHeader("x-token"),
+	} {
+		serve(apikey.Middleware(n.Service)(okHandler), r).want(t, apikey.ReasonMissingKey)
+		serve(apikey.Middleware(n.Service, option)(okHandler), r).want(t, "")
+	}
+}
+
+func TestRefusalsAreProblemsWithAChallenge(t *testing.T) {
+	n := newNode(t)
+	key := n.key().Secret
+	equal(t, "missing", n.get("").Header().Get("WWW-Authenticate"), `Bearer realm="api"`)
+	equal(t, "malformed", n.get("x", apikey.Realm("Cards API")).Header().Get("WWW-Authenticate"), `Bearer realm="Cards API", error="invalid_token"`)
+	equal(t, "environment", n.get(key, apikey.RequireEnvironment(apikey.Test)).Header().Get("WWW-Authenticate"), "")
+
+	res := n.get(key, apikey.Require("database:delete"))
+	equal(t, "scope", res.Header().Get("WWW-Authenticate"), `Bearer realm="api", error="insufficient_scope"`)
+	equal(t, "type", res.Header().Get("Content-Type"), "application/problem+json")
+	equal(t, "body", res.Body.String(), `{"type":"about:blank","title":"Forbidden","status":403,"detail":"This request needs a key on another tier.",`+
+		`"reason":"tier_required","permissions":["database:delete"],"requiredTier":"enterprise"}`+"\n")
+}
+
+func TestOnlyTrustedProxiesNameTheClient(t *testing.T) {
+	n := newNode(t)
+	key := "X-API-Key: " + n.key(func(r *apikey.CreateRequest) { r.AllowedIPs = []string{"192.0.2.7"} }).Secret
+	trust := apikey.TrustProxies(netip.MustParsePrefix("10.0.0.0/8"))
+	for _, test := range []struct {
+		peer, header string
+		allowed      bool
+		options      []apikey.Option
+	}{
+		{"10.0.0.1:1", "X-Forwarded-For: 192.0.2.7", false, nil},
+		{"11.0.0.1:1", "X-Forwarded-For: 192.0.2.7", false, []apikey.Option{trust}},
+		{"10.0.0.1:1", "X-Forwarded-For: 192.0.2.7:5123", true, []apikey.Option{trust}},
+		{"10.0.0.1:1", "X-Forwarded-For: 192.0.2.7, 198.51.100.1", false, []apikey.Option{trust}},
+		{"10.0.0.1:1", `Forwarded: for="192.0.2.7:1", for=10.1.1.1`, true, []apikey.Option{trust}},
+		{"10.0.0.1:1", "X-Forwarded-For: 192.0.2.7", false, []apikey.Option{trust, apikey.ForwardedHeader("cf-connecting-ip")}},
+		{"10.0.0.1:1", "CF-Connecting-IP: 192.0.2.7", true, []apikey.Option{trust, apikey.ForwardedHeader("cf-connecting-ip")}},
+		{"@", "X-Forwarded-For: 192.0.2.7", false, []apikey.Option{trust}},
+		{"@", "X-Forwarded-For: 192.0.2.7", true, []apikey.Option{apikey.TrustLocalProxy()}},
+	} {
+		r := withHeaders(key, test.header)
+		r.RemoteAddr = test.peer
+		equal(t, test.peer+" "+test.header, serve(apikey.Middleware(n.Service, test.options...)(okHandler), r).Code == http.StatusOK, test.allowed)
+	}
+}
+
+func TestRequireTLS(t *testing.T) {
+	n := newNode(t)
+	key := "X-API-Key: " + n.key().Secret
+	direct := apikey.Middleware(n.Service, apikey.RequireTLS())(okHandler)
+	proxied := apikey.Middleware(n.Service, apikey.RequireTLS(), apikey.TrustProxies(netip.MustParsePrefix("192.0.2.0/24")))(okHandler)
+	secure := withHeaders(key)
+	secure.TLS = new(tls.ConnectionState)
+	serve(direct, secure).want(t, "")
+	serve(direct, withHeaders()).want(t, apikey.ReasonTLSRequired)
+	serve(direct, withHeaders(key, "X-Forwarded-Proto: https")).want(t, apikey.ReasonTLSRequired)
+	serve(proxied, withHeaders(key, "X-Forwarded-Proto: https")).want(t, "")
+}
+
+func TestPreflightAndSkippedRequests(t *testing.T) {
+	n := newNode(t)
+	say := func(text string) http.Handler {
+		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			_, hasKey := apikey.FromContext(r.Context())
+			_, _ = fmt.Fprint(w, text, " ", hasKey)
+		})
+	}
+	h := apikey.Middleware(n.Service, apikey.Preflight(say("cors")),
+		apikey.Skip(func(r *http.Request) bool { return r.URL.Path == "/healthz" }),
+		apikey.Skip(func(r *http.Request) bool { return r.URL.Path == "/docs" }))(say("protected"))
+
+	preflight, plain, health := withHeaders("Origin: https://a.example", "Access-Control-Request-Method: GET"), request(""), request("")
+	preflight.Method, plain.Method, health.URL.Path = http.MethodOptions, http.MethodOptions, "/healthz"
+	equal(t, "preflight", serve(h, preflight).Body.String(), "cors false")
+	serve(h, plain).want(t, apikey.ReasonMissingKey)
+	serve(apikey.Middleware(n.Service)(okHandler), preflight).want(t, apikey.ReasonMissingKey)
+	equal(t, "skipped", serve(h, health).Body.String(), "protected false")
+	equal(t, "admitted", serve(h, request(n.key().Secret)).Body.String(), "protected true")
+}
+
+func TestIETFHeaders(t *testing.T) {
+	n := newNode(t, withLimits(apikey.Limits{PerHour: 1000, Total: 5000, Concurrent: 2}))
+	h := n.get(n.key().Secret, apikey.IETFHeaders()).Header()
+	equal(t, "policy", h.Get("RateLimit-Policy"), `"hour";q=1000;w=3600, "total";q=5000, "concurrent";q=2;qu="concurrent-requests"`)
+	equal(t, "state", h.Get("RateLimit"), `"hour";r=999;t=3600, "total";r=4999, "concurrent";r=1`)
+}
+
+func TestInvalidOptionsPanicAtOnce(t *testing.T) {
+	n := newNode(t)
+	for field, option := range map[string]apikey.Option{
+		"NamedLimits": apikey.NamedLimits("typo"), "RequireAny": apikey.RequireAny(), "Require": apikey.Require(""),
+		"Realm": apikey.Realm("a\r\nb"), "TrustProxies": apikey.TrustProxies(netip.Prefix{}), "Environment": apikey.RequireEnvironment("prod"),
+		"Cost": apikey.Cost(0),
+	} {
+		func() {
+			defer func() {
+				err, _ := recover().(error)
+				wantFields(t, err, field)
+			}()
+			apikey.Middleware(n.Service, option)
+		}()
+	}
+}
+
+func TestNestedUsesChargeAndRecordOnce(t *testing.T) {
+	n := newNode(t, withLimits(apikey.Limits{PerHour: 100, Concurrent: 1, Named: map[string]apikey.Quota{"ai": {PerHour: 7}}}))
+	key, mux := n.key(), http.NewServeMux()
+	mux.Handle("/plain", apikey.Middleware(n.Service, apikey.Require("search:read"))(okHandler))
+	mux.Handle("/ai/{id}", apikey.Middleware(n.Service, apikey.NamedLimits("ai"), apikey.Cost(5))(okHandler))
+	mux.Handle("/denied", apikey.Middleware(n.Service, apikey.Require("database:read"))(okHandler))
+	mux.Handle("/named", apikey.Middleware(n.Service, apikey.Endpoint(func(*http.Request) string { return "by name" }))(okHandler))
+	copying := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { mux.ServeHTTP(w, r.WithContext(r.Context())) })
+	h := apikey.Middleware(n.Service, apikey.FromHeader("X-Token"), apikey.OnRefusal(func(w http.ResponseWriter, _ *http.Request, result *apikey.Result) {
+		w.WriteHeader(result.Reason.HTTPStatus())
+		_, _ = io.WriteString(w, string(result.Reason))
+	}))(copying)
+
+	for _, step := range [][2]string{
+		{"/plain", "200 100 99"}, {"/ai/1", "200 7 2"}, {"/ai/2", "429 7 2 3600rate_limited"}, {"/denied", "403 permission_denied"}, {"/named", "200 100 93"},
+	} {
+		r := withHeaders("X-Token: " + key.Secret)
+		r.URL.Path = step[0]
+		res := serve(h, r)
+		equal(t, step[0], fmt.Sprint(res.Code, " ", res.rateHeaders(), res.Body), step[1])
+	}
+	stats := n.stats(key.ID)
+	equal(t, "counts", fmt.Sprint(stats.TotalRequests, stats.RefusedRequests), "3 2")
+	equal(t, "endpoints", fmt.Sprint(stats.Endpoints), "[{GET /ai/{id} 1 0 0s} {GET /plain 1 0 0s} {by name 1 0 0s}]")
+	equal(t, "used", n.used(key.ID), "hour=7 ai:hour=5 concurrent=0")
+	equal(t, "used after a restart", n.restart().used(key.ID), "hour=7 ai:hour=5 concurrent=0")
+}
+
+func TestARequestMadeUnderAnothersContextStandsAlone(t *testing.T) {
+	n := newNode(t)
+	outer, inner, elsewhere := n.key(), madeUpKey(), newNode(t)
+	h := apikey.Middleware(n.Service)(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+		serve(apikey.Middleware(n.Service)(okHandler), request(inner).WithContext(r.Context())).want(t, apikey.ReasonUnknownKey)
+		serve(apikey.Middleware(elsewhere.Service)(okHandler), r).want(t, apikey.ReasonUnknownKey)
+		equal(t, "secret in a printed context", strings.Contains(fmt.Sprintf("%v %+v", r.Context(), r.Context()), outer.Secret), false)
+	}))
+	serve(h, request(outer.Secret)).want(t, "")
+	equal(t, "requests", n.stats(outer.ID).TotalRequests, 1)
+}
