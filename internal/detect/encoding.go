@@ -15,13 +15,24 @@ const (
 	maxCount      = 1 << 40
 )
 
-// Append appends p's stored form to b: about 70 bytes for a key that is used from
-// one place, and never more than 1 KiB.
+// Append appends p's stored form to b: about 120 bytes for a key that is used from
+// one place, and never more than 1,100.
 func (p *Profile) Append(b []byte) []byte {
 	b = wire.AppendInts(b, formatVersion, p.now,
-		p.ago(p.born), p.ago(p.usualSeen), p.ago(p.runStart), p.ago(p.runEnd))
+		p.ago(p.born), p.ago(p.usualSeen), p.ago(p.runStart), p.ago(p.runEnd), p.ago(p.sharedAt))
 	for _, count := range p.counts() {
-		b = wire.AppendInts(b, int64(math.Round(clamp(*count, maxCount)*countScale)))
+		b = wire.AppendInts(b, fixed(*count))
+	}
+	for _, hours := range p.hours {
+		b = wire.AppendInts(b, int64(hours))
+	}
+	b = wire.AppendInts(b, int64(len(p.stints)))
+	for _, s := range p.stints {
+		var guest int64
+		if s.guest {
+			guest = 1
+		}
+		b = wire.AppendInts(b, int64(s.id), p.ago(s.since), p.ago(s.seen), fixed(s.requests), fixed(s.failures), guest)
 	}
 	for _, set := range p.sets() {
 		b = wire.AppendInts(b, int64(set.arrivals), int64(len(set.list)))
@@ -35,6 +46,8 @@ func (p *Profile) Append(b []byte) []byte {
 	return b
 }
 
+func fixed(count float64) int64 { return int64(math.Round(clamp(count, maxCount) * countScale)) }
+
 // ago returns how long before p.now t is, or -1 for never.
 func (p *Profile) ago(t int64) int64 {
 	if t == 0 {
@@ -44,14 +57,14 @@ func (p *Profile) ago(t int64) int64 {
 }
 
 // counts lists p's counts in their stored order.
-func (p *Profile) counts() [14]*float64 {
+func (p *Profile) counts() [17]*float64 {
 	return [...]*float64{
 		&p.learned,
 		&p.usual.requests, &p.usual.failures,
 		&p.strangers.requests, &p.strangers.failures,
-		&p.today.requests, &p.today.failures, &p.today.peak,
-		&p.yesterday.requests, &p.yesterday.failures, &p.yesterday.peak,
-		&p.history.requests, &p.history.failures, &p.history.peak,
+		&p.today.requests, &p.today.failures, &p.today.peak, &p.today.busiest,
+		&p.yesterday.requests, &p.yesterday.failures, &p.yesterday.peak, &p.yesterday.busiest,
+		&p.history.requests, &p.history.failures, &p.history.peak, &p.history.busiest,
 	}
 }
 
@@ -66,8 +79,16 @@ func DecodeProfile(b []byte) (Profile, error) {
 	d.Version(formatVersion)
 	d.now = d.between(0, maxTime)
 	p.now, p.born, p.usualSeen, p.runStart, p.runEnd = d.now, d.time(), d.time(), d.time(), d.time()
+	p.sharedAt = d.time()
 	for _, count := range p.counts() {
-		*count = float64(d.between(0, maxCount*countScale)) / countScale
+		*count = d.count()
+	}
+	for i := range p.hours {
+		p.hours[i] = uint32(d.between(0, allHours))
+	}
+	p.stints = make(stints, d.between(0, maxStints))
+	for i := range p.stints {
+		p.stints[i] = stint{uint16(d.between(0, networkIDs-1)), d.time(), d.time(), traffic{d.count(), d.count()}, d.between(0, 1) == 1}
 	}
 	p.networks, p.countries, p.grades = d.origins(networkIDs), d.origins(countryIDs), d.origins(worstGrade+1)
 	if len(d.Rest()) > 0 || p.born == 0 && p.now != 0 {
@@ -92,6 +113,8 @@ func (d *decoder) between(lo, hi int64) int64 {
 	}
 	return n
 }
+
+func (d *decoder) count() float64 { return float64(d.between(0, maxCount*countScale)) / countScale }
 
 func (d *decoder) time() int64 {
 	ago := d.between(-1, d.now-1)

@@ -23,9 +23,10 @@ func underSuspicion(tb testing.TB) []byte {
 // the same, down to the hashes of networks.
 func TestStoredFormat(t *testing.T) {
 	stored, err := hex.DecodeString("" +
-		"02f0b7f09a0df0eb4900f0010080c0f3c402c0e603a2039a9b10ce8d088080ff0180a00b8090048080b42e80" +
-		"808e0280900480e0d403a2a715c0f603820206e8260000be2cf00100b03f0002f001820204b4080000900700" +
-		"02f0010202140002f001")
+		"02f0b7f09a0df0eb4900f001000080c0f3c402c0e603a2039a9b10ce8d088080ff0180a00b80900480e00380" +
+		"80b42e80808e0280900480e00380e0d403a2a715c0f603e8c803feffff0ffeffff0ffeffff0ffeffff0ffeff" +
+		"ff0ffeffff0ffeffff0f06e826f0eb490080e0030000be2cf0eb49f001c006a20300b03ff001009a9b10ce8d" +
+		"0800820206e8260000be2cf00100b03f0002f001820204b408000090070002f0010202140002f001")
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -60,7 +61,13 @@ func TestDecodeProfileRejects(t *testing.T) {
 }
 
 func TestLargestProfile(t *testing.T) {
-	p := Profile{now: maxTime, born: 1, usualSeen: 1, runStart: 1, runEnd: 1}
+	p := Profile{now: maxTime, born: 1, usualSeen: 1, runStart: 1, runEnd: 1, sharedAt: 1}
+	for i := range p.hours {
+		p.hours[i] = allHours
+	}
+	for i := range uint16(maxStints) {
+		p.stints.note(stint{networkIDs - 1 - i, 1, 1, traffic{maxCount, maxCount}, true})
+	}
 	for _, count := range p.counts() {
 		*count = math.MaxFloat64
 	}
@@ -75,8 +82,8 @@ func TestLargestProfile(t *testing.T) {
 		}
 	}
 	stored := p.Append(nil)
-	if _, err := DecodeProfile(stored); err != nil || len(stored) > 1024 {
-		t.Errorf("got %d bytes and %v, want at most 1024 that decode", len(stored), err)
+	if _, err := DecodeProfile(stored); err != nil || len(stored) > 1100 {
+		t.Errorf("got %d bytes and %v, want at most 1100 that decode", len(stored), err)
 	}
 }
 

@@ -1,6 +1,9 @@
 package detect
 
-import "fmt"
+import (
+	"fmt"
+	"time"
+)
 
 const (
 	// linger is how long an origin counts as in use after a request.
@@ -15,6 +18,9 @@ const (
 	takeoverWindow = 15 * minute
 )
 
+// Linger is how long after its last request a source can count against a key.
+const Linger = linger * time.Second
+
 // noise is a number of requests too small to conclude anything from.
 const noise = 10
 
@@ -25,11 +31,18 @@ const (
 	worstRate = 16
 )
 
+// How far a share of failures is above the usual one.
+const (
+	leastExcess = 0.2
+	worstExcess = 0.5
+)
+
 // The severities of a new origin.
 const (
 	newCountry   = 1   // alerts
 	newNetwork   = 0.8 // alerts, and cannot suspend without a bad reputation
 	crowdCountry = 0.6 // alerts with another indicator
+	oldNews      = 0.6 // alerts with another indicator
 	likelyMove   = 0.4 // alerts with another indicator, if that is strong
 )
 
@@ -73,14 +86,6 @@ func (p *Profile) takeover() bool {
 // a retry loop would count twice: as failing, and as a flood.
 func (p *Profile) strangersServed() float64 { return p.strangers.requests - p.strangers.failures }
 
-// standsOut reports whether one source is remarkable even on a key that roams: on
-// one node alone it doubles the whole key's peak rate, or its failures surge.
-func (p *Profile) standsOut(s *Sample) bool {
-	first, last := s.span()
-	t, minutes := s.traffic(), float64(last-first+1)/minute
-	return t.requests >= calmRate*p.history.usualPeak()*minutes+noise || p.failureSurge(t) > 0
-}
-
 func (p *Profile) location() Indicator {
 	in := Indicator{Kind: UnusualLocation}
 	if o, severity := p.worst(&p.countries, p.countrySeverity); severity > 0 {
@@ -111,6 +116,8 @@ func (p *Profile) countrySeverity(o origin) float64 {
 	switch {
 	case p.handedOver(o):
 		return likelyMove
+	case p.settledIn(o):
+		return oldNews
 	case p.networks.countTrusted() >= crowd && p.countries.countTrusted() > 1:
 		// Another of its many users has gone abroad.
 		return crowdCountry
@@ -120,11 +127,19 @@ func (p *Profile) countrySeverity(o origin) float64 {
 }
 
 func (p *Profile) networkSeverity(o origin) float64 {
-	if p.handedOver(o) {
+	switch {
+	case p.handedOver(o):
 		return likelyMove
+	case p.settledIn(o):
+		return oldNews
+	default:
+		return newNetwork
 	}
-	return newNetwork
 }
+
+// settledIn reports whether o has had the key to itself for a day. Repeating the
+// alert of its arrival would only hide the next newcomer.
+func (p *Profile) settledIn(o origin) bool { return !p.beside(o) && p.now-o.since > day }
 
 // handedOver reports whether the usual sources stopped just as o appeared.
 func (p *Profile) handedOver(o origin) bool { return !p.beside(o) && !p.idleBefore(o) }
@@ -180,10 +195,6 @@ func (p *Profile) failures(takeover bool) Indicator {
 
 // failureSurge returns the severity of the failures in t, from 0 to 1.
 func (p *Profile) failureSurge(t traffic) float64 {
-	const ( // how far the share of failures is above the usual one
-		leastExcess = 0.2
-		worstExcess = 0.5
-	)
 	usual := p.history.failureShare()
 	excess := t.failureShare() - usual
 	if excess < leastExcess || t.failures < 2*usual*t.requests+noise {

@@ -57,9 +57,20 @@ const (
 	trust                   // it skips probation
 )
 
+// find returns the index of id, or -1.
+func (s *origins) find(id uint16) int {
+	return slices.IndexFunc(s.list, func(o origin) bool { return o.id == id })
+}
+
+// accuse puts an origin on probation, even if it was tolerated before.
+func (s *origins) accuse(id uint16, first, last int64) {
+	s.list = slices.DeleteFunc(s.list, func(o origin) bool { return o.id == id })
+	s.add(origin{id: id, seen: last, days: 1, since: first})
+}
+
 // visit records traffic from id, and reports whether it counts as usual.
 func (s *origins) visit(id uint16, first, last int64, w welcome) bool {
-	i := slices.IndexFunc(s.list, func(o origin) bool { return o.id == id })
+	i := s.find(id)
 	if i < 0 {
 		s.arrivals |= 1
 		switch {

@@ -6,8 +6,6 @@ import (
 	"net/netip"
 )
 
-const hour = 60 * minute
-
 // source is somewhere that simulated requests come from.
 type source struct {
 	addr       netip.Addr
@@ -39,19 +37,14 @@ type pattern struct {
 	plot func(s *story, at int64)
 }
 
-const (
-	travellingLaptop = "travelling laptop"
-	mobileApp        = "mobile app"
-)
-
 // owners are the ordinary patterns that thefts and changes of plan are laid over.
 var owners = []pattern{
 	{"daily cycle", 320, (*story).server},
 	{"office hours", 160, (*story).office},
 	{"weekly batch job", 80, (*story).batch},
 	{"CI runners", 80, (*story).runners},
-	{travellingLaptop, 80, (*story).laptop},
-	{mobileApp, 80, (*story).mobile},
+	{"travelling laptop", 80, (*story).laptop},
+	{"mobile app", 80, (*story).mobile},
 }
 
 var changes = []pattern{

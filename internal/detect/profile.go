@@ -6,7 +6,7 @@
 // strangers. Owners move, launch and ship broken clients, sometimes all at once,
 // so no amount of novelty, volume or failure reaches DefaultThreshold by itself.
 // That takes a takeover: strangers that flood the key while the usual sources
-// carry on as if nothing had happened. The rules are in judge.go.
+// carry on as if nothing had happened. The rules are in judge.go and guests.go.
 package detect
 
 import (
@@ -31,6 +31,10 @@ type Profile struct {
 	learned   float64 // the requests ever seen from usual sources
 
 	networks, countries, grades origins
+
+	stints   stints
+	hours    timetable // of the usual sources
+	sharedAt int64     // when two usual networks last went on side by side
 
 	// A day joins the history only after another has passed, so that a surge is
 	// not measured against itself.
@@ -68,7 +72,7 @@ func (p *Profile) Observe(samples []Sample, policy Policy) []Indicator {
 	if latest < p.now-day {
 		p.rewind(latest)
 	}
-	p.advance(latest)
+	p.advance(earliest, latest)
 	p.learn(samples, judged)
 	if !judged {
 		return nil
@@ -85,17 +89,18 @@ func (p *Profile) Acquit() {
 	}
 	p.today, p.yesterday = period{}, period{}
 	p.usual, p.strangers = traffic{}, traffic{}
-	p.runStart, p.runEnd = 0, 0
+	p.stints, p.runStart, p.runEnd = nil, 0, 0
 }
 
 func (p *Profile) sets() [3]*origins { return [...]*origins{&p.networks, &p.countries, &p.grades} }
 
-func (p *Profile) advance(now int64) {
+func (p *Profile) advance(earliest, now int64) {
 	if now <= p.now {
 		return
 	}
 	left, days := fade(now-p.now), now/day-p.now/day
 	p.usual, p.strangers, p.now = p.usual.times(left), p.strangers.times(left), now
+	p.stints.age(left, earliest-linger)
 	if days == 0 {
 		return
 	}
@@ -106,7 +111,8 @@ func (p *Profile) advance(now int64) {
 		p.history.absorb(p.yesterday)
 		p.yesterday = period{}
 	}
-	p.history.peak *= math.Exp2(-float64(days) / peakHalfLife)
+	kept := math.Exp2(-float64(days) / peakHalfLife)
+	p.history.peak, p.history.busiest = kept*p.history.peak, kept*p.history.busiest
 	for _, set := range p.sets() {
 		// Counting from the last use lets a dormant key remember its owner.
 		set.age(days, p.usualSeen-forgetAfter)
@@ -118,6 +124,7 @@ func (p *Profile) advance(now int64) {
 func (p *Profile) rewind(now int64) {
 	p.Acquit()
 	p.born, p.now, p.usualSeen = min(p.born, now), now, min(p.usualSeen, now)
+	p.sharedAt = min(p.sharedAt, now)
 	for _, set := range p.sets() {
 		for i := range set.list {
 			set.list[i].seen = min(set.list[i].seen, now)
@@ -126,11 +133,12 @@ func (p *Profile) rewind(now int64) {
 }
 
 func (p *Profile) learn(samples []Sample, judged bool) {
-	forNetworks, forCountries := p.networks.welcome(judged), p.countries.welcome(judged)
+	forNetworks, forCountries := p.networkWelcome(judged), p.countries.welcome(judged)
 	forGrades, current := distrust, &p.today
 	if !judged {
 		forGrades, current = trust, &p.history
 	}
+	p.watch(samples, forNetworks)
 
 	for i := range samples {
 		s := &samples[i]
@@ -140,11 +148,7 @@ func (p *Profile) learn(samples []Sample, judged bool) {
 		first, last := s.span()
 		stranger := false
 		if id, ok := s.network(); ok {
-			w := forNetworks
-			if w == tolerate && p.standsOut(s) {
-				w = distrust
-			}
-			stranger = !p.networks.visit(id, first, last, w)
+			stranger = !p.networks.visit(id, first, last, forNetworks)
 		}
 		if id, ok := s.country(); ok && !p.countries.visit(id, first, last, forCountries) {
 			stranger = true
@@ -163,10 +167,13 @@ func (p *Profile) learn(samples []Sample, judged bool) {
 		}
 		p.usual = p.usual.plus(recent)
 		p.usualSeen = max(p.usualSeen, last)
+		p.hours.mark(first)
+		p.hours.mark(last)
 		p.learned += all.requests
 		current.traffic = current.plus(all)
 	}
 	current.peak = max(current.peak, p.usual.requests)
+	p.learnCompany(current)
 }
 
 func (p *Profile) extendRun(first, last int64) {

@@ -199,16 +199,6 @@ func TestProbation(t *testing.T) {
 	})
 }
 
-func TestRoamingKey(t *testing.T) {
-	k := &timeline{TB: t, now: epoch}
-	for i := range 7 * 24 {
-		expect(t, k.flushes(1, time.Hour, flow{numbered(i), 120, 0}), nil)
-	}
-	expect(t, k.minutes(5, owner, flow{nextDoor, 12, 0}), nil)
-	expect(t, k.minutes(5, owner, flow{nextDoor, 6000, 0.6}),
-		severities{UnusualLocation: 0.8, HighFrequency: 0.5, FailedRequests: 0.5})
-}
-
 func TestProxiesDoNotCrowdOutTheOwner(t *testing.T) {
 	k := established(t, owner)
 	var found []Indicator

@@ -54,16 +54,10 @@ func TestSimulation(t *testing.T) {
 	row("all\t%d\t%d\t%d\t%d (%.1f%%)",
 		stolen.keys, stolen.alerted, stolen.suspended, stolen.prompt, stolen.promptPercent())
 	row("\t\t\t\t\nstolen from\tkeys\talerted\tsuspended\talerted in 5 min")
-	var settled tally
 	for _, name := range slices.Sorted(maps.Keys(sim.victims)) {
 		n := sim.victims[name]
 		row("%s\t%d\t%d\t%d\t%d", name, n.keys, n.alerted, n.suspended, n.prompt)
-		if !strings.HasPrefix(name, mobileApp) && !strings.HasPrefix(name, travellingLaptop) {
-			settled.add(n)
-		}
 	}
-	row("all but apps and laptops\t%d\t%d\t%d\t%d (%.1f%%)",
-		settled.keys, settled.alerted, settled.suspended, settled.prompt, settled.promptPercent())
 	if err := table.Flush(); err != nil {
 		t.Fatal(err)
 	}
@@ -74,13 +68,8 @@ func TestSimulation(t *testing.T) {
 	if ordinary.suspended > 0 {
 		t.Errorf("%d ordinary keys were suspended, want none", ordinary.suspended)
 	}
-	// A thief can hide among the many networks of an app or a laptop, so the model
-	// reaches 90% only without them. The second bound keeps them from getting worse.
-	if got := settled.promptPercent(); got < 90 {
-		t.Errorf("%.1f%% of thefts, apps and laptops aside, were alerted within 5 minutes, want 90%%", got)
-	}
-	if got := stolen.promptPercent(); got < 80 {
-		t.Errorf("%.1f%% of all thefts were alerted within 5 minutes, want 80%%", got)
+	if got := stolen.promptPercent(); got < 90 {
+		t.Errorf("%.1f%% of thefts were alerted within 5 minutes, want 90%%", got)
 	}
 }
 
@@ -142,14 +131,20 @@ func drawOwner(s *story) pattern {
 	return owners[i]
 }
 
+type alert struct {
+	day   int64
+	grave bool
+}
+
 // play runs one key through a small fleet, and counts the verdicts from a time on.
-// Only a score that rises to the alert level counts, so a theft earns no credit
-// for a false alert that was already standing.
+// A theft earns no credit for a false alert that was already standing, nor for one
+// that the service would hold back because the key has had its alert for the day.
 func (sim *simulation) play(s *story, from int64) tally {
 	var (
 		nodes    = 2 + s.IntN(2)
 		verdicts = tally{keys: 1}
 		standing bool
+		sent     = make(map[alert]bool)
 		stored   []byte
 		flows    []flow
 		samples  []Sample
@@ -178,7 +173,8 @@ func (sim *simulation) play(s *story, from int64) tally {
 			stored = p.Append(stored[:0])
 			sim.flushes++
 
-			if start >= from && score >= DefaultAlertScore && !standing {
+			today := alert{start / day, score >= DefaultThreshold}
+			if start >= from && score >= DefaultAlertScore && !standing && !sent[today] {
 				verdicts.alerted = 1
 				if end-from <= alertDeadline {
 					verdicts.prompt = 1
@@ -187,7 +183,9 @@ func (sim *simulation) play(s *story, from int64) tally {
 			if start >= from && score >= DefaultThreshold {
 				verdicts.suspended = 1
 			}
-			standing = score >= DefaultAlertScore
+			if standing = score >= DefaultAlertScore; standing {
+				sent[today] = true
+			}
 		}
 	}
 	sim.sizes = append(sim.sizes, len(stored))

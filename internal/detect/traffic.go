@@ -53,7 +53,8 @@ const (
 // period sums up the traffic from a key's usual sources over some time.
 type period struct {
 	traffic
-	peak float64 // the highest rate, in requests a minute
+	peak    float64 // the highest rate, in requests a minute
+	busiest float64 // the highest rate of any one network
 }
 
 func (p *period) usualPeak() float64 { return max(p.peak, minPeak) }
@@ -61,5 +62,6 @@ func (p *period) usualPeak() float64 { return max(p.peak, minPeak) }
 // absorb adds one day to p.
 func (p *period) absorb(d period) {
 	p.peak = max(p.peak, min(d.peak, maxPeakGrowth*p.usualPeak()))
+	p.busiest = min(max(p.busiest, d.busiest), p.peak)
 	p.traffic = p.atMost(historyWeight).plus(d.atMost(dayWeight))
 }
