@@ -172,8 +172,8 @@ func (a *admission) exceeded() (LimitState, time.Duration) {
 	if limit, wait := m.worst(a.cost); limit.Name != "" {
 		return limit, wait
 	}
-	if limit, wait := a.meter().worst(a.cost); limit.Name != "" {
-		return limit, wait
+	if after := a.meter(); a.charged && m.plan.bucket.Capacity > 0 {
+		return after.burst(), max(0, after.tokensAt(min(a.cost, m.plan.bucket.Capacity)).Sub(a.start))
 	}
 	return m.tightest(), slotWait // what is left is held by other nodes for a moment
 }
