@@ -1,0 +1,127 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/cmd/apikey/internal/config"
+)
+
+// Scripts rely on these, so they must not change.
+const (
+	exitOK          = 0
+	exitFailed      = 1
+	exitInvalid     = 2
+	exitNotFound    = 3
+	exitRefused     = 4
+	exitPartial     = 5
+	exitInterrupted = 130
+)
+
+func exitCodesTopic() *cobra.Command {
+	return &cobra.Command{
+		Use:   "exit-codes",
+		Short: "What the exit codes mean",
+		Long: `  0    done
+  1    a fault, such as a database that cannot be reached
+  2    the command line, the configuration or the file to import is not valid
+  3    there is no such key
+  4    refused: the secret does not verify, or a key's status, a cap on keys or
+       the answer to a question rules the change out
+  5    an import refused some rows
+  130  interrupted`,
+	}
+}
+
+// exitError is an error with a code of its own.
+type exitError struct {
+	code int
+	err  error
+}
+
+func (e *exitError) Error() string { return e.err.Error() }
+func (e *exitError) Unwrap() error { return e.err }
+
+func failure(code int, format string, args ...any) error {
+	return &exitError{code, fmt.Errorf(format, args...)}
+}
+
+// exit reports err, and returns its exit code.
+func (a *app) exit(ctx context.Context, cmd *cobra.Command, err error) int {
+	if err == nil {
+		return exitOK
+	}
+	message, code := describe(cmd, err), codeOf(err)
+	switch {
+	case !a.started:
+		message, code = fmt.Sprintf("%s\nSee \"%s --help\".", strings.TrimSpace(message), cmd.CommandPath()), exitInvalid
+	case ctx.Err() != nil:
+		message, code = strings.Replace(message, context.Canceled.Error(), "interrupted", 1), exitInterrupted
+	}
+	a.note("apikey: " + message)
+	return code
+}
+
+func is[E error](err error) bool {
+	_, ok := errors.AsType[E](err)
+	return ok
+}
+
+func codeOf(err error) int {
+	if e, ok := errors.AsType[*exitError](err); ok {
+		return e.code
+	}
+	switch {
+	case errors.Is(err, apikey.ErrNotFound):
+		return exitNotFound
+	case is[*apikey.ValidationError](err), is[*config.Error](err), errors.Is(err, apikey.ErrDecrypt):
+		return exitInvalid
+	case is[*apikey.StateError](err), is[*apikey.KeyLimitError](err), is[*apikey.DisabledError](err):
+		return exitRefused
+	}
+	return exitFailed
+}
+
+// flagOf has the flags that are not named after their field.
+var flagOf = map[string]string{
+	"UserID": "user", "KeyID": "key", "Environment": "env", "Permissions": "permission", "Roles": "role", "Kinds": "kind",
+	"ExpiresAt": "expires", "AllowedIPs": "allow-ip", "Require": "require", "Overrides": "limit",
+}
+
+// describe words an error of the library for someone who typed flags.
+func describe(cmd *cobra.Command, err error) string {
+	if invalid, ok := errors.AsType[*apikey.ValidationError](err); ok {
+		lines := make([]string, len(invalid.Fields))
+		for i, f := range invalid.Fields {
+			lines[i] = nameField(cmd, f.Field) + ": " + f.Message
+		}
+		if len(lines) == 1 {
+			return lines[0]
+		}
+		return "the request is not valid:\n" + strings.Join(lines, "\n")
+	}
+	return strings.NewReplacer("apikey: ", "", "regenerate it", "rotate it", "by Config.Disable.Rotation", `by "disable.rotation"`,
+		"by Config.Disable.AllowLists", `by "disable.allowLists"`).Replace(err.Error())
+}
+
+func nameField(cmd *cobra.Command, path string) string {
+	field, inner, nested := strings.Cut(path, ".")
+	field, _, _ = strings.Cut(field, "[")
+	flag := cmp.Or(flagOf[field], strings.ToLower(field))
+	if field == "Overrides" && cmd.Flags().Changed("overrides") {
+		flag = "overrides"
+	}
+	switch {
+	case cmd.Flag(flag) == nil:
+		return path
+	case nested:
+		return "--" + flag + ": " + inner
+	}
+	return "--" + flag
+}

@@ -1,0 +1,169 @@
+// Package backend gives the command a Service on an application's database.
+package backend
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"strings"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/cache/memory"
+	"github.com/apikey/apikey/cache/rediscache"
+	"github.com/apikey/apikey/cmd/apikey/internal/config"
+)
+
+// Options describes a Backend.
+type Options struct {
+	Settings *config.File
+
+	// Database and Redis, if set, win over the environment and the Settings.
+	Database, Redis string
+
+	Schema Schema
+
+	// Lenient turns settings that do not fit the stored keys from an error into
+	// a warning. It is for reading, and for stopping a key in a hurry.
+	Lenient bool
+
+	Clock  apikey.Clock
+	Logger *slog.Logger
+	Warn   func(message string)
+}
+
+// Backend is a Service with the connections that it uses.
+type Backend struct {
+	*apikey.Service
+
+	// Live says that limits are read from the application's Redis. Otherwise
+	// they are worked out from stored usage.
+	Live bool
+
+	connections []io.Closer
+}
+
+// Open returns a Backend, which must be closed.
+func Open(ctx context.Context, opts Options) (*Backend, error) {
+	b := new(Backend)
+	if err := b.open(ctx, opts); err != nil {
+		_ = b.Close(ctx) // The first error is the one that explains.
+		return nil, err
+	}
+	return b, nil
+}
+
+func (b *Backend) open(ctx context.Context, opts Options) error {
+	cfg, err := opts.Settings.Service()
+	if err != nil {
+		return err
+	}
+	cfg.Clock, cfg.Logger = opts.Clock, opts.Logger
+	cfg.Disable.Maintenance = true // It would delete by the default retention, not the application's.
+	if cfg.Cache, err = b.openCache(ctx, opts); err != nil {
+		return err
+	}
+	db, err := openStore(ctx, opts)
+	if err != nil {
+		return err
+	}
+	cfg.Store, b.connections = db, append(b.connections, db)
+
+	b.Service, err = apikey.New(ctx, cfg)
+	if invalid, ok := errors.AsType[*apikey.ValidationError](err); ok {
+		return settingsError(invalid)
+	}
+	if err != nil || opts.Schema == Migrate {
+		return err
+	}
+	return checkFit(ctx, &cfg, opts)
+}
+
+// settingsError names the fields as the configuration does.
+func settingsError(invalid *apikey.ValidationError) error {
+	lines := []string{"the configuration is not valid:"}
+	for _, f := range invalid.Fields {
+		path := strings.Split(strings.TrimPrefix(f.Field, "Security."), ".")
+		for i, name := range path {
+			if name != "" {
+				path[i] = strings.ToLower(name[:1]) + name[1:]
+			}
+		}
+		lines = append(lines, strings.Join(path, ".")+": "+f.Message)
+	}
+	return config.Errorf("%s", strings.Join(lines, "\n"))
+}
+
+const redisTimeout = 2 * time.Second
+
+// openCache goes without a Redis that is down, so that keys can still be revoked.
+func (b *Backend) openCache(ctx context.Context, opts Options) (cache apikey.Cache, err error) {
+	address, settings := opts.Redis, opts.Settings.Redis
+	if address == "" {
+		if address, _, err = opts.Settings.Text("APIKEY_REDIS", "redis.url", settings.URL); err != nil {
+			return nil, err
+		}
+	}
+	if address == "" {
+		return memory.New(), nil
+	}
+	client, err := redisClient(address, settings.Mode)
+	if err != nil {
+		return nil, err
+	}
+	b.connections = append(b.connections, client)
+
+	ctx, cancel := context.WithTimeout(ctx, redisTimeout)
+	defer cancel()
+	if err := client.Ping(ctx).Err(); err != nil {
+		opts.Warn(fmt.Sprintf("going on without Redis: %v", err))
+		return memory.New(), nil
+	}
+	// An operator's machine may be much further from Redis than the servers are.
+	options := []rediscache.Option{rediscache.WithDeadline(redisTimeout), rediscache.WithoutReservations()}
+	if settings.Prefix != "" {
+		options = append(options, rediscache.WithPrefix(settings.Prefix))
+	}
+	b.Live = true
+	return rediscache.New(client, options...), nil
+}
+
+func redisClient(address, mode string) (redis.UniversalClient, error) {
+	switch mode {
+	case "", "standalone":
+		if o, err := redis.ParseURL(address); err == nil {
+			o.ContextTimeoutEnabled = true
+			return redis.NewClient(o), nil
+		}
+	case "cluster":
+		if o, err := redis.ParseClusterURL(address); err == nil {
+			o.ContextTimeoutEnabled = true
+			return redis.NewClusterClient(o), nil
+		}
+	case "sentinel":
+		if o, err := redis.ParseFailoverURL(address); err == nil && o.MasterName != "" {
+			o.ContextTimeoutEnabled = true
+			return redis.NewFailoverClient(o), nil
+		}
+	default:
+		return nil, config.Errorf(`redis.mode must be "standalone", "cluster" or "sentinel"`)
+	}
+	// The parser's own error would repeat the password.
+	return nil, config.Errorf("the Redis URL is not valid; write it as redis://user:password@host:6379/0, with ?master_name=NAME for Sentinel")
+}
+
+// Close closes the Service and its connections.
+func (b *Backend) Close(ctx context.Context) error {
+	var err error
+	if b.Service != nil {
+		err = b.Service.Close(ctx)
+	}
+	for _, c := range b.connections {
+		err = errors.Join(err, c.Close())
+	}
+	return err
+}

@@ -1,0 +1,44 @@
+package main
+
+import "github.com/spf13/cobra"
+
+func configTopic() *cobra.Command {
+	return &cobra.Command{
+		Use:   "config",
+		Short: "The configuration file and the environment",
+		Long: `The file named by --config or APIKEY_CONFIG repeats the application's
+apikey.Config in JSON. Every setting is optional, and an unknown one is an error.
+
+  {
+    "database": {"env": "DATABASE_URL"},
+    "redis": {"url": {"env": "REDIS_URL"}, "mode": "standalone", "prefix": "apikey"},
+    "token": {"file": "secrets/dashboard-token"},
+
+    "prefix": "acme",
+    "tokenBytes": 32,
+    "hash": "hmac-sha256",
+    "peppers": [{"env": "KEY_PEPPER", "encoding": "base64"}],
+    "importedPrefixes": ["old_sk_"],
+    "maxKeysPerUser": 100,
+    "tiers": [
+      {"name": "team", "limits": {"perHour": 5000}, "permissions": ["cards:read", "cards:write"]}
+    ],
+    "roles": {"editor": ["cards:read", "cards:write"]},
+    "keyring": {
+      "primary": "k1",
+      "keys": {"k1": {"file": "secrets/k1", "encoding": "hex"}}
+    },
+    "disable": {"rotation": false, "allowLists": false}
+  }
+
+A tier is the JSON of an apikey.Tier. redis.mode is standalone, cluster or sentinel.
+
+A secret is {"env": NAME}, {"file": PATH} or {"value": TEXT}; the database, the
+Redis URL and the token may also be plain strings. Paths start from the file's
+folder. A pepper or a keyring key also needs an "encoding": base64, hex, text
+(without surrounding white space) or raw (byte for byte).
+
+APIKEY_DB, APIKEY_REDIS and APIKEY_TOKEN win over the file, and flags over both.
+With _FILE after its name, each of them names a file that holds the value.`,
+	}
+}
