@@ -33,6 +33,7 @@ type account struct {
 	lost      bool // Redis needs a seed
 	restoring bool // Host.Restore is running
 	restored  bool // counters that Redis never showed hold stored usage
+	scarce    bool // most slots were taken, so others should hear of a release at once
 	queued    bool
 	sending   bool // an exchange is under way; there is never a second
 	watched   bool
@@ -76,7 +77,7 @@ func (a *account) proceed() {
 			a.restore()
 		}
 	case urgent, a.owes():
-		n.queue.push(a, urgent)
+		n.queue.push(a, urgent || a.scarce)
 	}
 	if !a.watched && a.needsWatching() {
 		a.watched = true

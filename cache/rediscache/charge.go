@@ -10,10 +10,14 @@ import (
 )
 
 // How long a refused request keeps asking for a slot that may be about to come
-// free. Another node's release has to pass through Redis first.
+// free. Another node's release has to pass through Redis first, and a caller that
+// moves from node to node holds two slots meanwhile. So a request that others
+// overtake starts its wait anew, up to overtakenPatience.
 const (
 	ownSlotPatience   = 15 * time.Millisecond
 	otherSlotPatience = 60 * time.Millisecond
+	overtakenPatience = 180 * time.Millisecond
+	longestPause      = 8 * time.Millisecond
 )
 
 // waiter is a charge that the node cannot decide on the spot. Whoever takes it
@@ -32,7 +36,9 @@ var waiterPool = sync.Pool{New: func() any { return &waiter{done: newSignal()} }
 
 func (n *node) charge(ctx context.Context, c *cache.Charge, d *cache.Decision) error {
 	since := n.ticks.Load()
-	for waited, pause := time.Duration(0), time.Millisecond; ; waited, pause = waited+pause, min(2*pause, 32*time.Millisecond) {
+	var overtaken time.Duration // how long it had waited when that last happened
+	var used int64
+	for waited, pause := time.Duration(0), time.Millisecond; ; waited, pause = waited+pause, min(2*pause, longestPause) {
 		a := n.lockAccount(c.Subject)
 		if n.closing.Load() {
 			a.mu.Unlock()
@@ -47,6 +53,12 @@ func (n *node) charge(ctx context.Context, c *cache.Charge, d *cache.Decision) e
 			return nil
 		}
 		patience, err := a.await(ctx, c, d, since)
+		if patience == otherSlotPatience {
+			if now := d.Used[0].Used[cache.Lifetime]; now != used {
+				used, overtaken = now, waited
+			}
+			patience = min(overtaken+patience, overtakenPatience)
+		}
 		if err != nil || waited >= patience || n.ticks.Load()-since >= ticksPerDeadline*3/4 || !sleep(ctx, pause) {
 			return err
 		}
@@ -94,6 +106,7 @@ func (a *account) conclude(w *waiter, v verdict) {
 	switch {
 	case v == fits, v == observed:
 		a.admit(w.c, w.d)
+		a.scarce = w.c.Concurrent > 0 && w.d.InFlight > w.c.Concurrent/2
 	case v == recalled:
 		w.patience = a.node.deadline
 	case !w.c.LacksOnlySlot(w.d):
