@@ -44,6 +44,8 @@ type NameCount struct {
 
 // Trends compares a report's range with the one of the same length before it.
 // If the range has not ended, as much of the one before counts as has passed.
+// If the one before reaches back past Retention.Daily, as it does by default
+// for PeriodMonth, it counts as empty.
 type Trends struct {
 	Requests  Trend `json:"requests"`
 	Latency   Trend `json:"latency"`   // the mean response time, in seconds
@@ -71,13 +73,19 @@ func trendOf(current, previous float64) Trend {
 func (s *Service) trends(ctx context.Context, filter store.BucketFilter, sp *span, current Traffic) (Trends, error) {
 	filter.From, filter.To = sp.previous()
 	filter.OmitData = true
-	buckets, err := s.readBuckets(ctx, filter)
-	before := trafficOf(sumOf(buckets))
+	var before Traffic
+	if !filter.From.Before(sp.oldest) { // what is left of it would show a rise that never was
+		buckets, err := s.readBuckets(ctx, filter)
+		if err != nil {
+			return Trends{}, err
+		}
+		before = trafficOf(sumOf(buckets))
+	}
 	return Trends{
 		Requests:  trendOf(float64(current.TotalRequests), float64(before.TotalRequests)),
 		Latency:   trendOf(current.MeanResponseTime.Seconds(), before.MeanResponseTime.Seconds()),
 		ErrorRate: trendOf(share(current.FailedRequests, current.TotalRequests), share(before.FailedRequests, before.TotalRequests)),
-	}, err
+	}, nil
 }
 
 const peakHours = 3
@@ -107,21 +115,12 @@ func (s *Service) KeyAnalytics(ctx context.Context, id string, q UsageQuery) (*K
 		Permissions: counts(rollup.Permission), NamedLimits: counts(rollup.Limit),
 	}
 
-	own := store.BucketFilter{KeyIDs: []string{id}}
-	if report.Trends, err = s.trends(ctx, own, sp, stats.Traffic); err != nil {
+	if report.Trends, err = s.trends(ctx, store.BucketFilter{KeyIDs: []string{id}}, sp, stats.Traffic); err != nil {
 		return nil, err
 	}
-	keys := []store.Key{*key}
-	if t := s.catalog.tiers[key.Tier]; t != nil && t.Shared { // its quota depends on the user's other keys
-		if keys, err = s.readKeys(ctx, store.KeyFilter{UserID: key.UserID}); err != nil {
-			return nil, err
-		}
-		own = store.BucketFilter{UserID: key.UserID}
-	}
-	if report.Recommendations, err = s.recommend(ctx, keys, own); err != nil {
+	if report.Recommendations, err = s.recommendFor(ctx, key); err != nil {
 		return nil, err
 	}
-	report.Recommendations = slices.DeleteFunc(report.Recommendations, func(r Recommendation) bool { return r.KeyID != id })
 	return report, nil
 }
 
@@ -197,7 +196,7 @@ func (s *Service) UserKeyStats(ctx context.Context, userID string, q UsageQuery)
 	if stats.Trends, err = s.trends(ctx, own, sp, stats.Traffic); err != nil {
 		return nil, err
 	}
-	if stats.Recommendations, err = s.recommend(ctx, keys, own); err != nil {
+	if stats.Recommendations, err = s.recommend(ctx, keys, keys, own); err != nil {
 		return nil, err
 	}
 	return stats, nil

@@ -10,6 +10,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unicode"
+	"unicode/utf8"
 
 	"github.com/apikey/apikey/store"
 )
@@ -44,8 +46,9 @@ type ExportQuery struct {
 const exportKeys = 50 // read at a time
 
 // ExportUsage writes one row for each key and day with traffic: the newest key
-// first, and its days in order. It holds only a few keys' usage at a time. After
-// an error, what was written is incomplete.
+// first, and its days in order. Name and tier are the key's present ones. It
+// holds only a few keys' usage at a time. After an error, what was written is
+// incomplete.
 func (s *Service) ExportUsage(ctx context.Context, w io.Writer, q ExportQuery) error {
 	var m mistakes
 	filter := store.KeyFilter{UserID: m.filterText("UserID", q.UserID), Limit: exportKeys}
@@ -61,8 +64,8 @@ func (s *Service) ExportUsage(ctx context.Context, w io.Writer, q ExportQuery) e
 		filter.IDs = []string{q.KeyID}
 	}
 
-	out, done := bufio.NewWriter(w), 0
-	write := rowWriter(out, q.Format)
+	write, flush := rowWriter(w, q.Format)
+	done := 0
 	err := s.eachPage(ctx, filter, func(keys []store.Key) error {
 		ids := mapSlice(keys, func(k store.Key) string { return k.ID })
 		buckets, err := s.readBuckets(ctx, store.BucketFilter{KeyIDs: ids, From: q.From, To: q.To, OmitData: true})
@@ -85,7 +88,7 @@ func (s *Service) ExportUsage(ctx context.Context, w io.Writer, q ExportQuery) e
 	if err != nil {
 		return err
 	}
-	return failed("write the export", out.Flush())
+	return failed("write the export", flush())
 }
 
 type exportRow struct {
@@ -106,28 +109,38 @@ func daysOf(k *store.Key, buckets []store.Bucket, loc *time.Location) (rows []ex
 	return rows
 }
 
-func rowWriter(out *bufio.Writer, format Format) func(*exportRow) error {
+func rowWriter(w io.Writer, format Format) (write func(*exportRow) error, flush func() error) {
 	if format == JSONLines {
+		out := bufio.NewWriter(w)
 		encoder := json.NewEncoder(out)
-		return func(row *exportRow) error { return encoder.Encode(row) }
+		return func(row *exportRow) error { return encoder.Encode(row) }, out.Flush
 	}
-	table := csv.NewWriter(out) // which uses out as its own buffer
-	_ = table.Write([]string{   // An error stays in out.
-		"date", "key_id", "name", "user_id", "tier", "total_requests", "successful_requests", "failed_requests",
-		"refused_requests", "request_bytes", "response_bytes", "mean_response_time_ms",
-	})
-	return func(r *exportRow) error {
-		cells := []string{r.Date, r.KeyID, asText(r.Name), asText(r.UserID), asText(r.Tier)}
-		for _, n := range []int64{r.TotalRequests, r.SuccessfulRequests, r.FailedRequests, r.RefusedRequests, r.RequestBytes, r.ResponseBytes} {
-			cells = append(cells, strconv.FormatInt(n, 10))
-		}
-		return table.Write(append(cells, strconv.FormatFloat(r.MeanResponseTime.Seconds()*1000, 'f', 3, 64)))
+	table := csv.NewWriter(w)
+	_ = table.Write(csvHeader) // The table keeps an error for its next call.
+	return func(row *exportRow) error { return table.Write(row.cells()) }, func() error {
+		table.Flush()
+		return table.Error()
 	}
 }
 
-// asText keeps a spreadsheet from running a cell as a formula.
+var csvHeader = []string{
+	"date", "key_id", "name", "user_id", "tier", "total_requests", "successful_requests", "failed_requests",
+	"refused_requests", "request_bytes", "response_bytes", "mean_response_time_ms",
+}
+
+func (r *exportRow) cells() []string {
+	cells := []string{r.Date, r.KeyID, asText(r.Name), asText(r.UserID), asText(r.Tier)}
+	for _, n := range []int64{r.TotalRequests, r.SuccessfulRequests, r.FailedRequests, r.RefusedRequests, r.RequestBytes, r.ResponseBytes} {
+		cells = append(cells, strconv.FormatInt(n, 10))
+	}
+	return append(cells, strconv.FormatFloat(r.MeanResponseTime.Seconds()*1000, 'f', 3, 64))
+}
+
+// asText keeps a spreadsheet from running a cell as a formula. Some skip white
+// space first, and some take the full-width signs for the usual ones.
 func asText(cell string) string {
-	if strings.IndexAny(strings.TrimLeft(cell, " "), "=+-@\t\r\n") == 0 {
+	first, _ := utf8.DecodeRuneInString(strings.TrimLeftFunc(cell, unicode.IsSpace))
+	if strings.ContainsRune("=+-@＝＋－＠", first) {
 		return "'" + cell
 	}
 	return cell

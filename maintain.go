@@ -1,6 +1,7 @@
 package apikey
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -23,17 +24,16 @@ func (s *Service) Maintain(ctx context.Context) error {
 	if s.closed.Load() {
 		return ErrClosed
 	}
-	if err := inTurn(ctx, s.upkeepTurn, func() error { return s.upkeep(ctx) }); err != nil {
-		return failed("maintain the store", s.countFault(err))
-	}
+	err := inTurn(ctx, s.upkeepTurn, func() error { return s.upkeep(ctx) })
+	err = failed("maintain the store", s.countFault(err))
 	if s.cfg.Alerts.Handler == nil {
-		return nil
-	}
-	if err := s.alertExpiries(ctx); err != nil {
 		return err
 	}
-	return s.deliverAlerts(ctx)
+	return cmp.Or(err, s.alertExpiries(ctx), s.deliverAlerts(ctx))
 }
+
+// oldestDay returns the start of the oldest day whose figures are kept.
+func (r Retention) oldestDay(now time.Time) time.Time { return now.Add(-r.Daily).Truncate(day) }
 
 func (s *Service) upkeep(ctx context.Context) error {
 	db, holder := s.cfg.Store, newID("node_")
@@ -44,21 +44,27 @@ func (s *Service) upkeep(ctx context.Context) error {
 	}()
 
 	now, keep := s.Now(), s.cfg.Usage.Retention
-	compactBefore := now.Add(-keep.Hourly).Truncate(day)
-	cutoffs := store.Cutoffs{Requests: now.Add(-keep.Requests), Buckets: now.Add(-keep.Daily).Truncate(day), Events: now}
-	step := func() (more bool, err error) {
+	compactErr := s.inSteps(ctx, holder, func(ctx context.Context) (bool, error) {
+		return ledger.Compact(ctx, db, now.Add(-keep.Hourly).Truncate(day), upkeepStep)
+	})
+	// Figures that cannot be folded must not keep clients' addresses past their time.
+	return cmp.Or(compactErr, s.inSteps(ctx, holder, func(ctx context.Context) (bool, error) {
+		return db.Prune(ctx, store.Cutoffs{Requests: now.Add(-keep.Requests), Buckets: keep.oldestDay(now), Events: now}, upkeepStep)
+	}))
+}
+
+// inSteps calls step while it has more to do and holder has the lease.
+func (s *Service) inSteps(ctx context.Context, holder string, step func(context.Context) (more bool, err error)) error {
+	leased := func() (more bool, err error) {
 		ctx, cancel := context.WithTimeout(ctx, s.callTimeout())
 		defer cancel()
-		if held, err := db.Lease(ctx, upkeepLease, holder, 2*s.callTimeout()); err != nil || !held {
+		if held, err := s.cfg.Store.Lease(ctx, upkeepLease, holder, 2*s.callTimeout()); err != nil || !held {
 			return false, err
 		}
-		if more, err = ledger.Compact(ctx, db, compactBefore, upkeepStep); err != nil || more {
-			return more, err
-		}
-		return db.Prune(ctx, cutoffs, upkeepStep)
+		return step(ctx)
 	}
 	for {
-		if more, err := step(); err != nil || !more {
+		if more, err := leased(); err != nil || !more {
 			return err
 		}
 		if !pause(ctx, upkeepRest) {

@@ -44,7 +44,7 @@ var (
 //
 // Usage is stored by the hour in UTC, and by the day once it is older than
 // Retention.Hourly. Such an hour or day belongs to the range in which it starts.
-// Reports show what has been flushed.
+// Reports show what has been flushed, and run for as long as their context allows.
 type UsageQuery struct {
 	Period Period
 
@@ -81,12 +81,15 @@ type span struct {
 	starts []time.Time // of the points of a series
 	top    int
 	now    time.Time
+	oldest time.Time // of the figures that are kept
 }
 
-func (s *Service) spanOf(q UsageQuery, fallback Period) (*span, error) {
-	var m mistakes
+// spanOf reports the mistakes in q together with those that the caller found.
+func (s *Service) spanOf(q UsageQuery, fallback Period, found ...FieldError) (*span, error) {
+	m := mistakes(found)
 	loc := cmp.Or(q.Location, time.UTC)
 	sp := &span{top: cmp.Or(q.TopEndpoints, defaultTopEndpoints), now: s.Now().In(loc)}
+	sp.oldest = s.cfg.Usage.Retention.oldestDay(sp.now)
 	m.check(sp.top > 0 && sp.top <= rollup.MaxNames, "TopEndpoints", fmt.Sprintf("must be from 1 to %d", rollup.MaxNames))
 	_, known := units[q.Interval]
 	m.check(known || q.Interval == "", "Interval", "must be hour, day or month")
@@ -98,7 +101,8 @@ func (s *Service) spanOf(q UsageQuery, fallback Period) (*span, error) {
 	} else {
 		m.check(q.Period == "", "Period", "must be empty when From or To is given")
 		m.checkRange(q.From, q.To)
-		sp.Range = rangeOf(q.From, q.To, sp.now, s.cfg.Usage.Retention.Daily)
+		sp.Range = sp.rangeOf(q.From, q.To)
+		m.check(sp.To.Year() <= maxYear+1 || q.To.Year() > maxYear+1, "To", "must be before the year 10000 in Location")
 	}
 	if err := m.err(); err != nil {
 		return nil, err
@@ -112,14 +116,16 @@ func (s *Service) spanOf(q UsageQuery, fallback Period) (*span, error) {
 }
 
 // rangeOf closes the open end of a range, and picks its interval.
-func rangeOf(from, to, now time.Time, kept time.Duration) Range {
+func (sp *span) rangeOf(from, to time.Time) Range {
 	if from.IsZero() {
-		from = earlier(now.Add(-kept).Truncate(day), to)
+		from = earlier(sp.oldest, to)
 	}
 	if to.IsZero() {
-		to = later(calendar.Hour.Start(now, 1), from)
+		to = later(calendar.Hour.Start(sp.now, 1), from)
 	}
-	r := Range{from.In(now.Location()), to.In(now.Location()), Monthly}
+	// The store compares to the microsecond, and a series must agree with it.
+	loc := sp.now.Location()
+	r := Range{from.Truncate(time.Microsecond).In(loc), to.Truncate(time.Microsecond).In(loc), Monthly}
 	if length := to.Sub(from); length <= 2*day {
 		r.Interval = Hourly
 	} else if length <= 100*day {

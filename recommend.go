@@ -1,6 +1,7 @@
 package apikey
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -22,8 +23,8 @@ const (
 	// runs out before the month does, or the total within 30 days.
 	RecommendQuota RecommendationKind = "quota_exhaustion"
 
-	// RecommendUpgrade: demand, which includes refusals, reached 80% of an
-	// hourly, daily or monthly limit, and would stay below that on a higher tier.
+	// RecommendUpgrade: demand, which includes requests refused for rate,
+	// reached 80% of a quota, and would stay below that on a higher tier.
 	RecommendUpgrade RecommendationKind = "upgrade_tier"
 
 	// RecommendDowngrade: the key is 30 days old, has traffic and was never
@@ -70,44 +71,53 @@ type Evidence struct {
 
 const (
 	adviceSpan = 30 * day
-	paceSpan   = 7 * day
 	dateLayout = "2 January 2006"
 )
 
-// advisor holds what is known of one key.
-type advisor struct {
-	svc *Service
-	*entry
-	now    time.Time
-	own    store.Counts
-	detail rollup.Detail
+var rateLimited = rollup.Label{Kind: rollup.Refusal, Name: string(ReasonRateLimited)}
 
-	// These are of all the keys that draw on the same allowance.
-	spent  cache.Spend
-	peaks  cache.Amounts // of demand, in an hour, a day and a month
-	perDay float64       // cost
+// recommendFor advises on one key.
+func (s *Service) recommendFor(ctx context.Context, key *store.Key) ([]Recommendation, error) {
+	own := []store.Key{*key}
+	if t := s.catalog.tiers[key.Tier]; t == nil || !t.Shared {
+		return s.recommend(ctx, own, own, store.BucketFilter{KeyIDs: []string{key.ID}})
+	}
+	others, err := s.readKeys(ctx, store.KeyFilter{UserID: key.UserID})
+	if err != nil {
+		return nil, err
+	}
+	others = slices.DeleteFunc(others, func(k store.Key) bool { return k.ID == key.ID })
+	return s.recommend(ctx, own, append(others, *key), store.BucketFilter{UserID: key.UserID})
 }
 
-// recommend advises on keys. The filter selects their buckets.
-func (s *Service) recommend(ctx context.Context, keys []store.Key, filter store.BucketFilter) ([]Recommendation, error) {
+// recommend advises on keys. They are among all, which also has every key that
+// shares an allowance with one of them. The filter selects the buckets of all.
+func (s *Service) recommend(ctx context.Context, keys, all []store.Key, filter store.BucketFilter) ([]Recommendation, error) {
 	now := s.Now()
-	filter.From, filter.To = now.Add(-adviceSpan), now.Add(time.Hour)
+	filter.From, filter.To = now.Add(-adviceSpan), now.Add(time.Microsecond)
 	buckets, err := s.readBuckets(ctx, filter)
 	if err != nil {
 		return nil, err
 	}
-	byKey, advice := bucketsByKey(buckets), []Recommendation{}
+	histories, err := s.historiesOf(all, bucketsByKey(buckets), now)
+	if err != nil {
+		return nil, failed("read usage", err)
+	}
+	advice := []Recommendation{}
 	for i := range keys {
-		if statusAt(keys[i].State, keys[i].ExpiresAt, now) != StatusActive || s.catalog.tiers[keys[i].Tier] == nil {
+		stored := &keys[i]
+		if statusAt(stored.State, stored.ExpiresAt, now) != StatusActive || s.catalog.tiers[stored.Tier] == nil {
 			continue
 		}
-		a, err := s.newAdvisor(&keys[i], keys, byKey, now)
+		k, use, err := s.unpack(stored)
 		if err != nil {
 			return nil, err
 		}
+		a := &advisor{svc: s, entry: s.newEntry(k, use), history: histories[k.ID], now: now}
+		a.asked = mapSlice(a.detail.Rows(rollup.Permission), func(r rollup.Row) Permission { return Permission(r.Name) })
 		for _, rule := range []func() Recommendation{a.quota, a.upgrade, a.downgrade, a.errors, a.permissions, a.idle, a.old, a.expiring} {
 			if r := rule(); r.Kind != "" {
-				r.KeyID = keys[i].ID
+				r.KeyID = k.ID
 				advice = append(advice, r)
 			}
 		}
@@ -115,142 +125,162 @@ func (s *Service) recommend(ctx context.Context, keys []store.Key, filter store.
 	return advice, nil
 }
 
-func (s *Service) newAdvisor(stored *store.Key, keys []store.Key, byKey map[string][]store.Bucket, now time.Time) (*advisor, error) {
-	k, use, err := s.unpack(stored)
-	if err != nil {
-		return nil, err
-	}
-	a := &advisor{svc: s, entry: s.newEntry(k, use), now: now, own: sumOf(byKey[k.ID])}
-	for _, b := range byKey[k.ID] {
-		if err := a.detail.Merge(b.Data); err != nil {
-			return nil, failed("read the usage of key "+k.ID, err)
-		}
-	}
-	if a.pool == "" {
-		keys = []store.Key{*stored}
-	}
-	return a, failed("read usage", a.weigh(keys, byKey))
+// history is the recent traffic of one key.
+type history struct {
+	own       store.Counts
+	detail    rollup.Detail
+	compacted bool           // so its busiest hour is not known
+	demand    *rollup.Demand // of all the keys that draw on its allowance
 }
 
-// weigh works out the load that keys put on the allowance.
-func (a *advisor) weigh(keys []store.Key, byKey map[string][]store.Bucket) error {
-	type window struct {
-		cache.Window
-		start time.Time
+// historiesOf returns the histories of one user's keys, by ID.
+func (s *Service) historiesOf(keys []store.Key, buckets map[string][]store.Bucket, now time.Time) (map[string]*history, error) {
+	pools := map[string]*rollup.Demand{}
+	for name, t := range s.catalog.tiers {
+		if t.Shared {
+			pools[name] = rollup.NewDemand(now)
+		}
 	}
-	demand := map[window]int64{}
-	var recent, lifetime int64
-	first := a.now
+	histories := make(map[string]*history, len(keys))
 	for i := range keys {
-		totals, err := rollup.DecodeTotals(keys[i].Totals)
+		k := &keys[i]
+		totals, err := rollup.DecodeTotals(k.Totals)
 		if err != nil {
-			return err
+			return nil, err
 		}
+		pools[""] = rollup.NewDemand(now) // the key's own allowance
+		var spent int64
 		for _, spend := range totals.Spends {
-			if spend.Pool == a.pool && spend.Name == "" {
-				a.spent.Add(spend.Spend)
-			}
-		}
-		if keys[i].Tier != a.key.Tier {
-			continue
-		}
-		lifetime += totals.Requests
-		for _, b := range byKey[keys[i].ID] {
-			if first = earlier(first, b.Start); a.now.Sub(b.Start) <= paceSpan {
-				recent += b.Requests
-			}
-			for w := cache.Hour; w < cache.Lifetime; w++ {
-				if start, _ := w.Bounds(b.Start); w != cache.Hour || !b.Daily {
-					demand[window{w, start}] += b.Requests + b.Refused
-					a.peaks[w] = max(a.peaks[w], demand[window{w, start}])
+			if spend.Name == "" {
+				spent += spend.Used[cache.Lifetime]
+				if pool := pools[spend.Pool]; pool != nil {
+					pool.Spend(spend.Spend)
 				}
 			}
 		}
+		h := &history{demand: cmp.Or(pools[k.Tier], pools[""])}
+		if err := h.add(buckets[k.ID], max(1, share(spent, totals.Requests))); err != nil {
+			return nil, fmt.Errorf("key %s: %w", k.ID, err)
+		}
+		histories[k.ID] = h
 	}
-	a.spent.Advance(cache.SpendAt(a.now, 0).Hour)
-	days := float64(min(max(a.now.Sub(first), day), paceSpan)) / float64(day)
-	a.perDay = float64(recent) / days * max(1, share(a.spent.Used[cache.Lifetime], lifetime))
+	return histories, nil
+}
+
+// add counts buckets. They do not say what their requests cost, so each is
+// taken to have cost the key's lifetime mean.
+func (h *history) add(buckets []store.Bucket, cost float64) error {
+	for i := range buckets {
+		b, limitedBefore := &buckets[i], h.detail.Count(rateLimited)
+		if err := h.detail.Merge(b.Data); err != nil {
+			return err
+		}
+		h.own.Add(b.Counts)
+		h.compacted = h.compacted || b.Daily
+		h.demand.Add(b, h.detail.Count(rateLimited)-limitedBefore, cost)
+	}
 	return nil
+}
+
+// advisor applies the rules to one key. A rule that does not apply returns the
+// zero Recommendation.
+type advisor struct {
+	svc *Service
+	*entry
+	*history
+	asked []Permission // by the routes of its admitted requests
+	now   time.Time
 }
 
 func (a *advisor) limits() cache.Amounts { return a.plan.main[0].Limits }
 
 func (a *advisor) age() time.Duration { return a.now.Sub(a.key.Created.Time()) }
 
-func (a *advisor) quota() (r Recommendation) {
+// quota names the limit that runs out first.
+func (a *advisor) quota() Recommendation {
 	_, monthEnd := cache.Month.Bounds(a.now)
-	for w, horizon := range map[cache.Window]time.Time{cache.Month: monthEnd, cache.Lifetime: a.now.Add(adviceSpan)} {
-		limit, used := a.limits()[w], a.spent.Used[w]
-		if limit == 0 || a.perDay == 0 {
-			continue
-		}
-		left := float64(max(0, limit-used)) / a.perDay * float64(day)
-		if left >= float64(horizon.Sub(a.now)) {
-			continue
-		}
-		if date := a.now.Add(time.Duration(left)).Truncate(time.Second); r.Kind == "" || date.Before(r.Evidence.Date) ||
-			date.Equal(r.Evidence.Date) && w == cache.Lifetime {
-			r = Recommendation{Kind: RecommendQuota, Evidence: Evidence{Date: date, Limit: windowNames[w], Count: used, Of: limit}}
-			r.Message = fmt.Sprintf("At this pace the %s limit of %d runs out on %s.", windowNames[w], limit, date.Format(dateLayout))
-		}
+	month, total := a.runsOut(cache.Month, monthEnd), a.runsOut(cache.Lifetime, a.now.Add(adviceSpan))
+	if total.Kind == "" || month.Kind != "" && month.Evidence.Date.Before(total.Evidence.Date) {
+		return month
 	}
-	return r
+	return total
 }
 
-// load returns the window in which the peak of demand takes the greatest share
-// of limits.
+func (a *advisor) runsOut(w cache.Window, before time.Time) Recommendation {
+	limit, used := a.limits()[w], a.demand.Used()[w]
+	var left float64 // nanoseconds, and infinite without traffic
+	if used < limit {
+		left = float64(limit-used) / a.demand.PerDay() * float64(day)
+	}
+	if limit == 0 || left >= float64(before.Sub(a.now)) {
+		return Recommendation{}
+	}
+	e := Evidence{Date: a.now.Add(time.Duration(left)).Round(time.Second), Limit: windowNames[w], Count: used, Of: limit}
+	message := fmt.Sprintf("At this pace the %s limit of %d runs out on %s.", e.Limit, limit, e.Date.Format(dateLayout))
+	if used >= limit {
+		message = fmt.Sprintf("The %s limit of %d has run out.", e.Limit, limit)
+	}
+	return Recommendation{Kind: RecommendQuota, Evidence: e, Message: message}
+}
+
+// load returns the window in which demand takes the greatest share of limits.
 func (a *advisor) load(limits cache.Amounts) (window cache.Window, highest float64) {
-	for w := cache.Hour; w < cache.Lifetime; w++ {
-		if load := share(a.peaks[w], limits[w]); limits[w] > 0 && load > highest {
-			window, highest = w, load
+	for w, peak := range a.demand.Peaks() {
+		if load := share(peak, limits[w]); limits[w] > 0 && load > highest {
+			window, highest = cache.Window(w), load
 		}
 	}
 	return window, highest
 }
 
-// betterTier returns the lowest tier that the key could move to, of those that
-// are wanted and on which its load would be below most.
-func (a *advisor) betterTier(most float64, wanted func(*Tier) bool) string {
+// betterTier returns the lowest wanted tier that allows what the key has used,
+// and on which its load would be below most. Wanted is given the limits that
+// the key would have there.
+func (a *advisor) betterTier(most float64, wanted func(rank int, limits Limits) bool) string {
+	if a.tier.Custom {
+		return ""
+	}
+	overrides := overridesOf(a.key)
 	return a.svc.catalog.lowest(func(t *Tier) bool {
-		_, load := a.load(newPlan(overridesOf(a.key).applyTo(t.Limits)).main[0].Limits)
-		return !t.Custom && !a.tier.Custom && load < most && wanted(t)
+		limits := overrides.applyTo(t.Limits)
+		_, load := a.load(limits.quota().amounts())
+		lost := func(p Permission) bool { return permits(a.effective, p) && !permits(t.Permissions, p) }
+		return !t.Custom && load < most && wanted(t.Rank, limits) && !slices.ContainsFunc(a.asked, lost)
 	})
 }
 
 func (a *advisor) peakEvidence(tier string) Evidence {
 	w, _ := a.load(a.limits())
-	return Evidence{Tier: tier, Limit: windowNames[w], Count: a.peaks[w], Of: a.limits()[w]}
+	return Evidence{Tier: tier, Limit: windowNames[w], Count: a.demand.Peaks()[w], Of: a.limits()[w]}
 }
 
 func (a *advisor) upgrade() Recommendation {
 	const crowded = 0.8
-	tier := a.betterTier(crowded, func(t *Tier) bool { return t.Rank > a.tier.Rank })
+	tier := a.betterTier(crowded, func(rank int, _ Limits) bool { return rank > a.tier.Rank })
 	if _, load := a.load(a.limits()); load < crowded || tier == "" {
 		return Recommendation{}
 	}
 	e := a.peakEvidence(tier)
 	return Recommendation{Kind: RecommendUpgrade, Evidence: e,
-		Message: fmt.Sprintf("Demand reached %d in one %s, against a limit of %d. The %s tier has room for it.", e.Count, e.Limit, e.Of, tier)}
+		Message: fmt.Sprintf("Demand reached %d, against the %s limit of %d. The %s tier has room for it.", e.Count, e.Limit, e.Of, tier)}
 }
 
 func (a *advisor) downgrade() Recommendation {
-	limited := slices.ContainsFunc(a.detail.Rows(rollup.Refusal), func(r rollup.Row) bool { return r.Name == string(ReasonRateLimited) })
-	if a.age() < adviceSpan || a.own.Requests == 0 || limited {
+	if a.age() < adviceSpan || a.own.Requests == 0 || a.compacted || a.detail.Count(rateLimited) > 0 {
 		return Recommendation{}
 	}
-	asked := a.asked()
-	tier := a.betterTier(0.5, func(t *Tier) bool {
-		lacksPermission := func(p Permission) bool { return permits(a.effective, p) && !permits(t.Permissions, p) }
-		lacksLimit := func(r rollup.Row) bool { // only the sum is known, so it must fit any window
-			return slices.ContainsFunc(new(t.Limits.Named[r.Name].amounts())[:], func(n int64) bool { return n > 0 && n < 2*r.Count })
-		}
-		return t.Rank < a.tier.Rank && !slices.ContainsFunc(asked, lacksPermission) && !slices.ContainsFunc(a.detail.Rows(rollup.Limit), lacksLimit)
+	named := a.detail.Rows(rollup.Limit)
+	tier := a.betterTier(0.5, func(rank int, limits Limits) bool {
+		return rank < a.tier.Rank && !slices.ContainsFunc(named, func(r rollup.Row) bool {
+			amounts := limits.Named[r.Name].amounts() // only the sum is known, so it must fit every window
+			return slices.ContainsFunc(amounts[:], func(n int64) bool { return n > 0 && n <= 2*r.Count })
+		})
 	})
 	if tier == "" {
 		return Recommendation{}
 	}
 	return Recommendation{Kind: RecommendDowngrade, Evidence: a.peakEvidence(tier),
-		Message: fmt.Sprintf("The quotas of the %s tier would hold this key's traffic twice over. Check its burst and concurrency limits first.", tier)}
+		Message: "The quotas of the " + tier + " tier would hold this key's traffic twice over. Check its other limits and its features first."}
 }
 
 func (a *advisor) errors() Recommendation {
@@ -263,14 +293,9 @@ func (a *advisor) errors() Recommendation {
 	return Recommendation{}
 }
 
-func (a *advisor) asked() []Permission {
-	return mapSlice(a.detail.Rows(rollup.Permission), func(r rollup.Row) Permission { return Permission(r.Name) })
-}
-
 func (a *advisor) permissions() Recommendation {
-	asked := a.asked()
-	unused := slices.DeleteFunc(slices.Clone(a.effective), func(p Permission) bool { return overlaps(asked, p) })
-	if a.age() < paceSpan || a.own.Requests < 100 || len(asked) == 0 || len(unused) == 0 {
+	unused := slices.DeleteFunc(slices.Clone(a.effective), func(p Permission) bool { return overlaps(a.asked, p) })
+	if a.age() < 7*day || a.own.Requests < 100 || len(a.asked) == 0 || len(unused) == 0 {
 		return Recommendation{}
 	}
 	return Recommendation{Kind: RecommendPermissions, Evidence: Evidence{Permissions: unused},

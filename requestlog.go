@@ -58,6 +58,7 @@ func (s *Service) RequestLog(ctx context.Context, id string, q RequestQuery) (*P
 	m.checkRange(q.From, q.To)
 	m.check(q.MinStatus == 0 || validStatus(q.MinStatus), "MinStatus", statusRule)
 	m.check(q.MaxStatus == 0 || validStatus(q.MaxStatus), "MaxStatus", statusRule)
+	m.check(q.MaxStatus == 0 || q.MaxStatus >= q.MinStatus, "MaxStatus", "must not be below MinStatus")
 	if err := m.err(); err != nil {
 		return nil, err
 	}

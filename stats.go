@@ -3,7 +3,6 @@ package apikey
 import (
 	"cmp"
 	"context"
-	"slices"
 	"strconv"
 	"time"
 
@@ -65,7 +64,8 @@ type UsageStats struct {
 	Hours []HourUsage `json:"hours"`
 
 	// Endpoints, Errors and Refusals list the most frequent first. A key keeps
-	// 256 endpoints in an hour and in a report, and the rest as "(other)".
+	// 256 endpoints in an hour and in a report. If it has more, one of the 256
+	// is "(other)", and sums the least used.
 	Endpoints []EndpointUsage `json:"endpoints"`
 	Errors    []StatusCount   `json:"errors"`
 	Refusals  []ReasonCount   `json:"refusals"`
@@ -133,7 +133,7 @@ func (s *Service) usageOf(ctx context.Context, id string, sp *span) (*UsageStats
 		return EndpointUsage{r.Name, r.Count, r.Failed, mean(r.Micros, r.Count)}
 	})
 	stats.Errors = mapSlice(detail.Rows(rollup.Status), func(r rollup.Row) StatusCount {
-		status, _ := strconv.Atoi(r.Name) // zero for statuses past the 256 most frequent
+		status, _ := strconv.Atoi(r.Name) // zero for rollup.Other
 		return StatusCount{status, r.Count}
 	})
 	stats.Refusals = mapSlice(detail.Rows(rollup.Refusal), func(r rollup.Row) ReasonCount { return ReasonCount{Reason(r.Name), r.Count} })
@@ -222,8 +222,8 @@ func (s *Service) RankKeys(ctx context.Context, q RankQuery) ([]KeyTraffic, erro
 	var m mistakes
 	filter := store.RankFilter{By: rankings[cmp.Or(q.By, ByRequests)], Limit: m.pageLimit(q.Limit)}
 	m.check(filter.By != "", "By", "must be requests, errors or refusals")
-	sp, err := s.spanOf(q.UsageQuery, PeriodDay)
-	if err := cmp.Or(m.err(), err); err != nil {
+	sp, err := s.spanOf(q.UsageQuery, PeriodDay, m...)
+	if err != nil {
 		return nil, err
 	}
 	filter.From, filter.To = sp.From, sp.To
@@ -239,9 +239,13 @@ func (s *Service) RankKeys(ctx context.Context, q RankQuery) ([]KeyTraffic, erro
 	if err != nil {
 		return nil, err
 	}
+	byID := make(map[string]*store.Key, len(keys))
+	for i := range keys {
+		byID[keys[i].ID] = &keys[i]
+	}
 	for _, place := range places {
-		if i := slices.IndexFunc(keys, func(k store.Key) bool { return k.ID == place.KeyID }); i >= 0 { // or else just deleted
-			ranking = append(ranking, keyTrafficOf(&keys[i], place.Counts))
+		if k := byID[place.KeyID]; k != nil { // or else just deleted
+			ranking = append(ranking, keyTrafficOf(k, place.Counts))
 		}
 	}
 	return ranking, nil

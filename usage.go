@@ -25,10 +25,10 @@ type Usage struct {
 	// Status is an HTTP status, by default 200. From 400 up it is a failure.
 	Status int
 
-	Duration      time.Duration
+	Duration      time.Duration // at most a year
 	RequestBytes  int64
 	ResponseBytes int64
-	Time          time.Time // default now
+	Time          time.Time // default now; at most a day ahead
 	ClientIP      netip.Addr
 	Country       string // two letters, for when a Geolocator does not know
 	UserAgent     string
@@ -52,12 +52,17 @@ func (s *Service) TrackUsage(_ context.Context, keyID string, u Usage) error {
 	if !isKeyID(keyID) {
 		return ErrNotFound
 	}
+	now := s.Now()
+	if u.Time.IsZero() {
+		u.Time = now
+	}
 	var m mistakes
 	m.check(u.Status == 0 || validStatus(u.Status), "Status", statusRule)
-	m.check(u.Duration >= 0, "Duration", "must not be negative")
+	m.check(u.Duration >= 0 && u.Duration <= maxUsageDuration, "Duration", "must be from zero to a year")
 	m.check(u.RequestBytes >= 0, "RequestBytes", "must not be negative")
 	m.check(u.ResponseBytes >= 0, "ResponseBytes", "must not be negative")
-	m.check(u.Time.IsZero() || u.Time.Unix() > 0 && u.Time.Year() <= maxYear, "Time", "must be from 1970 to 9998")
+	// A later time would be the key's last use until it came.
+	m.check(u.Time.Unix() > 0 && u.Time.Sub(now) <= day, "Time", "must be from 1970 to a day from now")
 	if err := m.err(); err != nil {
 		return err
 	}
@@ -65,22 +70,21 @@ func (s *Service) TrackUsage(_ context.Context, keyID string, u Usage) error {
 		return ErrClosed
 	}
 	defer s.leave()
-	record := s.recordOf(&u)
-	if u.Time.IsZero() {
-		record.Time = s.Now()
-	}
-	s.ledger.Record(&ledger.Account{KeyID: keyID}, &record)
+	s.ledger.Record(&ledger.Account{KeyID: keyID}, new(s.recordOf(&u)))
 	return nil
 }
 
-const statusRule = "must be from 100 to 999"
+const (
+	statusRule       = "must be from 100 to 999"
+	maxUsageDuration = 366 * day
+)
 
 func validStatus(status int) bool { return status >= 100 && status <= 999 }
 
 func (s *Service) recordOf(u *Usage) ledger.Record {
 	r := ledger.Record{
 		Time: u.Time, Method: u.Method, Route: u.Endpoint, Status: u.Status,
-		Duration: max(0, u.Duration), BytesIn: max(0, u.RequestBytes), BytesOut: max(0, u.ResponseBytes),
+		Duration: min(max(0, u.Duration), maxUsageDuration), BytesIn: max(0, u.RequestBytes), BytesOut: max(0, u.ResponseBytes),
 		Addr: u.ClientIP.Unmap().WithZone(""), Country: s.countryCode(u.Country), UserAgent: u.UserAgent,
 		Metadata: usageMetadata(u.Metadata),
 	}
@@ -97,7 +101,7 @@ func (s *Service) countryCode(given string) string {
 		return ""
 	}
 	code := strings.ToUpper(given)
-	if code == "XX" || code == "ZZ" || strings.ContainsFunc(code, func(r rune) bool { return r < 'A' || r > 'Z' }) {
+	if len(code) != 2 || code == "XX" || code == "ZZ" || strings.ContainsFunc(code, func(r rune) bool { return r < 'A' || r > 'Z' }) {
 		return ""
 	}
 	return strings.Clone(code)

@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"math"
 	"time"
 )
 
@@ -23,9 +24,9 @@ type Usage interface {
 	// Buckets returns the matching buckets by rising Start.
 	Buckets(ctx context.Context, filter BucketFilter) ([]Bucket, error)
 
-	// RankKeys sums the buckets of each key over a range and returns the
-	// highest sums first, ties by rising key ID. It leaves out keys whose
-	// ranked count is zero.
+	// RankKeys sums the buckets of each key over a range, as [Counts.Add] does,
+	// and returns the highest sums first, ties by rising key ID. It leaves out
+	// keys whose ranked count is zero.
 	RankKeys(ctx context.Context, filter RankFilter) ([]KeyCounts, error)
 
 	// Requests returns the matching requests by falling Time, then falling Seq.
@@ -48,14 +49,23 @@ type Counts struct {
 	BytesOut int64
 }
 
-// Add adds other to c.
+// Add adds other to c. Micros and the bytes stop at the largest int64, which a
+// client can reach by claiming a huge Content-Length.
 func (c *Counts) Add(other Counts) {
 	c.Requests += other.Requests
 	c.Failed += other.Failed
 	c.Refused += other.Refused
-	c.Micros += other.Micros
-	c.BytesIn += other.BytesIn
-	c.BytesOut += other.BytesOut
+	c.Micros = cappedSum(c.Micros, other.Micros)
+	c.BytesIn = cappedSum(c.BytesIn, other.BytesIn)
+	c.BytesOut = cappedSum(c.BytesOut, other.BytesOut)
+}
+
+// cappedSum takes a negative b for a sum that has overflowed already.
+func cappedSum(a, b int64) int64 {
+	if sum := a + b; b >= 0 && sum >= a {
+		return sum
+	}
+	return math.MaxInt64
 }
 
 // BucketID names one hour, or one day, of one key.

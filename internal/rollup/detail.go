@@ -26,7 +26,8 @@ const (
 )
 
 const (
-	// MaxNames is how many names of one kind a bucket or a report keeps.
+	// MaxNames is how many names of one kind a bucket or a report keeps,
+	// counting Other.
 	MaxNames = 256
 
 	// Other stands for the names that were not kept.
@@ -52,7 +53,7 @@ type Row struct {
 // empty.
 type Detail struct {
 	stats   map[Label]*Stat
-	latency map[int32]int64
+	latency []int64 // by Bin.Index
 }
 
 // Add counts requests under a label.
@@ -68,6 +69,14 @@ func (d *Detail) Add(label Label, s Stat) {
 	sum.add(s)
 }
 
+// Count returns the number of requests with a label.
+func (d *Detail) Count(label Label) int64 {
+	if stat := d.stats[label]; stat != nil {
+		return stat.Count
+	}
+	return 0
+}
+
 func (s *Stat) add(other Stat) {
 	s.Count += other.Count
 	s.Failed += other.Failed
@@ -76,26 +85,32 @@ func (s *Stat) add(other Stat) {
 
 // AddLatency counts durations.
 func (d *Detail) AddLatency(bins ...Bin) {
-	if d.latency == nil {
-		d.latency = map[int32]int64{}
-	}
 	for _, b := range bins {
+		d.reach(int(b.Index))
 		d.latency[b.Index] += b.Count
+	}
+}
+
+// reach makes room for the bins up to index.
+func (d *Detail) reach(index int) {
+	if missing := index + 1 - len(d.latency); missing > 0 {
+		d.latency = append(d.latency, make([]int64, missing)...)
 	}
 }
 
 // Latency returns the durations counted.
 func (d *Detail) Latency() Histogram {
-	h := make(Histogram, 0, len(d.latency))
+	h := make(Histogram, 0, 16)
 	for index, count := range d.latency {
-		h = append(h, Bin{index, count})
+		if count != 0 {
+			h = append(h, Bin{int32(index), count})
+		}
 	}
-	slices.SortFunc(h, func(a, b Bin) int { return cmp.Compare(a.Index, b.Index) })
 	return h
 }
 
 // Rows returns the names of one kind, most counted first and then by name.
-// Names past MaxNames are summed under Other.
+// If there are more than MaxNames, the least counted are summed under Other.
 func (d *Detail) Rows(kind Kind) []Row {
 	var rows []Row
 	other := Row{Name: Other}
@@ -110,11 +125,11 @@ func (d *Detail) Rows(kind Kind) []Row {
 	}
 	byCount := func(a, b Row) int { return cmp.Or(cmp.Compare(b.Count, a.Count), cmp.Compare(a.Name, b.Name)) }
 	slices.SortFunc(rows, byCount)
-	if len(rows) > MaxNames {
-		for _, row := range rows[MaxNames:] {
+	if len(rows) > MaxNames || len(rows) == MaxNames && other.Count > 0 {
+		for _, row := range rows[MaxNames-1:] {
 			other.add(row.Stat)
 		}
-		rows = rows[:MaxNames]
+		rows = rows[:MaxNames-1]
 	}
 	if other.Count > 0 {
 		at, _ := slices.BinarySearchFunc(rows, other, byCount)
@@ -125,9 +140,10 @@ func (d *Detail) Rows(kind Kind) []Row {
 
 // Encode returns the stored form of d.
 func (d *Detail) Encode() []byte {
-	b := wire.AppendInts(make([]byte, 0, 256), version, int64(len(d.latency)))
+	latency := d.Latency()
+	b := wire.AppendInts(make([]byte, 0, 256), version, int64(len(latency)))
 	last := int32(0)
-	for _, bin := range d.Latency() {
+	for _, bin := range latency {
 		b = wire.AppendInts(b, int64(bin.Index-last), bin.Count)
 		last = bin.Index
 	}
@@ -159,10 +175,13 @@ func (d *Detail) Merge(encoded []byte) error {
 	}
 	in := wire.NewReader(encoded)
 	in.Version(version)
-	index := int32(0)
+	index := int64(0)
 	for range in.Len() {
-		index += int32(in.Int())
-		d.AddLatency(Bin{index, in.Int()})
+		if index += in.Int(); index < 0 || index > maxIndex {
+			return wire.ErrCorrupt
+		}
+		d.reach(int(index))
+		d.latency[index] += in.Int()
 	}
 	for len(in.Rest()) > 0 {
 		kind, name := Kind(in.Int()), in.Bytes()
@@ -181,13 +200,14 @@ func (d *Detail) Absorb(other *Detail) {
 	for label, stat := range other.stats {
 		d.Add(label, *stat)
 	}
+	d.reach(len(other.latency) - 1)
 	for index, count := range other.latency {
-		d.AddLatency(Bin{index, count})
+		d.latency[index] += count
 	}
 }
 
 // Reset empties d and keeps its memory.
 func (d *Detail) Reset() {
 	clear(d.stats)
-	clear(d.latency)
+	d.latency = d.latency[:0]
 }

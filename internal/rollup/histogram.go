@@ -17,8 +17,13 @@ type Bin struct {
 	Count int64
 }
 
-// subBits sets the resolution. It is part of the stored format.
-const subBits = 5
+const (
+	// subBits sets the resolution. It is part of the stored format.
+	subBits = 5
+
+	// maxIndex is that of the largest int64.
+	maxIndex = (64-subBits)<<subBits - 1
+)
 
 // Observe counts a duration.
 func (h *Histogram) Observe(micros int64) {

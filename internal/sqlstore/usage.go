@@ -3,6 +3,7 @@ package sqlstore
 import (
 	"context"
 	"fmt"
+	"math"
 
 	"github.com/apikey/apikey/store"
 )
@@ -54,12 +55,19 @@ func (s *Store) RankKeys(ctx context.Context, filter store.RankFilter) ([]store.
 	q.between("starts_at", filter.From, filter.To)
 	query := `SELECT key_id,
 		CAST(sum(requests) AS BIGINT) AS requests, CAST(sum(failed) AS BIGINT) AS failed,
-		CAST(sum(refused) AS BIGINT) AS refused, CAST(sum(micros) AS BIGINT) AS micros,
-		CAST(sum(bytes_in) AS BIGINT) AS bytes_in, CAST(sum(bytes_out) AS BIGINT) AS bytes_out
+		CAST(sum(refused) AS BIGINT) AS refused,
+		` + cappedSum("micros") + `, ` + cappedSum("bytes_in") + `, ` + cappedSum("bytes_out") + `
 		FROM apikey_buckets b` + q.where() + ` GROUP BY ` + q.column("key_id") + `
 		HAVING sum(b.` + column + `) <> 0 ORDER BY sum(b.` + column + `) DESC, key_id` + q.limit(filter.Limit)
 	ranking, err := selectAs(ctx, s.db, (*bucketRow).keyCounts, query, q.args...)
 	return ranking, s.dialect.wrap("rank keys", err)
+}
+
+// cappedSum selects the sum of a column, or the largest int64 if it is more. A
+// plain sum would fail, so the upper and lower 32 bits are summed apart.
+func cappedSum(column string) string {
+	return fmt.Sprintf(`CASE WHEN sum(%[1]s >> 32) + sum(%[1]s & 4294967295) / 4294967296 >= 2147483648 THEN %[2]d
+		ELSE CAST(sum(%[1]s >> 32) * 4294967296 + sum(%[1]s & 4294967295) AS BIGINT) END AS %[1]s`, column, int64(math.MaxInt64))
 }
 
 // Requests implements [store.Usage].

@@ -2,6 +2,7 @@ package storetest
 
 import (
 	"fmt"
+	"math"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -206,6 +207,15 @@ func ranking(f *fixture) {
 		f.must(err)
 		equal(f, fmt.Sprintf("ranking by %+v", filter), got, want)
 	}
+	huge := []store.Bucket{bucket("a", 10, false, 1, 0, 0), bucket("a", 11, false, 1, 0, 0)}
+	huge[0].Micros, huge[0].BytesIn, huge[0].BytesOut = math.MaxInt64-5, math.MaxInt64, math.MaxInt64-1
+	huge[1].Micros, huge[1].BytesIn, huge[1].BytesOut = 4, math.MaxInt64, 2
+	f.record(store.UsageWrite{Buckets: huge}, "a")
+	capped, err := f.s.RankKeys(f.ctx, store.RankFilter{By: store.ByRequests, From: hour(10)})
+	f.must(err)
+	equal(f, "sums at the end of int64", capped, []store.KeyCounts{{
+		KeyID: "a", Counts: store.Counts{Requests: 2, Micros: math.MaxInt64 - 1, BytesIn: math.MaxInt64, BytesOut: math.MaxInt64},
+	}})
 	for _, by := range []store.RankBy{"", "key_id) --"} {
 		if _, err := f.s.RankKeys(f.ctx, store.RankFilter{By: by}); err == nil {
 			f.Errorf("ranking by %q gave no error", by)
