@@ -3,7 +3,6 @@ package rediscache
 import (
 	"context"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/apikey/apikey/cache"
@@ -32,7 +31,7 @@ type waiter struct {
 	patience time.Duration // for how long a refusal is worth trying again
 }
 
-var waiterPool = sync.Pool{New: func() any { return &waiter{done: newSignal()} }}
+func newWaiter() any { return &waiter{done: newSignal()} }
 
 func (n *node) charge(ctx context.Context, c *cache.Charge, d *cache.Decision) error {
 	since := n.ticks.Load()
@@ -67,10 +66,10 @@ func (n *node) charge(ctx context.Context, c *cache.Charge, d *cache.Decision) e
 
 // await unlocks the account and waits for the decision on c.
 func (a *account) await(ctx context.Context, c *cache.Charge, d *cache.Decision, since int64) (patience time.Duration, err error) {
-	w := waiterPool.Get().(*waiter)
+	w := a.node.spareWaiters.Get().(*waiter)
 	defer func() {
 		*w = waiter{done: w.done}
-		waiterPool.Put(w)
+		a.node.spareWaiters.Put(w)
 	}()
 	w.c, w.d, w.since = c, d, since
 	a.waiters = append(a.waiters, w)

@@ -3,6 +3,7 @@ package rediscache_test
 import (
 	"context"
 	"fmt"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -228,6 +229,24 @@ func (f *fleet) flood(nodes []*node, c cache.Charge, requests int) int64 {
 	}
 	group.Wait()
 	return admitted.Load()
+}
+
+// scriptHook takes the place of a client's server for calls of the script.
+type scriptHook redis.ProcessHook
+
+func (scriptHook) DialHook(next redis.DialHook) redis.DialHook { return next }
+
+func (scriptHook) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.ProcessPipelineHook {
+	return next
+}
+
+func (h scriptHook) ProcessHook(next redis.ProcessHook) redis.ProcessHook {
+	return func(ctx context.Context, cmd redis.Cmder) error {
+		if strings.HasPrefix(cmd.Name(), "eval") {
+			return h(ctx, cmd)
+		}
+		return next(ctx, cmd)
+	}
 }
 
 // calls returns how often a script has been called by its hash.

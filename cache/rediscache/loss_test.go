@@ -1,7 +1,13 @@
 package rediscache_test
 
 import (
+	"context"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 
@@ -35,6 +41,87 @@ func TestLostReplyIsChargedOnce(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestCallThatArrivesLateChangesNothing(t *testing.T) {
+	f, c := parallelFleet(t), limited(10)
+	var last atomic.Pointer[[]any]
+	client := redis.NewClient(&redis.Options{Addr: f.server.Addr()})
+	client.AddHook(scriptHook(func(ctx context.Context, cmd redis.Cmder) error {
+		args := slices.Clone(cmd.Args())
+		for i, arg := range args {
+			if b, ok := arg.([]byte); ok {
+				args[i] = string(b) // the cache reuses its buffers
+			}
+		}
+		last.Store(&args)
+		return f.admin.Process(ctx, cmd)
+	}))
+	n := f.nodeOn(client)
+	n.expect(c, 2, 2)
+	late := *last.Load()
+	n.expect(c, 5, 5)
+	f.must(f.admin.Do(t.Context(), late...).Err())
+	equal(f, "use", f.node(f.server.Addr()).used(c), 7)
+}
+
+// Connections break, stall and lose replies at random while three nodes work
+// through a quota. Refusing in an outage, they must admit no more than it.
+func TestRandomFaultsNeverOverAdmit(t *testing.T) {
+	const limit = 3000
+	f, c := parallelFleet(t), roomy("key")
+	c.Quotas[0].Limits[cache.Month] = limit
+	var admitted, requests atomic.Int64
+	var callers sync.WaitGroup
+	var nodes []*node
+	var proxies []*testserver.Proxy
+	for range 3 {
+		n, proxy := f.proxied(rediscache.WithPolicy(rediscache.Refuse), rediscache.WithDeadline(100*time.Millisecond))
+		nodes, proxies = append(nodes, n), append(proxies, proxy)
+	}
+	ctx, stop := context.WithCancel(t.Context())
+	defer callers.Wait()
+	defer stop()
+	for caller := range 9 {
+		callers.Go(func() {
+			for d := new(cache.Decision); ctx.Err() == nil; time.Sleep(time.Millisecond) {
+				if nodes[caller%3].Charge(ctx, &c, d) == nil && d.Admitted {
+					if caller == 0 {
+						d.Hold.Refund(&c)
+					} else {
+						admitted.Add(1)
+					}
+					d.Hold.Release()
+				}
+				requests.Add(1)
+			}
+		})
+	}
+	random := rand.New(rand.NewPCG(1, 0))
+	for range 30 {
+		switch proxy := proxies[random.IntN(3)]; random.IntN(8) {
+		case 0:
+			proxy.Cut()
+		case 1:
+			proxy.Stall()
+		case 2, 3, 4:
+			proxy.DropNextReply("evalsha")
+		default:
+			proxy.Pass()
+		}
+		next := requests.Load() + 100
+		f.eventually("more requests", func() bool { return requests.Load() >= next })
+	}
+	for _, proxy := range proxies {
+		proxy.Pass()
+	}
+	f.eventually("the quota to be spent", func() bool { return admitted.Load() >= limit })
+	stop()
+	callers.Wait()
+	equal(f, "requests admitted", admitted.Load(), limit)
+	observer := f.node(f.server.Addr())
+	observer.awaitUsed(c, limit)
+	observer.awaitInFlight(c, 0)
 }
 
 func TestScriptFlushGoesUnnoticed(t *testing.T) {

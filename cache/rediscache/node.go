@@ -34,6 +34,8 @@ type node struct {
 	seq      atomic.Int64 // numbers exchanges and sessions
 	ticks    atomic.Int64 // the watchdog's clock
 
+	spareWaiters sync.Pool
+
 	queue   *queue
 	lanes   [2]atomic.Pointer[lane] // one gathers requests while the other waits for Redis
 	breaker breaker
@@ -64,6 +66,7 @@ func startNode(r *Cache) *node {
 		sweepDue:   newSignal(),
 		recheckDue: newSignal(),
 	}
+	n.spareWaiters.New = newWaiter
 	n.script = newScript(r.client, n.id, &n.settings)
 	n.ctx, n.cancel = context.WithCancel(context.Background())
 	for i := range n.lanes {

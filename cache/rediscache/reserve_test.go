@@ -101,18 +101,18 @@ func TestRequestCallsBackWhatOthersReserved(t *testing.T) {
 			f, c := parallelFleet(t), limited(0)
 			limit(&c)
 			nodes := f.nodes(2)
-			recalls := f.admin.Subscribe(t.Context(), "apikey:v1:recalls")
-			defer recalls.Close()
-			_, err := recalls.Receive(t.Context())
-			f.must(err)
-
-			sent, _ := nodes[0].reserve(c, nodes[1])
-			rest := c
-			rest.Cost = 100_000 - sent
-			nodes[1].admit(rest)
-			nodes[0].expect(c, 1, 0)
-			_, err = recalls.ReceiveTimeout(t.Context(), patience)
-			f.must(err)
+			// An older reservation that is still out shows that age did not end this one.
+			f.eventually("a reservation to go back early", func() bool {
+				c.Subject += "."
+				older := roomy("older" + c.Subject)
+				olderSent, _ := nodes[0].reserve(older, nodes[1])
+				sent, _ := nodes[0].reserve(c, nodes[1])
+				rest := c
+				rest.Cost = 100_000 - sent
+				nodes[1].admit(rest)
+				nodes[0].expect(c, 1, 0)
+				return nodes[1].used(older) > olderSent
+			})
 		})
 	}
 }
