@@ -1,23 +1,179 @@
 // Package admin serves a dashboard and a JSON API on which users manage their
 // own keys, and operators everyone's.
+//
+// The application signs people in. Its [Authorizer] names the caller of each
+// request, and says what a user may choose for a key. The dashboard is at the
+// root of the handler, the API under "api/v1/", and the API's OpenAPI document
+// at "api/v1/openapi.json".
 package admin
 
 import (
+	"cmp"
 	"errors"
+	"fmt"
+	"io"
+	"log/slog"
 	"net/http"
+	"path"
+	"slices"
+	"strings"
 
 	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/admin/internal/access"
+	"github.com/apikey/apikey/admin/internal/api"
+	"github.com/apikey/apikey/admin/internal/pages"
 )
 
 // Option configures [New].
 type Option func(*settings)
 
-type settings struct{}
+type settings struct {
+	title, signIn string
+	logger        *slog.Logger
+	origins       []string
+}
 
-// New returns the handler.
+// Title names the dashboard, in its header and its tabs. Default "API keys".
+func Title(title string) Option { return func(s *settings) { s.title = title } }
+
+// SignIn redirects nobody to this URL when they open a page, in place of
+// answering 401. The API always answers 401.
+func SignIn(url string) Option { return func(s *settings) { s.signIn = url } }
+
+// Logger sets where faults are logged, of which callers see only a 503. Default
+// slog.Default().
+func Logger(logger *slog.Logger) Option { return func(s *settings) { s.logger = logger } }
+
+// TrustOrigins lets pages of other origins, such as "https://app.example.com",
+// make changes. CORS headers are left to the application.
+func TrustOrigins(origins ...string) Option {
+	return func(s *settings) { s.origins = append(s.origins, origins...) }
+}
+
+// New returns a handler for the dashboard and the API. It can be mounted under
+// any path that ends in a slash, with or without [http.StripPrefix].
 func New(svc *apikey.Service, authorize Authorizer, options ...Option) (http.Handler, error) {
-	if svc == nil || authorize == nil {
-		return nil, errors.New("admin: New needs a Service and an Authorizer")
+	if svc == nil {
+		return nil, errors.New("admin: New needs a Service")
 	}
-	return http.NewServeMux(), nil
+	if authorize == nil {
+		return nil, errors.New("admin: New needs an Authorizer, or anyone could manage the keys")
+	}
+	var s settings
+	for _, option := range options {
+		option(&s)
+	}
+	h := &handler{
+		authorize: authorize, signIn: s.signIn, mux: http.NewServeMux(),
+		office: access.NewOffice(svc, cmp.Or(s.logger, slog.Default())),
+		site:   pages.Site{Title: cmp.Or(s.title, "API keys")},
+	}
+	for _, origin := range s.origins {
+		if err := h.origins.AddTrustedOrigin(origin); err != nil {
+			return nil, fmt.Errorf("admin: TrustOrigins: %w", err)
+		}
+	}
+	for _, routes := range []map[string]http.Handler{api.Routes(), h.site.Routes()} {
+		for pattern, route := range routes {
+			h.mux.Handle(pattern, route)
+		}
+	}
+	return h, nil
+}
+
+type handler struct {
+	authorize Authorizer
+	signIn    string
+	origins   http.CrossOriginProtection
+	office    *access.Office
+	site      pages.Site
+	mux       *http.ServeMux
+}
+
+// maxBodyBytes leaves room for a key with every field at its limit.
+const maxBodyBytes = 128 << 10
+
+var headers = map[string]string{
+	"Cache-Control": "no-store",
+	"Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; " +
+		"form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
+	"Cross-Origin-Opener-Policy": "same-origin",
+	"Referrer-Policy":            "same-origin", // With no-referrer, forms would send "Origin: null".
+	"X-Content-Type-Options":     "nosniff",
+}
+
+var errCrossOrigin = access.Refuse(http.StatusForbidden, "cross_origin", "The request came from another site, and was refused.")
+
+func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	for name, value := range headers {
+		w.Header().Set(name, value)
+	}
+	if slashless(r) {
+		redirect(w, "./"+lastSegment(r)+"/", r.URL.RawQuery)
+		return
+	}
+	own := r.WithContext(r.Context())
+	own.URL = ownURL(r)
+	if pages.ServeAsset(w, own) { // to anyone, since the page that refuses nobody needs them
+		return
+	}
+	desk, err := h.admit(r)
+	if err != nil {
+		h.fail(w, own, err)
+		return
+	}
+	own = own.WithContext(access.NewContext(r.Context(), desk))
+	own.Body = http.MaxBytesReader(w, cmp.Or[io.ReadCloser](r.Body, http.NoBody), maxBodyBytes)
+	if err := h.checkRoute(w, own); err != nil {
+		h.fail(w, own, err)
+		return
+	}
+	h.mux.ServeHTTP(w, own)
+}
+
+// admit shows the Authorizer the request as the application's router passed it.
+func (h *handler) admit(r *http.Request) (*access.Desk, error) {
+	if h.origins.Check(r) != nil {
+		return nil, errCrossOrigin
+	}
+	who, err := h.authorize(r)
+	if err != nil {
+		// Not wrapped, or an error of the service would be explained to the caller.
+		return nil, errors.New("the Authorizer failed: " + err.Error())
+	}
+	return h.office.Open(who.caller)
+}
+
+// checkRoute refuses what the mux would answer by itself: in plain text, or with
+// a redirect to a cleaner path outside the mount.
+func (h *handler) checkRoute(w http.ResponseWriter, r *http.Request) error {
+	serves := func(method string) bool {
+		_, pattern := h.mux.Handler(&http.Request{Method: method, URL: r.URL})
+		return pattern != ""
+	}
+	if escaped := r.URL.EscapedPath(); path.Clean(escaped) != escaped {
+		return access.ErrNotFound
+	}
+	if serves(r.Method) {
+		return nil
+	}
+	methods := []string{http.MethodGet, http.MethodHead, http.MethodPost, http.MethodPut, http.MethodPatch, http.MethodDelete}
+	allowed := strings.Join(slices.DeleteFunc(methods, func(method string) bool { return !serves(method) }), ", ")
+	if allowed == "" {
+		return access.ErrNotFound
+	}
+	w.Header().Set("Allow", allowed)
+	return access.Refuse(http.StatusMethodNotAllowed, "method_not_allowed", "This address takes only "+allowed+".")
+}
+
+func (h *handler) fail(w http.ResponseWriter, r *http.Request, err error) {
+	problem := h.office.Explain(r.Context(), err)
+	switch {
+	case strings.HasPrefix(r.URL.Path, "/api/"):
+		api.Fail(w, problem)
+	case problem.Status == http.StatusUnauthorized && h.signIn != "" && r.Method == http.MethodGet:
+		redirect(w, h.signIn, "")
+	default:
+		h.site.Fail(w, r, problem)
+	}
 }

@@ -3,7 +3,6 @@ package admin
 import (
 	"net/http"
 	"net/url"
-	"path"
 	"strings"
 )
 
@@ -34,15 +33,26 @@ func mountDepth(r *http.Request) int {
 	return strings.Count(r.Pattern, "/") - 1
 }
 
-// ownURL returns r's URL with a path that starts at the handler. It reports
-// false for a path that http.ServeMux would clean, since the mux would redirect
-// to a place outside the mount.
-func ownURL(r *http.Request) (*url.URL, bool) {
+// slashless reports whether r is for the mount itself, without the final slash
+// on which relative links rest.
+func slashless(r *http.Request) bool { return r.URL.Path == "" && lastSegment(r) != "" }
+
+// ownURL returns r's URL with a path that starts at the handler.
+func ownURL(r *http.Request) *url.URL {
 	rest := strings.TrimPrefix(r.URL.EscapedPath(), "/")
 	for range mountDepth(r) {
 		_, rest, _ = strings.Cut(rest, "/")
 	}
 	u := &url.URL{RawPath: "/" + rest, RawQuery: r.URL.RawQuery}
 	u.Path, _ = url.PathUnescape(u.RawPath) // It came from EscapedPath.
-	return u, path.Clean(u.RawPath) == u.RawPath
+	return u
+}
+
+// redirect leaves a relative target as it is, which http.Redirect does not.
+func redirect(w http.ResponseWriter, target, query string) {
+	if query != "" {
+		target += "?" + query
+	}
+	w.Header().Set("Location", target)
+	w.WriteHeader(http.StatusSeeOther)
 }

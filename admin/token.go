@@ -41,14 +41,10 @@ func RequireToken(token string, next http.Handler) http.Handler {
 				SameSite: http.SameSiteLaxMode, // Strict is not sent after a link from another site.
 				Secure:   r.TLS != nil || r.Header.Get("X-Forwarded-Proto") == "https",
 			})
-			target := "./" + lastSegment(r)
-			if query.Del("token"); len(query) > 0 {
-				target += "?" + query.Encode()
-			}
 			w.Header().Set("Cache-Control", "no-store")
 			w.Header().Set("Referrer-Policy", "no-referrer")
-			w.Header().Set("Location", target)
-			w.WriteHeader(http.StatusSeeOther)
+			query.Del("token")
+			redirect(w, "./"+lastSegment(r), query.Encode())
 		case strings.EqualFold(scheme, "Bearer") && opens(digest("session", strings.TrimSpace(bearer))),
 			err == nil && opens(cookie.Value):
 			next.ServeHTTP(w, r)

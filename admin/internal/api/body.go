@@ -1,0 +1,127 @@
+package api
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"mime"
+	"net/http"
+	"reflect"
+	"slices"
+	"strings"
+	"time"
+	"unicode/utf8"
+
+	"github.com/apikey/apikey/admin/internal/access"
+)
+
+// fields has a decoder for each member that a body may have. Members are decoded
+// one by one, so that every mistake is reported, each under its own name.
+type fields map[string]func(*json.Decoder) error
+
+func into[T any](target *T) func(*json.Decoder) error {
+	return func(d *json.Decoder) error { return d.Decode(target) }
+}
+
+// patch sets target if the member is present, and to the zero value for null.
+func patch[T any](target **T) func(*json.Decoder) error {
+	return func(d *json.Decoder) error {
+		*target = new(T)
+		return d.Decode(*target)
+	}
+}
+
+func malformed(detail string) error {
+	return access.Refuse(http.StatusBadRequest, "malformed_request", detail)
+}
+
+// readBody decodes a JSON object. An empty body counts as an empty object.
+func (c *call) readBody(known fields) error {
+	members, err := c.members()
+	if err != nil {
+		return err
+	}
+	var m access.Mistakes
+	for _, name := range slices.Sorted(maps.Keys(members)) {
+		decode := known[name]
+		if decode == nil {
+			m.Add(access.Echo(name), "is not a field of this request")
+			continue
+		}
+		d := json.NewDecoder(bytes.NewReader(members[name]))
+		d.UseNumber()
+		d.DisallowUnknownFields()
+		if err := decode(d); err != nil {
+			m.Add(describeMistake(name, err))
+		}
+	}
+	return m.Err()
+}
+
+func (c *call) members() (members map[string]json.RawMessage, err error) {
+	body, err := io.ReadAll(c.r.Body)
+	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
+		return nil, err
+	}
+	mediaType, _, _ := mime.ParseMediaType(c.r.Header.Get("Content-Type"))
+	switch {
+	case err != nil:
+		return nil, malformed("The body could not be read to its end.")
+	case len(body) == 0:
+		return nil, nil
+	case mediaType != "application/json":
+		return nil, access.Refuse(http.StatusUnsupportedMediaType, "unsupported_media_type", `Send "Content-Type: application/json".`)
+	case !utf8.Valid(body):
+		return nil, malformed("The body is not UTF-8.")
+	}
+	err = json.Unmarshal(body, &members)
+	if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
+		return nil, malformed(fmt.Sprintf("The body is not JSON: %v, at byte %d.", syntax, syntax.Offset))
+	}
+	if members == nil {
+		return nil, malformed("The body must be a JSON object.")
+	}
+	return members, nil
+}
+
+const timeRule = `must be a time in RFC 3339, such as "2030-01-15T12:00:00Z"`
+
+// describeMistake words a decoder's error without Go's names.
+func describeMistake(name string, err error) (field, message string) {
+	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
+		if wrong.Field != "" {
+			name += "." + access.Echo(wrong.Field)
+		}
+		return name, "needs " + jsonType(wrong.Type) + " where it has " + access.Echo(wrong.Value)
+	}
+	if unknown, ok := strings.CutPrefix(err.Error(), "json: unknown field "); ok {
+		return name, "has no field " + access.Echo(unknown)
+	}
+	return name, timeRule // Times are the only values with a syntax of their own.
+}
+
+func jsonType(t reflect.Type) string {
+	switch t.Kind() {
+	case reflect.String:
+		return "a string"
+	case reflect.Bool:
+		return "true or false"
+	case reflect.Int64:
+		return "a whole number"
+	case reflect.Float64:
+		return "a number"
+	case reflect.Slice:
+		return "an array"
+	default:
+		return "an object"
+	}
+}
+
+// seconds converts without overflow. What is too long stays so.
+func seconds(n int64) time.Duration {
+	const century = 100 * 366 * 24 * 60 * 60
+	return time.Duration(max(-1, min(n, century))) * time.Second
+}

@@ -1,0 +1,142 @@
+package pages
+
+import (
+	"cmp"
+	"fmt"
+	"html/template"
+	"math"
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/dustin/go-humanize"
+
+	"github.com/apikey/apikey"
+)
+
+var functions = template.FuncMap{
+	"count": humanize.Comma, "duration": duration, "percent": percent, "share": share,
+	"bytes":      func(n int64) string { return humanize.Bytes(uint64(max(0, n))) },
+	"date":       func(t time.Time) string { return t.UTC().Format("2 Jan 2006") },
+	"moment":     moment,
+	"stamp":      func(t time.Time) string { return t.UTC().Format("2 Jan 15:04:05") },
+	"statusText": http.StatusText,
+	"words":      func(r apikey.Reason) string { return words(string(r)) },
+	"allowance":  allowance, "event": event, "changes": changes, "split": splitEndpoint, "advice": advice,
+}
+
+func moment(t time.Time) string { return t.UTC().Format("2 Jan 2006, 15:04 UTC") }
+
+func ago(t, now time.Time) string {
+	switch d := now.Sub(t); {
+	case t.IsZero():
+		return "Never"
+	case d.Abs() < time.Minute:
+		return "Just now"
+	case d < 0:
+		return "in " + span(-d)
+	default:
+		return span(d) + " ago"
+	}
+}
+
+// span writes a length of time in its largest unit.
+func span(d time.Duration) string {
+	switch {
+	case d < time.Hour:
+		return plural(max(1, int64(d/time.Minute)), "minute")
+	case d < 48*time.Hour:
+		return plural(int64(d/time.Hour), "hour")
+	default:
+		return plural(int64(d/(24*time.Hour)), "day")
+	}
+}
+
+func plural(n int64, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return humanize.Comma(n) + " " + noun
+}
+
+// digits writes v to three significant digits, or as a whole number.
+func digits(v float64) string {
+	scale := 1.0
+	for v*scale < 100 && scale < 100 {
+		scale *= 10
+	}
+	return strconv.FormatFloat(math.Round(v*scale)/scale, 'f', -1, 64)
+}
+
+func duration(d time.Duration) string {
+	switch {
+	case d == 0:
+		return "0 ms"
+	case d < time.Millisecond:
+		return digits(float64(d)/float64(time.Microsecond)) + " µs"
+	case d < time.Second:
+		return digits(float64(d)/float64(time.Millisecond)) + " ms"
+	default:
+		return digits(d.Seconds()) + " s"
+	}
+}
+
+// brief writes 12500 as "12.5k".
+func brief(v float64) string {
+	suffix := ""
+	for _, next := range []string{"k", "M", "B", "T"} {
+		if v >= 1000 {
+			v, suffix = v/1000, next
+		}
+	}
+	return digits(v) + suffix
+}
+
+func share(part, whole int64) float64 {
+	if whole <= 0 {
+		return 0
+	}
+	return min(1, float64(part)/float64(whole))
+}
+
+// percent never rounds to none or all, which would hide that there are some.
+func percent(share float64) string {
+	tenths := math.Round(share * 1000)
+	if share > 0 && share < 1 {
+		tenths = min(max(tenths, 1), 999)
+	}
+	return strconv.FormatFloat(tenths/10, 'f', -1, 64) + "%"
+}
+
+// words turns a code such as "ip_not_allowed" into "IP not allowed".
+func words(code string) string {
+	text := strings.NewReplacer("ip_", "IP ", "tls_", "TLS ", "_", " ", ".", " ").Replace(code)
+	if text == "" {
+		return ""
+	}
+	return strings.ToUpper(text[:1]) + text[1:]
+}
+
+// allowance sums up a tier's limits.
+func allowance(l apikey.Limits) string {
+	var parts []string
+	for _, quota := range []struct {
+		limit int64
+		per   string
+	}{{l.PerHour, "an hour"}, {l.PerDay, "a day"}, {l.PerMonth, "a month"}, {l.Total, "in all"}} {
+		if quota.limit > 0 {
+			parts = append(parts, fmt.Sprintf("%s %s", brief(float64(quota.limit)), quota.per))
+		}
+	}
+	return cmp.Or(strings.Join(parts, " · "), "No quota")
+}
+
+type endpointName struct{ Method, Route string }
+
+func splitEndpoint(endpoint string) endpointName {
+	if method, route, ok := strings.Cut(endpoint, " "); ok && len(method) <= len(http.MethodOptions) && method == strings.ToUpper(method) {
+		return endpointName{method, route}
+	}
+	return endpointName{Route: cmp.Or(endpoint, "(unnamed)")}
+}
