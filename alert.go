@@ -35,8 +35,8 @@ type Alert struct {
 	UserID  string    `json:"userId"`
 	Message string    `json:"message"`
 
-	// Score and Indicators are set for a compromise or a suspicion, unless it
-	// comes from a leak.
+	// Score and Indicators are set for a compromise or a suspicion. A leak scores
+	// 1 and has no indicators.
 	Score      float64     `json:"score,omitempty"`
 	Indicators []Indicator `json:"indicators,omitempty"`
 
@@ -131,6 +131,9 @@ func (s *Service) deliverLoop(ctx context.Context) {
 
 // deliverAlerts hands the alerts that are due to the Handler. A claim outlasts
 // its delivery, so another node tries an alert only if this one has died.
+//
+// It stops once a whole claim has failed. Going on would hammer a receiver that
+// is down, and hold up Maintain for as long as every alert takes to time out.
 func (s *Service) deliverAlerts(ctx context.Context) error {
 	return inTurn(ctx, s.deliveryTurn, func() error {
 		for {
@@ -139,17 +142,20 @@ func (s *Service) deliverAlerts(ctx context.Context) error {
 			due, err := s.cfg.Store.ClaimAlerts(claimCtx, now, now.Add(2*deliveryTimeout), deliveriesAtOnce)
 			cancel()
 			var deliveries sync.WaitGroup
+			delivered := make([]bool, len(due))
 			for i := range due {
-				deliveries.Go(func() { s.deliver(ctx, &due[i]) })
+				deliveries.Go(func() { delivered[i] = s.deliver(ctx, &due[i]) })
 			}
-			if deliveries.Wait(); len(due) < deliveriesAtOnce {
+			if deliveries.Wait(); len(due) < deliveriesAtOnce || !slices.Contains(delivered, true) {
 				return failed("claim alerts", s.countFault(err))
 			}
 		}
 	})
 }
 
-func (s *Service) deliver(ctx context.Context, stored *store.Alert) {
+// deliver reports whether the Handler took the alert. An attempt that was cut
+// short by the end of ctx is due again at once, for another node.
+func (s *Service) deliver(ctx context.Context, stored *store.Alert) bool {
 	var retryAt time.Time
 	if err := s.handleAlert(ctx, stored); err != nil {
 		if retryAt = s.Now(); ctx.Err() == nil {
@@ -162,6 +168,7 @@ func (s *Service) deliver(ctx context.Context, stored *store.Alert) {
 	if err := s.countFault(s.cfg.Store.SettleAlert(ctx, stored.ID, retryAt)); err != nil {
 		s.cfg.Logger.Warn("apikey: an alert may be delivered again", "alert", stored.ID, "error", err)
 	}
+	return retryAt.IsZero()
 }
 
 func (s *Service) handleAlert(ctx context.Context, stored *store.Alert) (err error) {

@@ -1,6 +1,7 @@
 package apikey
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -34,7 +35,7 @@ const (
 
 // Events that change no key. Their entries are kept for Retention.Events.
 const (
-	AuditSuspicious      AuditKind = "key.suspicious"   // at most one a key and day
+	AuditSuspicious      AuditKind = "key.suspicious"   // as ActionReported says
 	AuditLimitExceeded   AuditKind = "limit.exceeded"   // at most one a key and hour
 	AuditAccessDenied    AuditKind = "access.denied"    // at most one a key, reason and hour
 	AuditInvalidAttempts AuditKind = "access.invalid"   // at most one a node and minute
@@ -125,6 +126,8 @@ func (s *Service) AuditLog(ctx context.Context, q AuditQuery) (*Page[AuditEntry]
 	if err := m.err(); err != nil {
 		return nil, err
 	}
+	ctx, cancel := context.WithTimeout(ctx, s.callTimeout())
+	defer cancel()
 	found, err := s.cfg.Store.Audit(ctx, filter)
 	if err != nil {
 		return nil, failed("read the audit log", err)
@@ -220,7 +223,7 @@ func (s *Service) raise(o outbox.Occurrence, entry *AuditEntry, alert *Alert, la
 	var event outbox.Event
 	var err error
 	if entry != nil {
-		entry.ID, entry.Time, entry.Actor = o.ID(), s.Now(), SystemActor
+		entry.ID, entry.Time, entry.Actor = o.ID(), s.Now(), cmp.Or(entry.Actor, SystemActor)
 		event.Audit = new(store.AuditEntry)
 		*event.Audit, err = s.sealAudit(entry)
 	}

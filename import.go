@@ -1,9 +1,11 @@
 package apikey
 
 import (
+	"bytes"
 	"context"
 	"encoding/base64"
 	"encoding/hex"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
@@ -175,6 +177,7 @@ func (s *Service) importedRecord(row *ImportRow) (k *record.Key, hashes [][]byte
 		req.ExpiresAt = time.Time{}
 	}
 	k = s.newRecord(&m, row.UserID, &req, epoch)
+	m.redactQuoted(s.cfg.ImportedPrefixes)
 	m.check(s.allowListsOn(req.AllowedIPs) == nil, "AllowedIPs", "are switched off by Config.Disable.AllowLists")
 	if k.Created = record.At(now); !row.CreatedAt.IsZero() {
 		k.Created = record.At(row.CreatedAt)
@@ -196,11 +199,31 @@ func (s *Service) importedRecord(row *ImportRow) (k *record.Key, hashes [][]byte
 	default:
 		digest, hashes, k.Hint = secret.Sum(plain), s.hasher.Candidates(plain), secret.Hint(plain)
 		m.check(sum == "" || m.digest(sum) == digest, "SHA256", "is not the hash of Secret")
-		m.check(!strings.Contains(k.UserID+"\n"+k.Name+"\n"+k.Description+"\n"+string(k.Metadata), plain), "Secret", "must not appear in another field")
+		m.check(!mentions(k, plain), "Secret", "must not appear in another field")
 	}
 	k.Origin = s.hasher.HashDigest(digest)
 	k.Secrets, k.Generation = []record.Secret{{Hash: k.Origin}}, 1
 	return k, hashes, m.err()
+}
+
+// mentions reports whether plain is in one of k's free texts.
+func mentions(k *record.Key, plain string) bool {
+	quoted, _ := json.Marshal(plain) // a string always encodes
+	return strings.Contains(k.UserID+"\n"+k.Name+"\n"+k.Description, plain) || bytes.Contains(k.Metadata, quoted[1:len(quoted)-1])
+}
+
+// redactQuoted cuts imported secrets out of the values that messages quote. A
+// file whose columns have slipped puts one in any field.
+func (m *mistakes) redactQuoted(prefixes []string) {
+	for i, mistake := range *m {
+		parts := strings.Split(mistake.Message, `"`)
+		for j, part := range parts {
+			if secret.Importable(strings.TrimSpace(part), prefixes) {
+				parts[j] = secret.Redacted
+			}
+		}
+		(*m)[i].Message = strings.Join(parts, `"`)
+	}
 }
 
 // digest reads a SHA-256 sum, also as PostgreSQL prints a bytea.

@@ -49,7 +49,7 @@ type Reencryption struct {
 	// Rewritten counts the records that this call found under another key.
 	Rewritten int `json:"rewritten"`
 
-	// Cursor is where to go on after an error. It is empty when all is done.
+	// Cursor is where to go on after an error. Without one it is empty.
 	Cursor string `json:"cursor,omitempty"`
 }
 
@@ -61,6 +61,9 @@ func (s *Service) Reencrypt(ctx context.Context, cursor string) (Reencryption, e
 	progress := Reencryption{Cursor: cursor}
 	if len(s.ring.Keys) == 0 {
 		return progress, &DisabledError{Setting: "Security.Keyring"}
+	}
+	if cursor != cleanReason(cursor) { // the store's error would quote it
+		return Reencryption{}, invalid("Cursor", "is not the Cursor of a Reencryption")
 	}
 	for {
 		var rewritten int
@@ -79,6 +82,9 @@ func (s *Service) Reencrypt(ctx context.Context, cursor string) (Reencryption, e
 		progress.Rewritten += rewritten
 		if progress.Cursor = next; next == "" {
 			return progress, nil
+		}
+		if rewritten > 0 && !pause(ctx, upkeepRest) {
+			return progress, failed("re-encrypt", ctx.Err())
 		}
 	}
 }

@@ -1,12 +1,15 @@
 package apikey
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
 	"strings"
+
+	"github.com/puzpuzpuz/xsync/v4"
 
 	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/detect"
@@ -52,7 +55,7 @@ const (
 	ActionNone Action = "none"
 
 	// ActionReported leaves the key working. It gets one audit entry and one
-	// alert a day.
+	// alert in a UTC day, and one more if AlertOnly spares it at RiskThreshold.
 	ActionReported Action = "reported"
 
 	// ActionCompromised stops the key everywhere until it is regenerated.
@@ -74,8 +77,10 @@ func (s *Service) DetectCompromise(ctx context.Context, id string, indicators []
 	if m.checkListLen("Indicators", len(indicators)) {
 		indicators = slices.Clone(indicators)
 		for i, in := range indicators {
-			m.check(isName(string(in.Kind)), indexed("Indicators", i)+".Kind", nameRule)
-			m.check(in.Severity >= 0 && in.Severity <= 1, indexed("Indicators", i)+".Severity", fmt.Sprintf("must be from 0 to 1, not %v", in.Severity))
+			field, kind := indexed("Indicators", i), string(in.Kind)
+			m.check(isName(kind), field+".Kind", nameRule)
+			m.check(!isName(kind) || secret.Redact(kind) == kind, field+".Kind", noSecretRule)
+			m.check(in.Severity >= 0 && in.Severity <= 1, field+".Severity", fmt.Sprintf("must be from 0 to 1, not %v", in.Severity))
 			indicators[i].Detail = cleanReason(in.Detail)
 		}
 	}
@@ -123,7 +128,7 @@ func (s *Service) judge(ctx context.Context, id string, indicators []Indicator, 
 		}
 	}
 	_, midnight := cache.Day.Bounds(s.Now())
-	entry := &AuditEntry{Kind: AuditSuspicious, KeyID: id, UserID: k.UserID, Reason: reason, Score: score, Indicators: indicators}
+	entry := &AuditEntry{Kind: AuditSuspicious, KeyID: id, UserID: k.UserID, Actor: actorFrom(ctx), Reason: reason, Score: score, Indicators: indicators}
 	s.raise(s.suspicion(id, k.Generation, score), entry, alert, midnight)
 	return &Assessment{KeyID: id, Score: score, Action: ActionReported}, nil
 }
@@ -201,10 +206,21 @@ func (s *Service) noteFindings(findings []ledger.Finding) {
 		if score := detect.Score(f.Indicators); score >= min(s.cfg.Security.AlertScore, s.cfg.Security.RiskThreshold) {
 			stops := score >= s.cfg.Security.RiskThreshold && !s.cfg.Security.AlertOnly
 			if stops || !s.outbox.Seen(s.suspicion(f.KeyID, f.Generation, score)) {
-				s.findings.Store(f.KeyID, f)
+				s.keepFinding(f)
 			}
 		}
 	}
+}
+
+// keepFinding holds the gravest finding about a key's newest secret, so that a
+// thief who calms down while the store fails is still stopped.
+func (s *Service) keepFinding(f ledger.Finding) {
+	s.findings.Compute(f.KeyID, func(held ledger.Finding, _ bool) (ledger.Finding, xsync.ComputeOp) {
+		if cmp.Or(cmp.Compare(held.Generation, f.Generation), cmp.Compare(detect.Score(held.Indicators), detect.Score(f.Indicators))) > 0 {
+			return held, xsync.CancelOp
+		}
+		return f, xsync.UpdateOp
+	})
 }
 
 // actOnFindings keeps a finding for the next flush if the store fails.
@@ -215,9 +231,14 @@ func (s *Service) actOnFindings(ctx context.Context) {
 		indicators := mapSlice(f.Indicators, func(in detect.Indicator) Indicator {
 			return Indicator{IndicatorKind(in.Kind), in.Severity, in.Detail}
 		})
-		sameSecret := func(k *record.Key) bool { return f.Generation == 0 || f.Generation == k.Generation }
+		sameSecret := func(k *record.Key) bool {
+			if f.Generation == 0 { // from TrackUsage, so the evidence may be the last secret's
+				return s.Now().Sub(k.Rotated.Time()) > detect.Linger
+			}
+			return f.Generation == k.Generation
+		}
 		if _, err := s.judge(ctx, id, indicators, !s.cfg.Security.AlertOnly, sameSecret); err != nil && !errors.Is(err, ErrNotFound) {
-			s.findings.LoadOrStore(id, f)
+			s.keepFinding(f)
 			s.cfg.Logger.Warn("apikey: a verdict on a key must wait", "key", id, "error", err)
 			return
 		}

@@ -62,7 +62,7 @@ func (r Ring) Open(label string, sealed []byte) ([]byte, error) {
 		return nil, err
 	}
 	if string(e.label) != label {
-		return nil, fmt.Errorf("%w: the data of %s was made for another record", ErrDecrypt, label)
+		return nil, fmt.Errorf("%w: the data of %q was made for another record", ErrDecrypt, label)
 	}
 	return r.open(e)
 }
@@ -100,14 +100,14 @@ func (r Ring) open(e envelope) ([]byte, error) {
 	}
 	key, ok := r.Keys[string(e.keyID)]
 	if !ok {
-		return nil, fmt.Errorf("%w: the keyring has no key %q", ErrDecrypt, e.keyID)
+		return nil, fmt.Errorf("%w: %q needs key %q, which is not in the keyring", ErrDecrypt, e.label, e.keyID)
 	}
 	if len(e.body) >= saltLen {
 		if content, err := derive(key, e.body[:saltLen]).Open(nil, nonce[:], e.body[saltLen:], e.header); err == nil {
 			return content, nil
 		}
 	}
-	return nil, fmt.Errorf("%w: keyring key %q is the wrong key, or the record was altered", ErrDecrypt, e.keyID)
+	return nil, fmt.Errorf("%w: keyring key %q is the wrong key for %q, or the record was altered", ErrDecrypt, e.keyID, e.label)
 }
 
 // nonce can be constant because each derived key seals one message.

@@ -1,0 +1,62 @@
+package apikey_test
+
+import (
+	"net/http"
+	"net/netip"
+	"testing"
+	"time"
+
+	"github.com/apikey/apikey"
+)
+
+func TestUnknownKeysAreThrottledByNetwork(t *testing.T) {
+	for _, tt := range []struct{ guesser, same, other string }{
+		{"203.0.113.1", "::ffff:203.0.113.1", "203.0.113.2"},
+		{"2001:db8:0:1::1", "2001:db8:0:1:ffff::2", "2001:db8:0:2::1"},
+	} {
+		t.Run(tt.guesser, func(t *testing.T) {
+			db := watch(t)
+			n := newNode(t, withStore(db), withSecurity(func(c *apikey.SecurityConfig) { c.UnknownKeysPerMinute = 6 }))
+			from := func(addr, secret string) response { return n.getFrom(netip.MustParseAddr(addr), secret, http.StatusOK) }
+			warm, cold := n.key(), n.key()
+			from(tt.guesser, warm.Secret).want(t, "")
+			for range 6 {
+				from(tt.guesser, "not a key").want(t, apikey.ReasonMalformedKey)
+				from(tt.guesser, madeUpKey()).want(t, apikey.ReasonUnknownKey)
+			}
+
+			lookUps := db.lookUps.Load()
+			for _, secret := range []string{madeUpKey(), madeUpKey(), cold.Secret} {
+				equal(t, "Retry-After", from(tt.same, secret).want(t, apikey.ReasonRateLimited).Header().Get("Retry-After"), "10")
+			}
+			equal(t, "look-ups", db.lookUps.Load(), lookUps)
+			from(tt.guesser, warm.Secret).want(t, "")
+			from(tt.other, madeUpKey()).want(t, apikey.ReasonUnknownKey)
+
+			must(n.UpdateKey(t.Context(), warm.ID, apikey.UpdateRequest{Name: new("Read again")}))
+			from(tt.guesser, warm.Secret).want(t, "")
+
+			n.Clock.Advance(10 * time.Second)
+			from(tt.guesser, cold.Secret).want(t, "")
+			from(tt.guesser, madeUpKey()).want(t, apikey.ReasonUnknownKey)
+			from(tt.guesser, madeUpKey()).want(t, apikey.ReasonRateLimited)
+		})
+	}
+}
+
+func TestThrottleAllowsSixtyUnlessItIsOff(t *testing.T) {
+	for off, last := range map[bool]apikey.Reason{false: apikey.ReasonRateLimited, true: apikey.ReasonUnknownKey} {
+		n := newNode(t, func(c *apikey.Config) { c.Disable.Throttle = off })
+		for range 60 {
+			n.get(madeUpKey()).want(t, apikey.ReasonUnknownKey)
+		}
+		n.get(madeUpKey()).want(t, last)
+	}
+}
+
+func TestCallersWithoutAnAddressDoNotShareAThrottle(t *testing.T) {
+	n := newNode(t, withSecurity(func(c *apikey.SecurityConfig) { c.UnknownKeysPerMinute = 1 }))
+	for range 3 {
+		equal(t, "reason", must(n.ValidateKey(t.Context(), apikey.ValidateRequest{Secret: madeUpKey()})).Reason, apikey.ReasonUnknownKey)
+	}
+}
