@@ -1,0 +1,179 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/cache/memory"
+	"github.com/apikey/apikey/cache/rediscache"
+	"github.com/apikey/apikey/internal/testserver"
+	"github.com/apikey/apikey/store/postgres"
+	"github.com/apikey/apikey/store/sqlite"
+)
+
+// backEnd is a pair of store and cache.
+type backEnd string
+
+const (
+	embedded backEnd = "SQLite + memory"
+	fleet    backEnd = "PostgreSQL + Redis"
+)
+
+const (
+	callers = 64
+	ample   = 1_000_000_000 // a limit that no round reaches
+)
+
+var ctx = context.Background()
+
+// lab owns the servers and files of one suite.
+type lab struct {
+	dir      string
+	postgres *testserver.Postgres
+	redis    *testserver.Redis
+	made     int
+	undo     []func() error
+}
+
+func newLab() (l *lab, err error) {
+	l = new(lab)
+	if l.dir, err = os.MkdirTemp("", "apikey-bench"); err != nil {
+		return l, err
+	}
+	l.later(func() error { return os.RemoveAll(l.dir) })
+	if l.postgres, err = testserver.StartPostgres(testserver.PostgresOptions{Stock: true}); err != nil {
+		return l, err
+	}
+	l.later(l.postgres.Stop)
+	if l.redis, err = testserver.StartRedis(testserver.RedisOptions{}); err != nil {
+		return l, err
+	}
+	l.later(l.redis.Stop)
+	return l, nil
+}
+
+func (l *lab) later(undo func() error) { l.undo = append(l.undo, undo) }
+
+func (l *lab) close() error { return l.undoTo(0) }
+
+func (l *lab) undoTo(mark int) (err error) {
+	for _, undo := range slices.Backward(l.undo[mark:]) {
+		err = errors.Join(err, undo())
+	}
+	l.undo = slices.Delete(l.undo, mark, len(l.undo))
+	return err
+}
+
+// within closes all that fn opens.
+func (l *lab) within(fn func() error) error {
+	mark := len(l.undo)
+	err := fn()
+	return errors.Join(err, l.undoTo(mark))
+}
+
+func (l *lab) redisClient() *redis.Client {
+	client := redis.NewClient(&redis.Options{Addr: l.redis.Addr(), PoolSize: callers})
+	l.later(client.Close)
+	return client
+}
+
+// database is a place for keys, which services can open again and again.
+type database struct {
+	backEnd
+	source string
+}
+
+func (l *lab) newDatabase(b backEnd) (db database, err error) {
+	l.made++
+	if db = (database{b, filepath.Join(l.dir, fmt.Sprint(l.made, ".db"))}); b == fleet {
+		db.source, err = l.postgres.CreateDatabase()
+	}
+	return db, err
+}
+
+// open returns a service with default settings, apart from its one tier and the
+// prefix of the keys that fill makes.
+func (l *lab) open(db database) (*apikey.Service, error) {
+	var store interface {
+		apikey.Store
+		Close() error
+	}
+	var cache apikey.Cache = memory.New()
+	var err error
+	if db.backEnd == fleet {
+		cache = rediscache.New(l.redisClient())
+		store, err = postgres.Open(ctx, db.source)
+	} else {
+		store, err = sqlite.Open(ctx, db.source)
+	}
+	if err != nil {
+		return nil, err
+	}
+	l.later(store.Close)
+	svc, err := apikey.New(ctx, apikey.Config{
+		Store: store, Cache: cache, ImportedPrefixes: []string{"ak_"},
+		Logger: slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelError})),
+		Tiers: []apikey.Tier{{
+			Name: "ample", Permissions: []apikey.Permission{"search:read", "database:read"},
+			Limits: apikey.Limits{PerHour: ample, PerDay: 10 * ample, PerMonth: 100 * ample, Burst: ample / 10, Concurrent: 1000},
+		}},
+	})
+	if err == nil {
+		l.later(func() error { return svc.Close(ctx) })
+	}
+	return svc, err
+}
+
+func protect(svc *apikey.Service) http.Handler {
+	return apikey.Middleware(svc, apikey.Require("search:read"))(bare)
+}
+
+// fill stores keys with these secrets, ten for each user. Importing is only the
+// quick way in: the secrets have the usual form, and take the usual path.
+func fill(svc *apikey.Service, secrets []string) error {
+	done := 0
+	for chunk := range slices.Chunk(secrets, 10_000) {
+		rows := make([]apikey.ImportRow, len(chunk))
+		for i, plain := range chunk {
+			rows[i] = apikey.ImportRow{UserID: fmt.Sprint("user-", (done+i)/10), Secret: plain, CreateRequest: apikey.CreateRequest{
+				Name: "Benchmark", Tier: "ample", Environment: apikey.Live, Permissions: []apikey.Permission{"search:read"},
+			}}
+		}
+		results, err := svc.ImportKeys(ctx, apikey.ImportRequest{Rows: rows})
+		for _, result := range results {
+			err = errors.Join(err, result.Err)
+		}
+		if err != nil {
+			return err
+		}
+		done += len(chunk)
+	}
+	time.Sleep(time.Second) // for the service to read its own changes from the feed
+	return nil
+}
+
+// storedRequests sums the lifetime totals of all keys.
+func storedRequests(svc *apikey.Service) (sum int64, err error) {
+	for q := (apikey.KeyQuery{Limit: 1000}); ; {
+		page, err := svc.ListKeys(ctx, q)
+		if err != nil {
+			return 0, err
+		}
+		for i := range page.Items {
+			sum += page.Items[i].TotalRequests
+		}
+		if q.Cursor = page.NextCursor; q.Cursor == "" {
+			return sum, nil
+		}
+	}
+}

@@ -1,0 +1,75 @@
+// Bench compares apikey.Middleware with bare rate limiters, and measures how it
+// scales. It starts its own PostgreSQL and Redis on loopback.
+//
+//	go run . [flags] [speed] [mixed] [http] [scale] [memory]
+//
+// Without names it runs speed, mixed and http.
+package main
+
+import (
+	"errors"
+	"flag"
+	"fmt"
+	"log"
+	"os"
+	"runtime"
+	"runtime/pprof"
+	"time"
+)
+
+var (
+	rounds  = flag.Int("rounds", 5, "rounds for each contender")
+	span    = flag.Duration("time", 4*time.Second, "length of a round")
+	only    = flag.String("only", "", "run only the loads whose title holds this")
+	profile = flag.String("cpuprofile", "", "run apikey alone, and write a CPU profile to this file")
+	stored  = flag.Int("keys", 100_000, "scale: the smaller number of stored keys; memory: half of the keys")
+	soak    = flag.Duration("soak", 10*time.Minute, "memory: length of the run with changing keys")
+)
+
+func main() {
+	log.SetFlags(0)
+	flag.Parse()
+	names := flag.Args()
+	if len(names) == 0 {
+		names = []string{"speed", "mixed", "http"}
+	}
+	if err := run(names); err != nil {
+		log.Fatal(err)
+	}
+}
+
+func run(names []string) error {
+	suites := map[string]func(*lab) error{"speed": speed, "mixed": mixed, "http": overHTTP, "scale": scale, "memory": heapUse}
+	for _, name := range names {
+		if suites[name] == nil {
+			return fmt.Errorf("%q is not speed, mixed, http, scale or memory", name)
+		}
+	}
+	fmt.Printf("%s, %d cores, %d rounds of %v\n", runtime.Version(), runtime.GOMAXPROCS(0), *rounds, *span)
+	for _, name := range names {
+		l, err := newLab()
+		if err == nil {
+			err = suites[name](l)
+		}
+		if err := errors.Join(err, l.close()); err != nil {
+			return fmt.Errorf("%s: %w", name, err)
+		}
+	}
+	return nil
+}
+
+// profiled runs fn, under the CPU profiler if that was asked for.
+func profiled(fn func() error) error {
+	if *profile == "" {
+		return fn()
+	}
+	file, err := os.Create(*profile)
+	if err != nil {
+		return err
+	}
+	if err = pprof.StartCPUProfile(file); err == nil {
+		err = fn()
+		pprof.StopCPUProfile()
+	}
+	return errors.Join(err, file.Close())
+}

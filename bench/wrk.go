@@ -1,0 +1,64 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"net/http/httptest"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"time"
+)
+
+// wrkScript sends the keys in turn, and ends with a line of figures.
+const wrkScript = `
+local requests, turn = {}, 0
+function init(args)
+  for key in io.lines(args[1]) do
+    requests[#requests + 1] = wrk.format("GET", "/search", { Host = "bench", Authorization = "Bearer " .. key })
+  end
+end
+function request()
+  turn = turn % #requests + 1
+  return requests[turn]
+end
+function done(summary, latency)
+  local e = summary.errors
+  print(string.format("figures %d %d %d %d", summary.requests, e.status + e.connect + e.read + e.write + e.timeout,
+    latency:percentile(50), latency:percentile(99)))
+end
+`
+
+// overHTTP measures real requests over loopback. The client shares the cores.
+func overHTTP(l *lab) error {
+	secrets := newSecrets(10_000)
+	script, keys := filepath.Join(l.dir, "keys.lua"), filepath.Join(l.dir, "keys.txt")
+	err := errors.Join(os.WriteFile(script, []byte(wrkScript), 0o600), os.WriteFile(keys, []byte(strings.Join(secrets, "\n")), 0o600))
+	for _, b := range []backEnd{embedded, fleet} {
+		if err == nil {
+			title := fmt.Sprintf("%s, HTTP with wrk, keys: %d, connections: %d", b, len(secrets), callers)
+			err = l.race(title, b, secrets, func(c contender) (round, error) { return runWrk(c, script, keys) })
+		}
+	}
+	return err
+}
+
+func runWrk(c contender, script, keys string) (round, error) {
+	server, began := httptest.NewServer(c.handler), time.Now()
+	seconds := fmt.Sprint(max(1, int(span.Seconds())))
+	out, err := exec.CommandContext(ctx, "wrk", "-t1", "-c", fmt.Sprint(callers), "-d", seconds, "-s", script, server.URL, "--", keys).CombinedOutput()
+	if server.Close(); err == nil && c.settle != nil {
+		err = c.settle()
+	}
+	if err != nil {
+		return round{}, fmt.Errorf("%w\n%s", err, out)
+	}
+	r, failures := round{unseen: callers}, 0
+	_, figures, _ := strings.Cut(string(out), "figures ")
+	if _, err := fmt.Sscan(figures, &r.admitted, &failures, &r.p50, &r.p99); err != nil || failures > 0 {
+		return round{}, fmt.Errorf("wrk saw failures or gave no figures:\n%s", out)
+	}
+	r.rate, r.p50, r.p99 = float64(r.admitted)/time.Since(began).Seconds(), r.p50*time.Microsecond, r.p99*time.Microsecond
+	return r, nil
+}

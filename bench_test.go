@@ -1,0 +1,28 @@
+package apikey_test
+
+import (
+	"net/http"
+	"testing"
+
+	"github.com/apikey/apikey"
+)
+
+// headersOnly is a response writer that costs nothing.
+type headersOnly http.Header
+
+func (h headersOnly) Header() http.Header       { return http.Header(h) }
+func (headersOnly) Write(b []byte) (int, error) { return len(b), nil }
+func (headersOnly) WriteHeader(int)             {}
+
+func BenchmarkWarmRequest(b *testing.B) {
+	const ample = 1e12
+	n := newNode(b, func(c *apikey.Config) { c.Clock = nil },
+		withLimits(apikey.Limits{PerHour: ample, PerDay: ample, PerMonth: ample, Burst: ample, Concurrent: 1000}))
+	key := n.key()
+	h, w, r := apikey.Middleware(n.Service, apikey.Require("search:read"))(okHandler), headersOnly{}, request(key.Secret)
+	b.ReportAllocs()
+	for b.Loop() {
+		h.ServeHTTP(w, r)
+	}
+	equal(b, "stored requests", n.stats(key.ID).TotalRequests, int64(b.N))
+}
