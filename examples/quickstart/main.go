@@ -1,0 +1,129 @@
+// Quickstart serves a small API behind keys, with a dashboard, on a SQLite file.
+package main
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"io/fs"
+	"log"
+	"net"
+	"net/http"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"syscall"
+	"time"
+
+	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/admin"
+	"github.com/apikey/apikey/cache/memory"
+	"github.com/apikey/apikey/store/sqlite"
+)
+
+func main() {
+	addr := flag.String("addr", "127.0.0.1:8080", "where to listen")
+	dir := flag.String("dir", ".", "where to keep quickstart.db and quickstart.key")
+	flag.Parse()
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	err := run(ctx, *addr, *dir, os.Stdout)
+	stop()
+	if err != nil {
+		log.Fatal(err)
+	}
+}
+
+// demo has a burst that a shell loop can exceed.
+var demo = apikey.Tier{
+	Name:        "demo",
+	Limits:      apikey.Limits{PerHour: 100, PerDay: 1000, Burst: 10, BurstWindow: 10 * time.Second},
+	Permissions: []apikey.Permission{"search:read", "database:write"},
+}
+
+func run(ctx context.Context, addr, dir string, out io.Writer) (err error) {
+	store, err := sqlite.Open(ctx, filepath.Join(dir, "quickstart.db"))
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, store.Close()) }()
+	svc, err := apikey.New(ctx, apikey.Config{Store: store, Cache: memory.New(), Tiers: []apikey.Tier{demo}})
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, svc.Close(ctx)) }() // writes the last usage
+
+	secret, err := demoKey(ctx, svc, filepath.Join(dir, "quickstart.key"))
+	if err != nil {
+		return err
+	}
+	dashboard, err := admin.New(svc, func(*http.Request) (admin.Caller, error) { return admin.Operator("quickstart"), nil })
+	if err != nil {
+		return err
+	}
+	token := rand.Text()
+	mux := http.NewServeMux()
+	mux.Handle("GET /search", apikey.Middleware(svc, apikey.Require("search:read"))(http.HandlerFunc(greet)))
+	mux.Handle("POST /databases", apikey.Middleware(svc, apikey.Require("database:write"))(http.HandlerFunc(greet)))
+	mux.Handle("/dashboard/", admin.RequireToken(token, http.StripPrefix("/dashboard", dashboard)))
+
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", addr)
+	if err != nil {
+		return fmt.Errorf("%w; choose another address with -addr", err)
+	}
+	_, _ = fmt.Fprintf(out, instructions, secret, listener.Addr(), token)
+	server := &http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second}
+	failed := make(chan error, 1)
+	go func() { failed <- server.Serve(listener) }()
+	select {
+	case err := <-failed:
+		return err
+	case <-ctx.Done():
+		return server.Close()
+	}
+}
+
+const instructions = `Key: %[1]s
+
+  curl -i -H 'Authorization: Bearer %[1]s' http://%[2]s/search
+
+Without the key (401):
+  curl -i http://%[2]s/search
+Without the permission (403):
+  curl -i -X POST -H 'Authorization: Bearer %[1]s' http://%[2]s/databases
+Too fast (429):
+  for i in $(seq 15); do curl -s -H 'Authorization: Bearer %[1]s' http://%[2]s/search; done
+
+Dashboard: http://%[2]s/dashboard/?token=%[3]s
+`
+
+func greet(w http.ResponseWriter, r *http.Request) {
+	key, _ := apikey.FromContext(r.Context())
+	w.Header().Set("Content-Type", "text/plain; charset=utf-8")
+	_, _ = fmt.Fprintf(w, "Hello, %s.\n", key.UserID)
+}
+
+// demoKey returns the key of the last run, or a new one if that has stopped
+// working. A real server would leave keeping the secret to its client.
+func demoKey(ctx context.Context, svc *apikey.Service, path string) (string, error) {
+	saved, err := os.ReadFile(path)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return "", err
+	}
+	result, err := svc.ValidateKey(ctx, apikey.ValidateRequest{Secret: string(saved), DryRun: true})
+	if err != nil {
+		return "", err
+	}
+	if result.Key != nil && result.Key.Status == apikey.StatusActive {
+		return string(saved), nil
+	}
+	key, err := svc.CreateKey(ctx, "user-1", apikey.CreateRequest{
+		Name: "Quickstart", Tier: demo.Name, Environment: apikey.Live, Permissions: []apikey.Permission{"search:read"},
+	})
+	if err != nil {
+		return "", err
+	}
+	return key.Secret, os.WriteFile(path, []byte(key.Secret), 0o600)
+}
