@@ -60,6 +60,7 @@ func (a *app) exit(ctx context.Context, cmd *cobra.Command, err error) int {
 	message, code := describe(cmd, err), codeOf(err)
 	switch {
 	case !a.started:
+		message = strings.NewReplacer("\n\n", "\n", "\n\t", " ").Replace(message) // around cobra's suggestions
 		message, code = fmt.Sprintf("%s\nSee \"%s --help\".", strings.TrimSpace(message), cmd.CommandPath()), exitInvalid
 	case ctx.Err() != nil:
 		message, code = strings.Replace(message, context.Canceled.Error(), "interrupted", 1), exitInterrupted

@@ -71,9 +71,6 @@ func (a *app) showVerdict(r *apikey.Result) error {
 	if r.Key == nil {
 		return show(a, r, verdict)
 	}
-	if r.Allowed && len(r.Permissions) == 0 {
-		verdict.Row("May do", "nothing")
-	}
 	return show(a, r, verdict, a.keyTable(r.Key))
 }
 

@@ -32,7 +32,7 @@ func checkFit(ctx context.Context, cfg *apikey.Config, opts Options) error {
 	primaryInUse, err := tryKeyring(seal.Ring{Primary: keyring.Primary, Keys: keyring.Keys}, envelopes)
 	switch {
 	case err != nil:
-		misfits = append(misfits, "keyring: the database is encrypted, and "+strings.TrimPrefix(err.Error(), seal.ErrDecrypt.Error()+": "))
+		misfits = append(misfits, "keyring: the database is encrypted: "+strings.TrimPrefix(err.Error(), seal.ErrDecrypt.Error()+": "))
 	case !primaryInUse && len(envelopes) > 0 && keyring.Primary != "" && !opts.Lenient:
 		opts.Warn(fmt.Sprintf("no recent record is encrypted with %q; a server that lacks that key cannot read what this command writes", keyring.Primary))
 	}

@@ -119,7 +119,7 @@ func explain(data []byte, err error) string {
 		return at(e.Offset, e.Error())
 	}
 	if e, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
-		return strings.TrimSpace(e.Field + " must be " + kindOf(e.Type))
+		return strings.TrimSpace(e.Field + " must be " + KindOf(e.Type))
 	}
 	// The decoder has no type for this error, and gives no offset.
 	if name, ok := strings.CutPrefix(err.Error(), "json: unknown field "); ok {
@@ -135,7 +135,8 @@ func explain(data []byte, err error) string {
 	return err.Error()
 }
 
-func kindOf(t reflect.Type) string {
+// KindOf says what JSON a type is decoded from.
+func KindOf(t reflect.Type) string {
 	switch t.Kind() {
 	case reflect.String:
 		return "a string"

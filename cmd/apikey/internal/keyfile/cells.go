@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/cmd/apikey/internal/config"
 	"github.com/apikey/apikey/cmd/apikey/internal/dates"
 )
 
@@ -32,6 +33,9 @@ func (p *parser) rowOf(columns []string, fields []field, cells []cell) (row Row)
 		} else if err := p.set(&row, fields[i], c); err != nil {
 			faults = append(faults, trim(columns[i])+": "+err.Error())
 		}
+	}
+	if len(faults) == 0 && !row.Inactive && row.Key.Secret == "" && row.Key.SHA256 == "" {
+		faults = append(faults, "has neither a secret nor a sha256")
 	}
 	if len(faults) > 0 {
 		row.Err = errors.New(strings.Join(faults, "; "))
@@ -124,7 +128,7 @@ func Object[T any](text string, v *T) error {
 		return errors.New("must be one JSON object")
 	}
 	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
-		return fmt.Errorf("%s has the wrong type of value", quote(wrong.Field))
+		return fmt.Errorf("%s must be %s", quote(wrong.Field), config.KindOf(wrong.Type))
 	}
 	if err != nil {
 		return fmt.Errorf("must be a JSON object: %s", Redact(strings.TrimPrefix(err.Error(), "json: ")))

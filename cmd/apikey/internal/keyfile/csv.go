@@ -92,6 +92,8 @@ func (p *parser) readCSV(text string, head header) error {
 		case err != nil:
 		case isBlank(cells), slices.Equal(cells, head.cells): // The header recurs where files were joined.
 			continue
+		case len(fields) > 1 && isBlank(cells[1:]) && remark.MatchString(cells[0]):
+			continue
 		case len(cells) > len(fields) && !isBlank(cells[len(fields):]):
 			row.Err = fmt.Errorf("has %d cells under a header of %d; put quotes around a value that holds %q", len(cells), len(fields), head.delimiter)
 		case len(cells) < len(fields) && !strings.HasSuffix(raw, "\n"):

@@ -25,6 +25,10 @@ func (p *parser) readJSON(text string) error {
 		if advance(len(text) - len(strings.TrimLeft(text, " \t\n\u00a0\x1e,[]"))); text == "" {
 			return nil
 		}
+		if r := remark.FindString(text); r != "" {
+			advance(len(r))
+			continue
+		}
 		var row Row
 		names, cells, size, err := readObject(text)
 		if err != nil {

@@ -87,6 +87,9 @@ func Read(r io.Reader, opts Options) ([]Row, error) {
 var (
 	startsJSON = regexp.MustCompile(`^\s*(\{\s*"|\[\s*[{\]])`)
 	holdsJSON  = regexp.MustCompile(`(?m)^\s*\{`)
+
+	// remark is a comment, or the fence around text that was pasted from Markdown.
+	remark = regexp.MustCompile("^(#|//|```).*")
 )
 
 type parser struct {

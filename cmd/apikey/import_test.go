@@ -1,0 +1,74 @@
+package main
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"os"
+	"strings"
+	"testing"
+
+	"github.com/apikey/apikey"
+)
+
+func manyKeys(n int) string {
+	var out strings.Builder
+	out.WriteString("user,secret\n")
+	for i := range n {
+		fmt.Fprintf(&out, "u1,old_%016d\n", i)
+	}
+	return out.String()
+}
+
+func TestImport(t *testing.T) {
+	const plain, hashed, off, misplaced = "old_1111111111111111", "old_2222222222222222", "old_3333333333333333", "old_4444444444444444"
+	onEachDatabase(t, func(s *shell) {
+		s.configure(`{"importedPrefixes": ["old_"]}`)
+		file := s.write("keys.csv", strings.Join([]string{
+			"\uFEFFKeys in 2030;;;;;",
+			"Customer;API Key;Key Hash;Plan;Expires;Active",
+			"u1;" + plain + ";;Pro;31.12.2030;yes",
+			"u2;" + off + ";;;;no",
+			"u3;old_5555555555555555;;;01.02.2031;yes",
+			";;;;;",
+			"u4;old_6666666666666666;;" + misplaced + ";;yes",
+			fmt.Sprintf("u5;;%x;;;yes", sha256.Sum256([]byte(hashed))),
+			"",
+		}, "\r\n"))
+		args := []string{"import", file, "--column", "Customer=userId", "--tier", "free", "--env", "live", "--permission", "search:read"}
+
+		s.exits(exitPartial, append(args, "--dry-run")...).
+			has("Would import 2", "Inactive, skipped 1", "5 Expires: \"01.02.2031\" is ambiguous", "7 tier: ", "refused 2 of 5 rows").lacks(misplaced)
+		s.ok("list").has("No keys match")
+
+		report := decode[importReport](s.exits(exitPartial, append(args, "--json")...))
+		var got []string
+		for _, row := range report.Rows {
+			got = append(got, fmt.Sprint(row.Line, " ", row.Result))
+		}
+		if want := "3 imported, 4 inactive, 5 refused, 7 refused, 8 imported"; strings.Join(got, ", ") != want {
+			s.Fatalf("got %q, want %s", got, want)
+		}
+		s.verify(exitOK, plain).has(report.Rows[0].KeyID, "Tier pro", "Expires 2030-12-31")
+		s.verify(exitOK, hashed).has(report.Rows[4].KeyID, "User u5", "Tier free")
+		s.verify(exitRefused, off).has("unknown_key")
+
+		s.exits(exitPartial, append(args, "--date-order", "dmy")...).has("Imported 1", "Already there 2", "Refused 1")
+		if reason := s.request(s.server(apikey.Config{ImportedPrefixes: []string{"old_"}}), hashed, apikey.Usage{}); reason != "" {
+			s.Errorf("a server refuses an imported key for %s", reason)
+		}
+	})
+}
+
+func TestADryRunCreatesNoFile(t *testing.T) {
+	t.Parallel()
+	s := newShell(t)
+	s.configure(`{"importedPrefixes": ["old_"]}`)
+	s.stdin = manyKeys(250)
+	s.exits(exitPartial, "import", "-", "-n", "--tier", "free", "--env", "live", "--permission", "search:read").
+		has("Would import 100", "102 a user may hold at most 100 keys", "50 more")
+	s.stdin = "user,secret,ip_ranges\n"
+	s.exits(exitInvalid, "import", "-").has("standard input: line 1", "ip_ranges")
+	if _, err := os.Stat(s.env["APIKEY_DB"]); !os.IsNotExist(err) {
+		t.Errorf("the database exists, or %v", err)
+	}
+}
