@@ -67,7 +67,7 @@ func Stacked(title string, labels []string, scale Scale, series ...Series) Chart
 		}
 		highest = max(highest, sum)
 	}
-	c, top := frame(title, labels, scale, series, highest, 1)
+	c, top := frame(title, labels, scale, series, highest)
 	slot := size / float64(len(labels))
 	for i := range labels {
 		y := size
@@ -92,7 +92,7 @@ func Lined(title string, labels []string, scale Scale, series ...Series) Chart {
 			}
 		}
 	}
-	c, top := frame(title, labels, scale, series, highest, 0)
+	c, top := frame(title, labels, scale, series, highest)
 	slot := size / float64(len(labels))
 	for _, s := range series {
 		var path, dots strings.Builder
@@ -115,12 +115,9 @@ func Lined(title string, labels []string, scale Scale, series ...Series) Chart {
 }
 
 // frame returns a chart's axes and columns, and the value at its top.
-func frame(title string, labels []string, scale Scale, series []Series, highest, leastStep float64) (Chart, float64) {
+func frame(title string, labels []string, scale Scale, series []Series, highest float64) (Chart, float64) {
 	c := Chart{Title: title, Series: series, Empty: highest == 0}
-	step := 1.0
-	if highest > 0 {
-		step = roundUp(max(highest/ySteps, leastStep))
-	}
+	step := roundUp(max(highest/ySteps, 1))
 	for i := ySteps; i >= 0; i-- {
 		c.YTicks = append(c.YTicks, scale.Brief(step*float64(i)))
 	}
@@ -139,12 +136,12 @@ func frame(title string, labels []string, scale Scale, series []Series, highest,
 	return c, step * ySteps
 }
 
-// roundUp returns the next figure that reads well on an axis.
+// roundUp returns the next whole number that reads well on an axis.
 func roundUp(v float64) float64 {
 	magnitude := math.Pow(10, math.Floor(math.Log10(v)))
-	for _, factor := range []float64{1, 2, 3, 4, 5, 6, 8} {
-		if factor*magnitude >= v {
-			return factor * magnitude
+	for _, factor := range []float64{1, 1.5, 2, 2.5, 3, 4, 5, 6, 8} {
+		if step := factor * magnitude; step >= v && step == math.Trunc(step) {
+			return step
 		}
 	}
 	return 10 * magnitude

@@ -102,11 +102,10 @@ func share(part, whole int64) float64 {
 
 // percent never rounds to none or all, which would hide that there are some.
 func percent(share float64) string {
-	tenths := math.Round(share * 1000)
-	if share > 0 && share < 1 {
-		tenths = min(max(tenths, 1), 999)
+	if share == 0 || share == 1 {
+		return fmt.Sprintf("%.0f%%", 100*share)
 	}
-	return strconv.FormatFloat(tenths/10, 'f', -1, 64) + "%"
+	return fmt.Sprintf("%.1f%%", min(max(100*share, 0.1), 99.9))
 }
 
 // words turns a code such as "ip_not_allowed" into "IP not allowed".

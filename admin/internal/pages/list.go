@@ -63,6 +63,5 @@ func (p *listPage) summarise(userID string) (err error) {
 	}
 	active := tile{Label: "Active keys", Value: strconv.Itoa(stats.KeyCounts[apikey.StatusActive]), Note: "of " + plural(int64(stats.TotalKeys), "key")}
 	p.Tiles = append([]tile{active}, tilesOf(stats.Traffic, stats.Trends, "30 days")...)
-	p.Tiles[1].Label = "Requests in 30 days"
 	return nil
 }

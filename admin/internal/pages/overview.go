@@ -43,6 +43,11 @@ var periods = []period{
 // Periods lists what the report can cover.
 func (*overviewPage) Periods() []period { return periods }
 
+// Traffic reports whether the period has any request, admitted or not.
+func (p *overviewPage) Traffic() bool {
+	return p.Report != nil && p.Report.TotalRequests+p.Report.RefusedRequests > 0
+}
+
 const topRows = 6
 
 func showOverview(k *keyPage) error {

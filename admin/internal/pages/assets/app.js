@@ -16,7 +16,7 @@ function offerSecret(secret) {
 
   // This page answers a form, and reloading it would issue another secret. It
   // takes the address of the key's page, once its links no longer depend on its own.
-  for (const link of document.querySelectorAll("a:not(.skip)")) {
+  for (const link of document.querySelectorAll("a:not(.skip), link[rel=icon]")) {
     link.setAttribute("href", link.href);
   }
   history.replaceState(null, "", document.getElementById("done").href);

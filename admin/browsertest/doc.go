@@ -1,0 +1,7 @@
+// Package browsertest tests the dashboard in headless Chromium. It is a module of
+// its own, so that users of the library do not depend on a browser driver.
+//
+// To look at every page, wide and narrow, light and dark:
+//
+//	go test -run EveryPage -screenshots /tmp/screenshots
+package browsertest
