@@ -36,7 +36,8 @@ func ReadFile(path string) ([]netip.Prefix, error) {
 // Blank lines are skipped, and so is all that follows a "#" or a ";". The text
 // is UTF-8, or UTF-16 with a byte-order mark, with any kind of line ending.
 //
-// Any other line, or one over 64 KiB, is an error that gives its number.
+// Any other line, or one over 64 KiB, is an error that gives its number. So
+// that a failed download does not clear a list, no text at all is an error too.
 func Read(r io.Reader) ([]netip.Prefix, error) {
 	ranges, err := parse(r)
 	if err != nil {
@@ -73,6 +74,8 @@ func parse(r io.Reader) ([]netip.Prefix, error) {
 		return nil, fmt.Errorf("line %d is longer than %d KiB", n, maxLine>>10)
 	case err != nil:
 		return nil, fmt.Errorf("read the list: %w", err)
+	case n == 1:
+		return nil, errors.New("the list is empty: one with no ranges must at least have a comment")
 	}
 	return ranges, nil
 }

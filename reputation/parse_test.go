@@ -78,7 +78,7 @@ func TestReadFile(t *testing.T) {
 	if _, err := reputation.ReadFile(path); !errors.Is(err, fs.ErrNotExist) {
 		t.Errorf("an absent file gave %v", err)
 	}
-	for text, want := range map[string]string{"192.0.2.1": "[192.0.2.1/32]", "": "[] <nil>", "\nnope": path + ": line 2"} {
+	for text, want := range map[string]string{"192.0.2.1": "[192.0.2.1/32]", "# none": "[] <nil>", "": "is empty", "\nnope": path + ": line 2"} {
 		if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
 			t.Fatal(err)
 		}
