@@ -25,7 +25,8 @@ const UserID = "test-user"
 type Service struct {
 	*apikey.Service
 
-	// Clock starts at noon UTC on 15 January 2030, and stands still.
+	// Clock starts at noon UTC on 15 January 2030, and stands still. It is nil
+	// if a configure function has set a Config.Clock of another type.
 	Clock *Clock
 
 	tb testing.TB
@@ -33,6 +34,8 @@ type Service struct {
 
 // New returns a Service on an empty SQLite database in memory, which logs to
 // the test. Each configure function may change the Config first.
+//
+// The test fails if it ends with a Result of ValidateKey that is not finished.
 func New(tb testing.TB, configure ...func(*apikey.Config)) *Service {
 	tb.Helper()
 	clock := NewClock(time.Date(2030, time.January, 15, 12, 0, 0, 0, time.UTC))
@@ -40,9 +43,7 @@ func New(tb testing.TB, configure ...func(*apikey.Config)) *Service {
 	for _, change := range configure {
 		change(&cfg)
 	}
-	if own, ok := cfg.Clock.(*Clock); ok {
-		clock = own
-	}
+	clock, _ = cfg.Clock.(*Clock)
 	if cfg.Store == nil {
 		store, err := sqlite.Open(tb.Context(), ":memory:")
 		if err != nil {
@@ -70,6 +71,9 @@ func New(tb testing.TB, configure ...func(*apikey.Config)) *Service {
 // Key creates a live key with the permissions, on the lowest tier that allows
 // them all. Without any, it has all that the lowest tier allows. A key on a
 // custom tier has no limits. Key fails the test if no tier will do.
+//
+// The tier's limits apply, and refill only when the Clock moves: a key on the
+// default free tier is refused after a burst of 50 requests.
 func (s *Service) Key(permissions ...apikey.Permission) *apikey.IssuedKey {
 	s.tb.Helper()
 	for _, tier := range s.Tiers() {

@@ -1,26 +1,37 @@
 package apikeytest
 
 import (
-	"sync/atomic"
+	"sync"
 	"time"
 )
 
 // Clock is an apikey.Clock that moves only when it is told to. It is safe for
 // concurrent use.
-type Clock struct{ nanos atomic.Int64 }
-
-// NewClock returns a Clock that stands at t.
-func NewClock(t time.Time) *Clock {
-	c := new(Clock)
-	c.Set(t)
-	return c
+type Clock struct {
+	mu  sync.RWMutex
+	now time.Time
 }
 
+// NewClock returns a Clock that stands at t.
+func NewClock(t time.Time) *Clock { return &Clock{now: t.UTC()} }
+
 // Now returns the clock's time, in UTC.
-func (c *Clock) Now() time.Time { return time.Unix(0, c.nanos.Load()).UTC() }
+func (c *Clock) Now() time.Time {
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	return c.now
+}
 
 // Set moves the clock to t, forwards or backwards.
-func (c *Clock) Set(t time.Time) { c.nanos.Store(t.UnixNano()) }
+func (c *Clock) Set(t time.Time) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.now = t.UTC()
+}
 
 // Advance moves the clock on by d.
-func (c *Clock) Advance(d time.Duration) { c.nanos.Add(int64(d)) }
+func (c *Clock) Advance(d time.Duration) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.now = c.now.Add(d)
+}
