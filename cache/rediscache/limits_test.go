@@ -60,15 +60,17 @@ func TestLaggingClockRewindsNothing(t *testing.T) {
 
 func TestDeadNodesSlotFreesItselfWhileStreamKeepsItsOwn(t *testing.T) {
 	f, c := parallelFleet(t), limited(0)
-	c.Concurrent = 2
+	c.Concurrent = 3
 	// The stream begins first, so it has outlived its lease when the other ends.
 	f.node(f.server.Addr(), rediscache.WithLease(1500*time.Millisecond)).admit(c)
 	dead, proxy := f.proxied(rediscache.WithLease(2 * time.Second))
 	dead.admit(c)
+	dead.admit(c)
 	proxy.Cut()
 
 	n := f.node(f.server.Addr())
-	f.eventually("a free slot", func() bool { return n.read(c).InFlight < 2 })
+	f.eventually("a free slot", func() bool { return n.read(c).InFlight < 3 })
+	n.admit(c)
 	n.admit(c)
 	n.expect(c, 1, 0)
 }

@@ -201,7 +201,10 @@ func TestOlderSnapshotIsBroughtUpToDate(t *testing.T) {
 	n.expect(c, 40, 40)
 	key := f.admin.Keys(t.Context(), "*").Val()[0]
 	snapshot := f.admin.Dump(t.Context(), key).Val()
-	n.expect(c, 50, 50)
+	other := f.node(f.server.Addr())
+	other.expect(c, 40, 40)
+	f.must(other.detach())
+	n.expect(c, 10, 10)
 	f.must(f.admin.RestoreReplace(t.Context(), key, 0, snapshot).Err())
 	n.expect(c, 20, 10)
 }

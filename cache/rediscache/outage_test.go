@@ -103,11 +103,11 @@ func TestBreakerStaysOpenWhileRedisRefusesWrites(t *testing.T) {
 	f.node(f.server.Addr()).awaitUsed(c, 10)
 }
 
+// The connections stay up, so no reconnection prompts the nodes to report.
 func TestOutageCountsOnceRedisIsBack(t *testing.T) {
 	f := parallelFleet(t)
-	a, proxyA := f.proxied()
-	b, proxyB := f.proxied()
-	other := f.node(f.server.Addr())
+	nodes := f.nodes(3)
+	a, b, other := nodes[0], nodes[1], nodes[2]
 	charges := make([]cache.Charge, 300) // more than one call carries
 	for i := range charges {
 		c := limited(10)
@@ -118,14 +118,12 @@ func TestOutageCountsOnceRedisIsBack(t *testing.T) {
 		charges[i] = c
 	}
 
-	proxyA.Cut()
-	proxyB.Cut()
+	f.must(f.admin.ConfigSet(t.Context(), "min-replicas-to-write", "1").Err())
 	for _, c := range charges {
 		a.expect(c, 10, 8) // from what Redis last said
 		b.expect(c, 10, 8) // from stored usage
 	}
-	proxyA.Pass()
-	proxyB.Pass()
+	f.must(f.admin.ConfigSet(t.Context(), "min-replicas-to-write", "0").Err())
 	for _, c := range charges {
 		other.awaitUsed(c, 18)
 		d := other.read(c)

@@ -10,10 +10,12 @@
 //
 // For a busy subject that is far from its limits, a node takes a small share of
 // the allowance in advance and spends it without asking: at most 1/32 of what
-// is left of the quota, 1/8 of the tokens and 1/4 of the free slots, for at
-// most a second. It takes none with less than 1,000 of a quota, 100 tokens or 4
-// slots left. No limit is exceeded that way, and a request that lacks only what
-// other nodes hold calls it back and waits for it.
+// is left of the quota, 1/8 of the tokens and 1/4 of the free slots. It spends
+// that for at most a second, and returns the rest within two. A subject is busy
+// from the fourth request of a run with one at least every two seconds. Nothing
+// is taken with less than 1,000 of a quota, 100 tokens or 4 slots left. No limit
+// is exceeded that way, and a request that lacks only what other nodes hold
+// calls it back and waits for it.
 //
 // The price is in what a decision reports. It counts other nodes' reservations
 // as used, and one made from a reservation misses what others did in the last
