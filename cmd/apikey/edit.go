@@ -110,6 +110,9 @@ func (a *app) createCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		if fields.Changed("allow-ip") && len(req.AllowedIPs) == 0 {
+			return failure(exitInvalid, "--allow-ip is empty; leave it out for a key that works from anywhere")
+		}
 		req.Tier, req.Environment = *tier, apikey.Environment(*environment)
 		svc, err := a.open(ctx, backend.Options{Schema: backend.CreateFile})
 		if err != nil {

@@ -92,7 +92,7 @@ func codeOf(err error) int {
 // flagOf has the flags that are not named after their field.
 var flagOf = map[string]string{
 	"UserID": "user", "KeyID": "key", "Environment": "env", "Permissions": "permission", "Roles": "role", "Kinds": "kind",
-	"ExpiresAt": "expires", "AllowedIPs": "allow-ip", "Require": "require", "Overrides": "limit",
+	"ExpiresAt": "expires", "AllowedIPs": "allow-ip", "Overrides": "limit", "TopEndpoints": "limit",
 }
 
 // describe words an error of the library for someone who typed flags.

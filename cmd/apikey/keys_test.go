@@ -130,6 +130,7 @@ func TestMistakesAreNamed(t *testing.T) {
 		"--name: must be at least 3":  createWith("--name", "x", "--allow-ip", "nope"),
 		`--allow-ip: "nope" is not`:   createWith("--name", "x", "--allow-ip", "nope"),
 		"1 February or 2 January":     createWith("--expires", "01/02/2031"),
+		"--allow-ip is empty":         createWith("--allow-ip", ""),
 		"--expires is empty":          createWith("--expires", ""),
 		"--metadata: must be one":     createWith("--metadata", "[1]"),
 		`--limit: "hours" is not`:     createWith("--limit", "hours=5"),

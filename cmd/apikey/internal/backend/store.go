@@ -51,8 +51,8 @@ var (
 
 const connectTimeout = 15 * time.Second
 
-func openStore(ctx context.Context, opts Options) (closingStore, error) {
-	name, inFile, err := opts.Database, false, error(nil)
+func openStore(ctx context.Context, opts Options) (_ closingStore, err error) {
+	name, inFile := opts.Database, false
 	if name == "" {
 		if name, inFile, err = opts.Settings.Text("APIKEY_DB", "database", opts.Settings.Database); err != nil {
 			return nil, err
