@@ -51,7 +51,7 @@ func (m *Cache) Charge(ctx context.Context, c *cache.Charge, d *cache.Decision) 
 			continue
 		}
 		if d.Admitted || c.Cost == 0 || waited >= slotPatience || !c.LacksOnlySlot(d) || ctx.Err() != nil {
-			return nil
+			return nil //nolint:nilerr // a cancelled request stops waiting, and its refusal stands
 		}
 		time.Sleep(pause)
 		waited, pause = waited+pause, 2*pause

@@ -50,7 +50,7 @@ func BenchmarkCharge(b *testing.B) {
 				}
 				group.Wait()
 			}
-			run(64, load.keys)
+			run(64, 5*load.keys) // enough for each subject to count as busy
 
 			before := f.redisCPU()
 			b.ReportAllocs()

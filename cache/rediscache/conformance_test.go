@@ -13,7 +13,7 @@ import (
 )
 
 func conform(t *testing.T, client redis.UniversalClient, options ...rediscache.Option) {
-	t.Cleanup(func() { client.Close() })
+	t.Cleanup(func() { _ = client.Close() })
 	options = append(options, rediscache.WithDeadline(10*time.Second), rediscache.WithPolicy(rediscache.Refuse))
 	cachetest.Run(t, func(*testing.T) cachetest.Cache { return rediscache.New(client, options...) })
 }

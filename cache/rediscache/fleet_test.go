@@ -34,7 +34,7 @@ type fleet struct {
 func newFleet(tb testing.TB, options testserver.RedisOptions) *fleet {
 	f := &fleet{TB: tb, server: testserver.NewRedis(tb, options)}
 	f.admin = redis.NewClient(&redis.Options{Addr: f.server.Addr()})
-	tb.Cleanup(func() { f.admin.Close() })
+	tb.Cleanup(func() { _ = f.admin.Close() })
 	return f
 }
 
@@ -107,7 +107,7 @@ func (f *fleet) attach(client redis.UniversalClient, options ...rediscache.Optio
 	})
 	f.Cleanup(func() {
 		_ = n.detach() // fails in tests that end during a fault
-		client.Close()
+		_ = client.Close()
 	})
 	return n
 }

@@ -200,7 +200,8 @@ func TestUnevenLoadNeverOverAdmitsAndSpendsWholeQuota(t *testing.T) {
 			}
 			if demand > 4000 { // what is left must be there for a node that was quiet
 				last := at(c, hour.Add(time.Hour-time.Microsecond))
-				for n := nodes[random.IntN(len(nodes))]; book.send(n, last, 1); {
+				for n, more := nodes[random.IntN(len(nodes))], true; more; {
+					more = book.send(n, last, 1)
 				}
 				inHour, inDay := book.in(cache.Hour, hour), book.in(cache.Day, hour)
 				if inHour > 4000 || inDay > 9000 || inHour < 4000 && inDay < 9000 {
