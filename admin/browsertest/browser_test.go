@@ -75,16 +75,15 @@ func newBrowser(t *testing.T) *browser {
 			t.Error("in the browser:", fault)
 		}
 	})
-	b := &browser{t, ctx}
-	b.do()
-	return b
+	if err := chromedp.Do(ctx); err != nil { // The browser lives as long as its first context.
+		t.Fatal(err)
+	}
+	return &browser{t, ctx}
 }
 
 func (b *browser) do(steps ...chromedp.Action[chromedp.Void]) {
 	b.t.Helper()
-	if err := chromedp.Do(b.ctx, steps...); err != nil {
-		b.t.Fatal(err)
-	}
+	run(b, chromedp.Steps(steps...))
 }
 
 func run[T any](b *browser, action chromedp.Action[T]) T {

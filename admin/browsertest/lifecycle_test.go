@@ -100,8 +100,14 @@ func TestAUserCreatesUsesRotatesAndRevokesAKey(t *testing.T) {
 	b.press("Rotate key")
 	third := b.text("#secret")
 	b.load(chromedp.Click(chromedp.CSS(".top nav a:last-child")))
-	b.do(chromedp.NavigateBack())
-	if strings.Contains(b.text("body"), third) {
+	// A page that comes back from memory fires no load event, so its main part
+	// is watched for. A script that is running as the page changes fails.
+	b.do(chromedp.Evaluate[chromedp.Void](`history.back()`))
+	var shown string
+	for shown == "" && b.ctx.Err() == nil {
+		shown, _ = chromedp.Run(b.ctx, chromedp.Evaluate[string](`document.querySelector("main:not(.activity)")?.textContent ?? ""`))
+	}
+	if strings.Contains(shown, third) {
 		t.Error("the back button shows the secret again")
 	}
 

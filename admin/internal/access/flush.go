@@ -22,14 +22,14 @@ const (
 type flusher struct {
 	svc     *apikey.Service
 	limiter *rate.Limiter
-	running sync.Mutex
+	turn    chan struct{} // held by the flush that runs
 
 	mu   sync.Mutex
 	next chan struct{} // closed when the flush that has yet to start has ended
 }
 
 func newFlusher(svc *apikey.Service) *flusher {
-	return &flusher{svc: svc, limiter: rate.NewLimiter(flushRate, flushBurst)}
+	return &flusher{svc: svc, limiter: rate.NewLimiter(flushRate, flushBurst), turn: make(chan struct{}, 1)}
 }
 
 // wait returns when the requests that ended before the call can be read, or
@@ -55,8 +55,8 @@ func (f *flusher) wait(ctx context.Context) {
 
 func (f *flusher) run(done chan struct{}) {
 	defer close(done)
-	f.running.Lock()
-	defer f.running.Unlock()
+	f.turn <- struct{}{}
+	defer func() { <-f.turn }()
 	time.Sleep(f.limiter.Reserve().Delay())
 
 	f.mu.Lock()

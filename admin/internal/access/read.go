@@ -5,9 +5,13 @@ import (
 	"io"
 	"net/http"
 	"slices"
+	"time"
 
 	"github.com/apikey/apikey"
 )
+
+// reportTimeout bounds the reads that the service leaves to their context.
+const reportTimeout = 20 * time.Second
 
 // redactKey takes out what is the application's or an operator's alone.
 func (d *Desk) redactKey(k *apikey.Key) {
@@ -80,6 +84,8 @@ func (d *Desk) Usage(ctx context.Context, id string, q apikey.UsageQuery) (*apik
 	if _, err := d.key(ctx, id); err != nil {
 		return nil, err
 	}
+	ctx, cancel := context.WithTimeout(ctx, reportTimeout)
+	defer cancel()
 	return d.svc.UsageStats(ctx, id, q)
 }
 
@@ -88,6 +94,8 @@ func (d *Desk) Analytics(ctx context.Context, id string, q apikey.UsageQuery) (*
 	if _, err := d.key(ctx, id); err != nil {
 		return nil, err
 	}
+	ctx, cancel := context.WithTimeout(ctx, reportTimeout)
+	defer cancel()
 	return d.svc.KeyAnalytics(ctx, id, q)
 }
 
@@ -96,6 +104,8 @@ func (d *Desk) Requests(ctx context.Context, id string, q apikey.RequestQuery) (
 	if _, err := d.key(ctx, id); err != nil {
 		return nil, err
 	}
+	ctx, cancel := context.WithTimeout(ctx, reportTimeout)
+	defer cancel()
 	page, err := d.svc.RequestLog(ctx, id, q)
 	return redactPage(page, func(r *apikey.LoggedRequest) {
 		if !d.Operator {
@@ -120,6 +130,8 @@ func (d *Desk) Audit(ctx context.Context, q apikey.AuditQuery) (page *apikey.Pag
 	if q.UserID, err = d.narrow(ctx, q.UserID, q.KeyID); err != nil {
 		return nil, err
 	}
+	ctx, cancel := context.WithTimeout(ctx, reportTimeout)
+	defer cancel()
 	page, err = d.svc.AuditLog(ctx, q)
 	return redactPage(page, d.redactEntry), err
 }
@@ -138,6 +150,8 @@ func (d *Desk) UserUsage(ctx context.Context, userID string, q apikey.UsageQuery
 	if err != nil {
 		return nil, err
 	}
+	ctx, cancel := context.WithTimeout(ctx, reportTimeout)
+	defer cancel()
 	return d.svc.UserKeyStats(ctx, userID, q)
 }
 
@@ -146,5 +160,7 @@ func (d *Desk) Ranking(ctx context.Context, q apikey.RankQuery) ([]apikey.KeyTra
 	if err := d.OperatorOnly("rank keys"); err != nil {
 		return nil, err
 	}
+	ctx, cancel := context.WithTimeout(ctx, reportTimeout)
+	defer cancel()
 	return d.svc.RankKeys(ctx, q)
 }

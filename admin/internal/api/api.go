@@ -15,8 +15,19 @@ import (
 // Prefix starts the path of each route.
 const Prefix = "/api/v1"
 
-//go:embed openapi.json
-var document []byte
+// The document is kept in two files, and served as one.
+var (
+	//go:embed openapi.json
+	outline string
+
+	//go:embed schemas.json
+	schemas string
+)
+
+// Document returns the OpenAPI document.
+func Document() []byte {
+	return []byte(strings.Replace(outline, `"schemas": {}`, `"schemas": `+schemas, 1))
+}
 
 // call is one request, from a caller who is somebody.
 type call struct {
@@ -102,7 +113,7 @@ func (c *call) send(status int, body []byte) {
 }
 
 func describe(c *call) error {
-	c.send(http.StatusOK, document)
+	c.send(http.StatusOK, Document())
 	return nil
 }
 
@@ -113,6 +124,9 @@ type identity struct {
 }
 
 func me(c *call) (*identity, error) {
+	if err := c.parseQuery(); err != nil {
+		return nil, err
+	}
 	offer, err := c.desk.Offer(c.ctx)
 	return &identity{c.desk.Name, c.desk.Operator, offer}, err
 }

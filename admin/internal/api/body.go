@@ -38,8 +38,12 @@ func malformed(detail string) error {
 	return access.Refuse(http.StatusBadRequest, "malformed_request", detail)
 }
 
-// readBody decodes a JSON object. An empty body counts as an empty object.
+// readBody decodes a JSON object. An empty body counts as an empty object, so a
+// member that was put in the query by mistake must not go unnoticed.
 func (c *call) readBody(known fields) error {
+	if err := c.parseQuery(); err != nil {
+		return err
+	}
 	members, err := c.members()
 	if err != nil {
 		return err

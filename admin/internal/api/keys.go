@@ -111,7 +111,7 @@ func revokeUserKeys(c *call) (*tally, error) {
 
 func deleteUserKeys(c *call) (*tally, error) {
 	// A filter that was ignored here would cost every key.
-	if err := c.readQuery(); err != nil {
+	if err := c.readBody(nil); err != nil {
 		return nil, err
 	}
 	n, err := c.desk.DeleteAll(c.ctx, c.id)

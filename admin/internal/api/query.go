@@ -16,10 +16,19 @@ import (
 // the rule that a value breaks, if any.
 type params map[string]func(value string) (rule string)
 
-// readQuery refuses a parameter that it does not know, since a misspelt filter
-// would else match everything. Each query is for a report, or for keys with their
-// totals, so it also brings those up to date.
+// readQuery reads the query of a report, or of keys with their totals, and
+// brings those up to date.
 func (c *call) readQuery(sets ...params) error {
+	err := c.parseQuery(sets...)
+	if err == nil {
+		c.desk.CatchUp(c.ctx)
+	}
+	return err
+}
+
+// parseQuery refuses a parameter that it does not know, since a misspelt filter
+// would else match everything.
+func (c *call) parseQuery(sets ...params) error {
 	values, err := url.ParseQuery(c.r.URL.RawQuery)
 	if err != nil {
 		return malformed("The query string is not well formed.")
@@ -40,9 +49,6 @@ func (c *call) readQuery(sets ...params) error {
 				m.Add(name, rule)
 			}
 		}
-	}
-	if len(m) == 0 {
-		c.desk.CatchUp(c.ctx)
 	}
 	return m.Err()
 }

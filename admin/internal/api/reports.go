@@ -7,6 +7,9 @@ import (
 )
 
 func limits(c *call) (*apikey.RateLimit, error) {
+	if err := c.parseQuery(); err != nil {
+		return nil, err
+	}
 	return c.desk.Limits(c.ctx, c.id)
 }
 

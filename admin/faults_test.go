@@ -1,0 +1,252 @@
+package admin_test
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"net/http/httptest"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/admin"
+	"github.com/apikey/apikey/apikeytest"
+	"github.com/apikey/apikey/store"
+	"github.com/apikey/apikey/store/sqlite"
+)
+
+var errBackEnd = errors.New("dial db.internal:5432: password refused")
+
+// hookedStore calls before ahead of some of its methods, which fail if it does.
+type hookedStore struct {
+	apikey.Store
+	before atomic.Pointer[func(method string) error]
+}
+
+func (s *hookedStore) install(t *testing.T) func(*apikey.Config) {
+	return func(cfg *apikey.Config) {
+		db, err := sqlite.Open(t.Context(), ":memory:")
+		if err != nil {
+			t.Fatal(err)
+		}
+		t.Cleanup(func() { _ = db.Close() })
+		s.Store, cfg.Store, cfg.Usage.FlushInterval, cfg.Disable.Maintenance = db, s, time.Minute, true
+	}
+}
+
+func (s *hookedStore) set(before func(method string) error) { s.before.Store(&before) }
+
+func (s *hookedStore) fail(methods ...string) {
+	s.set(func(method string) error {
+		if slices.Contains(methods, method) {
+			return errBackEnd
+		}
+		return nil
+	})
+}
+
+func (s *hookedStore) enter(method string) error {
+	if before := s.before.Load(); before != nil {
+		return (*before)(method)
+	}
+	return nil
+}
+
+func (s *hookedStore) Keys(ctx context.Context, filter store.KeyFilter) ([]store.Key, error) {
+	if err := s.enter("Keys"); err != nil {
+		return nil, err
+	}
+	return s.Store.Keys(ctx, filter)
+}
+
+func (s *hookedStore) EditKeys(ctx context.Context, userIDs []string, edit func(store.KeyReader) ([]store.KeyWrite, error)) error {
+	if err := s.enter("EditKeys"); err != nil {
+		return err
+	}
+	return s.Store.EditKeys(ctx, userIDs, edit)
+}
+
+func (s *hookedStore) Audit(ctx context.Context, filter store.AuditFilter) ([]store.AuditEntry, error) {
+	if err := s.enter("Audit"); err != nil {
+		return nil, err
+	}
+	return s.Store.Audit(ctx, filter)
+}
+
+func (s *hookedStore) Buckets(ctx context.Context, filter store.BucketFilter) ([]store.Bucket, error) {
+	if err := s.enter("Buckets"); err != nil {
+		return nil, err
+	}
+	return s.Store.Buckets(ctx, filter)
+}
+
+func (s *hookedStore) EditUsage(ctx context.Context, scope store.UsageScope, edit func([]store.Totals, []store.Bucket) (store.UsageWrite, error)) error {
+	if err := s.enter("EditUsage"); err != nil {
+		return err
+	}
+	return s.Store.EditUsage(ctx, scope, edit)
+}
+
+func TestABackEndsErrorGoesOnlyToTheLog(t *testing.T) {
+	var db hookedStore
+	var log bytes.Buffer
+	f := newFixture(t, db.install(t))
+	key, c := f.issue("ada"), f.as(operator, admin.Logger(slog.New(slog.NewTextHandler(&log, nil))))
+	db.fail("Keys", "EditKeys", "Audit", "Buckets")
+	for _, pattern := range allRoutes() {
+		if r := c.attempt(pattern, &key.Key).lacks("db.internal", "password"); strings.Contains(pattern, "{id}") {
+			r.want(503)
+		}
+	}
+	if !strings.Contains(log.String(), errBackEnd.Error()) {
+		t.Errorf("the log has %q", &log)
+	}
+}
+
+func TestAnAuthorizersErrorAdmitsNobodyAndIsNotShown(t *testing.T) {
+	f := newFixture(t)
+	key := f.guarded()
+	h, err := admin.New(f.Service.Service, func(*http.Request) (admin.Caller, error) {
+		return operator, errors.Join(errBackEnd, apikey.ErrNotFound)
+	}, admin.Logger(slog.New(slog.DiscardHandler)))
+	f.check(err)
+	for _, pattern := range allRoutes() {
+		client{t, h}.attempt(pattern, key).want(503).lacks("db.internal")
+	}
+	f.wantUntouched()
+}
+
+func TestAUserGainsNothingWhileTheAuditLogCannotBeRead(t *testing.T) {
+	var db hookedStore
+	f := newFixture(t, db.install(t))
+	key := f.issue("ada", func(r *apikey.CreateRequest) { r.ExpiresAt = f.Now().Add(time.Hour) })
+	db.fail("Audit")
+	f.as(ada).api("POST /keys", newKey("free", searchRead)).refuses(503)
+	f.as(admin.User("ada")).api("PATCH /keys/"+key.ID, `{"expiresAt": null}`).refuses(503)
+}
+
+func TestAKeyCanBeRevokedWhileUsageIsBroken(t *testing.T) {
+	var db hookedStore
+	f := newFixture(t, db.install(t))
+	key, c := f.guarded(), f.as(ada)
+	db.fail("EditUsage", "Buckets")
+	defer db.fail() // so that Close can write
+	c.get("/").want(200, key.Name, "Usage is not available")
+	c.get("/"+key.ID).want(200, "Usage is not available", key.ID+"/revoke")
+	c.post("/"+key.ID+"/revoke", nil).want(303)
+}
+
+func TestAnExportThatFailsMidwayIsCutOff(t *testing.T) {
+	var db hookedStore
+	f := newFixture(t, db.install(t))
+	for range 100 {
+		f.use(f.issue("ada").Secret, apikey.Usage{})
+	}
+	f.check(f.Flush(t.Context()))
+	w := httptest.NewRecorder()
+	db.set(func(method string) error {
+		if method == "Buckets" && w.Body.Len() > 0 {
+			return errBackEnd
+		}
+		return nil
+	})
+	defer func() {
+		if err, _ := recover().(error); !errors.Is(err, http.ErrAbortHandler) {
+			t.Errorf("the response ended as if it were whole, after %d bytes", w.Body.Len())
+		}
+	}()
+	f.as(operator).ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/api/v1/export?format=jsonl", nil))
+}
+
+// inBubble runs a test on the fake time of package synctest.
+func inBubble(t *testing.T, test func(*fixture, *hookedStore)) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
+		var db hookedStore
+		test(&fixture{apikeytest.New(t, db.install(t)), t}, &db)
+	})
+}
+
+func TestReadersShareAFewFlushesAndEachSeesItsOwnRequest(t *testing.T) {
+	inBubble(t, func(f *fixture, db *hookedStore) {
+		const readers, rounds = 10, 12
+		var flushes atomic.Int64
+		db.set(func(method string) error {
+			if method == "EditUsage" {
+				flushes.Add(1)
+			}
+			return nil
+		})
+		c, began := f.as(ada), time.Now()
+		var wg sync.WaitGroup
+		for range readers {
+			key := f.issue("ada")
+			wg.Go(func() {
+				for i := range rounds {
+					f.use(key.Secret, apikey.Usage{})
+					c.get("/api/v1/keys/"+key.ID).want(200, fmt.Sprintf(`"totalRequests":%d,`, i+1))
+				}
+			})
+		}
+		wg.Wait()
+		if took := time.Since(began); float64(flushes.Load()) > 8+4*took.Seconds() {
+			f.t.Errorf("%d flushes in %s", flushes.Load(), took)
+		}
+	})
+}
+
+func TestAPageDoesNotWaitForAFlushThatHangs(t *testing.T) {
+	inBubble(t, func(f *fixture, db *hookedStore) {
+		key, c, release := f.guarded(), f.as(ada), make(chan struct{})
+		defer close(release)
+		db.set(func(method string) error {
+			if method == "EditUsage" {
+				<-release
+			}
+			return nil
+		})
+		c.get("/"+key.ID).want(200, key.Name)
+		c.get("/").want(200, key.Name)
+	})
+}
+
+func TestAUsersUpdateCannotBringBackWhatAnOperatorIsTakingAway(t *testing.T) {
+	inBubble(t, func(f *fixture, db *hookedStore) {
+		key := f.issue("ada", func(r *apikey.CreateRequest) { r.Permissions = []apikey.Permission{"search:read", "analytics:read"} })
+		h, err := admin.New(f.Service.Service, func(r *http.Request) (admin.Caller, error) {
+			return map[string]admin.Caller{"ada": ada, "grace": operator}[r.Header.Get("From")], nil
+		})
+		f.check(err)
+		patch := func(from, permissions string) {
+			client{f.t, h}.send("PATCH /api/v1/keys/"+key.ID, `{"permissions": `+permissions+`}`, "From", from, "Content-Type", "application/json").want(200)
+		}
+
+		// Hers has been judged, and stops just before it is written.
+		var stopped atomic.Bool
+		release := make(chan struct{})
+		db.set(func(method string) error {
+			if method == "EditKeys" && !stopped.Swap(true) {
+				<-release
+			}
+			return nil
+		})
+		var wg sync.WaitGroup
+		wg.Go(func() { patch("ada", `["analytics:read"]`) })
+		synctest.Wait()
+		wg.Go(func() { patch("grace", `["search:read"]`) })
+		synctest.Wait()
+		close(release)
+		wg.Wait()
+		if got := f.stored(key.ID).Permissions; !slices.Equal(got, []apikey.Permission{"search:read"}) {
+			f.t.Errorf("the key has %q", got)
+		}
+	})
+}
