@@ -2,6 +2,7 @@ package rediscache_test
 
 import (
 	"context"
+	"io"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -40,6 +41,49 @@ func TestLostReplyIsChargedOnce(t *testing.T) {
 				equal(f, "in flight", d.InFlight, want)
 			}
 		})
+	}
+}
+
+// Two calls fail at once, and a probe repeats only one of them.
+func TestFailedChargesThatRanAreUndone(t *testing.T) {
+	f := parallelFleet(t)
+	var lossy atomic.Bool
+	ran, fail := make(chan struct{}, 2), make(chan struct{})
+	client := redis.NewClient(&redis.Options{Addr: f.server.Addr()})
+	client.AddHook(scriptHook(func(ctx context.Context, cmd redis.Cmder) error {
+		if err := f.admin.Process(ctx, cmd); !lossy.Load() {
+			return err
+		}
+		select {
+		case ran <- struct{}{}:
+		default:
+		}
+		<-fail
+		return io.ErrUnexpectedEOF
+	}))
+	n := f.nodeOn(client, rediscache.WithPolicy(rediscache.Refuse))
+	charges := []cache.Charge{limited(10), limited(10)}
+	charges[1].Subject = "second"
+	for _, c := range charges {
+		n.expect(c, 1, 1)
+	}
+
+	lossy.Store(true)
+	var callers sync.WaitGroup
+	for _, c := range charges {
+		callers.Go(func() {
+			if n.Charge(t.Context(), &c, new(cache.Decision)) == nil {
+				t.Error("a charge succeeded without a reply")
+			}
+		})
+		<-ran
+	}
+	close(fail)
+	callers.Wait()
+	lossy.Store(false)
+	other := f.node(f.server.Addr())
+	for _, c := range charges {
+		other.awaitUsed(c, 1)
 	}
 }
 
