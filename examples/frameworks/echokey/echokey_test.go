@@ -1,0 +1,101 @@
+package echokey_test
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"testing"
+
+	"github.com/labstack/echo/v4"
+	"github.com/labstack/echo/v4/middleware"
+
+	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/apikeytest"
+	"github.com/apikey/apikey/examples/frameworks/echokey"
+	"github.com/apikey/apikey/examples/frameworks/internal/recipetest"
+)
+
+func Example() {
+	svc, secret, stop := recipetest.Demo()
+	defer stop()
+
+	e := echo.New()
+	e.Use(echokey.Middleware(svc), middleware.Recover())
+	e.GET("/cards/:id", func(c echo.Context) error {
+		key, _ := apikey.FromContext(c.Request().Context())
+		fmt.Println("card", c.Param("id"), "for", key.UserID)
+		return nil
+	}, echokey.Middleware(svc, apikey.Require("search:read")))
+
+	r := httptest.NewRequest(http.MethodGet, "/cards/7", nil)
+	r.Header.Set("X-API-Key", secret)
+	e.ServeHTTP(httptest.NewRecorder(), r)
+	// Output: card 7 for user-1
+}
+
+func TestRecipe(t *testing.T) {
+	recipetest.Run(t, ":id", func(svc *apikey.Service) http.Handler {
+		e := echo.New()
+		e.Logger.SetOutput(io.Discard)
+		e.Use(echokey.Middleware(svc), middleware.Recover())
+		e.GET("/cards/:id", func(c echo.Context) error {
+			key, _ := apikey.FromContext(c.Request().Context())
+			return c.String(http.StatusOK, key.ID)
+		})
+		e.POST("/cards/:id", func(c echo.Context) error {
+			body, _ := io.ReadAll(c.Request().Body)
+			return c.Blob(http.StatusCreated, "text/plain", body)
+		})
+		e.DELETE("/cards/:id", func(c echo.Context) error { return c.NoContent(http.StatusNoContent) },
+			echokey.Middleware(svc, apikey.Require("database:write")))
+		e.GET("/stream", func(c echo.Context) error {
+			_, _ = io.WriteString(c.Response(), "a")
+			c.Response().Flush()
+			_, err := io.WriteString(c.Response(), "b")
+			return err
+		})
+		e.GET("/socket", func(c echo.Context) error {
+			recipetest.Hijack(c.Response())
+			return nil
+		})
+		e.GET("/error", func(echo.Context) error { return echo.ErrTeapot })
+		e.GET("/panic", func(echo.Context) error { panic("on purpose") })
+		return e
+	})
+}
+
+func TestOuterMiddlewareSeesWhatHappened(t *testing.T) {
+	svc, e := apikeytest.New(t), echo.New()
+	e.Logger.SetOutput(io.Discard)
+	var seenStatus int
+	var seenErr error
+	e.Use(func(next echo.HandlerFunc) echo.HandlerFunc {
+		return func(c echo.Context) error {
+			seenErr = next(c)
+			seenStatus = c.Response().Status
+			return seenErr
+		}
+	}, middleware.Recover(), echokey.Middleware(svc.Service, apikey.Require("search:read")))
+	e.GET("/error", func(echo.Context) error { return io.EOF })
+	e.GET("/panic", func(echo.Context) error { panic("on purpose") })
+
+	for _, c := range []struct {
+		path   string
+		grant  apikey.Permission
+		status int
+		err    error
+	}{
+		{"/error", "search:read", 500, io.EOF},
+		{"/panic", "search:read", 500, nil},
+		{"/error", "database:read", 403, nil},
+	} {
+		key, r := svc.Key(c.grant), httptest.NewRequest(http.MethodGet, c.path, nil)
+		r.Header.Set("X-API-Key", key.Secret)
+		e.ServeHTTP(httptest.NewRecorder(), r)
+		if recorded := recipetest.OnlyRecord(t, svc, key.ID).Status; recorded != c.status || seenStatus != c.status || !errors.Is(seenErr, c.err) {
+			t.Errorf("%+v: recorded %d, and saw %d and %v", c, recorded, seenStatus, seenErr)
+		}
+	}
+}

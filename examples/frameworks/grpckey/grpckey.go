@@ -1,0 +1,181 @@
+// Package grpckey is a recipe for guarding a gRPC server. It shows how to use
+// [apikey.Service.ValidateKey] where there is no http.Handler.
+//
+// Clients send the key in the metadata "x-api-key", or in "authorization" as a
+// bearer token. A call or a whole stream is one request, recorded under its full
+// method name, with the sizes of its messages before compression.
+package grpckey
+
+import (
+	"context"
+	"log/slog"
+	"net/http"
+	"strings"
+	"sync/atomic"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/metadata"
+	"google.golang.org/grpc/peer"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/middleware"
+)
+
+// Guard has the interceptors. Handlers find the key with apikey.FromContext.
+type Guard struct {
+	Service *apikey.Service
+
+	// Require lists permissions by full method name. A method that is not
+	// listed takes any valid key.
+	Require map[string][]apikey.Permission
+}
+
+// Unary is a [grpc.UnaryServerInterceptor].
+func (g Guard) Unary(ctx context.Context, req any, info *grpc.UnaryServerInfo, handler grpc.UnaryHandler) (any, error) {
+	result, err := g.admit(ctx, info.FullMethod)
+	if err != nil {
+		return nil, err
+	}
+	usage := apikey.Usage{Status: http.StatusInternalServerError, RequestBytes: size(req)} // unless the handler returns
+	defer func() { result.Finish(usage) }()
+
+	reply, err := handler(apikey.NewContext(ctx, result), req)
+	if usage.Status = httpStatus(err); err == nil {
+		usage.ResponseBytes = size(reply)
+	}
+	return reply, err
+}
+
+// Stream is a [grpc.StreamServerInterceptor]. The key is checked when the stream
+// opens, and the stream holds a concurrency slot until it ends.
+func (g Guard) Stream(server any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handler grpc.StreamHandler) error {
+	result, err := g.admit(stream.Context(), info.FullMethod)
+	if err != nil {
+		return err
+	}
+	counted := &countedStream{ServerStream: stream, ctx: apikey.NewContext(stream.Context(), result)}
+	outcome := http.StatusInternalServerError // unless the handler returns
+	defer func() {
+		result.Finish(apikey.Usage{Status: outcome, RequestBytes: counted.in.Load(), ResponseBytes: counted.out.Load()})
+	}()
+
+	err = handler(server, counted)
+	outcome = httpStatus(err)
+	return err
+}
+
+// admit returns a Result that must be finished, or the error to answer with.
+func (g Guard) admit(ctx context.Context, method string) (*apikey.Result, error) {
+	req := apikey.ValidateRequest{Secret: first(ctx, "x-api-key"), Require: g.Require[method], Endpoint: method, UserAgent: first(ctx, "user-agent")}
+	if scheme, token, _ := strings.Cut(first(ctx, "authorization"), " "); req.Secret == "" && strings.EqualFold(scheme, "Bearer") {
+		req.Secret = token
+	}
+	if p, ok := peer.FromContext(ctx); ok {
+		req.ClientIP = middleware.ParseAddr(p.Addr.String())
+	}
+
+	// The service bounds its own waits, so a client's deadline need not be
+	// mistaken for an outage.
+	result, err := g.Service.ValidateKey(context.WithoutCancel(ctx), req)
+	if err != nil {
+		slog.ErrorContext(ctx, "a key could not be checked", "method", method, "error", err)
+		return nil, status.Error(codes.Unavailable, "the key could not be checked")
+	}
+
+	header, md := http.Header{}, metadata.MD{}
+	result.WriteHeaders(header)
+	for name, values := range header {
+		md.Set(name, values...)
+	}
+	_ = grpc.SetHeader(ctx, md) // fails only if an earlier interceptor has sent the header
+	if !result.Allowed {
+		return nil, status.Errorf(refusalCode(result.Reason), "%s: %s", result.Reason, result.Problem().Detail)
+	}
+	return result, nil
+}
+
+func first(ctx context.Context, name string) string {
+	if values := metadata.ValueFromIncomingContext(ctx, name); len(values) > 0 {
+		return values[0]
+	}
+	return ""
+}
+
+func refusalCode(reason apikey.Reason) codes.Code {
+	switch reason.HTTPStatus() {
+	case http.StatusUnauthorized:
+		return codes.Unauthenticated
+	case http.StatusTooManyRequests:
+		return codes.ResourceExhausted
+	default:
+		return codes.PermissionDenied
+	}
+}
+
+// httpStatus gives the status under which usage reports count a handler's error.
+func httpStatus(err error) int {
+	s, ok := status.FromError(err)
+	if !ok {
+		s = status.FromContextError(err) // as the server does
+	}
+	switch s.Code() {
+	case codes.OK:
+		return http.StatusOK
+	case codes.InvalidArgument, codes.FailedPrecondition, codes.OutOfRange:
+		return http.StatusBadRequest
+	case codes.Unauthenticated:
+		return http.StatusUnauthorized
+	case codes.PermissionDenied:
+		return http.StatusForbidden
+	case codes.NotFound:
+		return http.StatusNotFound
+	case codes.AlreadyExists, codes.Aborted:
+		return http.StatusConflict
+	case codes.ResourceExhausted:
+		return http.StatusTooManyRequests
+	case codes.Canceled:
+		return 499 // by convention, the client went away
+	case codes.Unimplemented:
+		return http.StatusNotImplemented
+	case codes.Unavailable:
+		return http.StatusServiceUnavailable
+	case codes.DeadlineExceeded:
+		return http.StatusGatewayTimeout
+	default:
+		return http.StatusInternalServerError
+	}
+}
+
+func size(message any) int64 {
+	if m, ok := message.(proto.Message); ok {
+		return int64(proto.Size(m))
+	}
+	return 0
+}
+
+type countedStream struct {
+	grpc.ServerStream
+	ctx     context.Context
+	in, out atomic.Int64 // a handler may send and receive on other goroutines
+}
+
+func (s *countedStream) Context() context.Context { return s.ctx }
+
+func (s *countedStream) RecvMsg(message any) error {
+	err := s.ServerStream.RecvMsg(message)
+	if err == nil {
+		s.in.Add(size(message))
+	}
+	return err
+}
+
+func (s *countedStream) SendMsg(message any) error {
+	err := s.ServerStream.SendMsg(message)
+	if err == nil {
+		s.out.Add(size(message))
+	}
+	return err
+}
