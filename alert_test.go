@@ -176,8 +176,8 @@ func TestFailedAlertIsRetriedUnderOneID(t *testing.T) {
 			n := newNode(t, broken.receives)
 			must(n.ReportLeak(t.Context(), n.key().Secret, ""))
 			id := soleItem(t, broken.take(n)).ID
-			for _, seconds := range []time.Duration{5, 10, 20, 40, 80, 160, 320, 640, 1280, 2560, 3600, 3600} {
-				n.Clock.Advance((seconds - 1) * time.Second)
+			for _, seconds := range []int{5, 10, 20, 40, 80, 160, 320, 640, 1280, 2560, 3600, 3600} {
+				n.Clock.Advance(time.Duration(seconds-1) * time.Second)
 				equal(t, "attempts before their time", len(broken.take(n)), 0)
 				n.Clock.Advance(time.Second)
 				equal(t, "ID", soleItem(t, broken.take(n)).ID, id)

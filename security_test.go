@@ -107,7 +107,7 @@ func TestCompromiseHappensOnceAndLastsUntilRegenerated(t *testing.T) {
 		alert := soleItem(t, inbox.take(n, other))
 		equal(t, "alert", [3]string{string(alert.Kind), alert.KeyID, alert.KeyName}, [3]string{"key.compromised", key.ID, key.Name})
 
-		wantError[*apikey.StateError](t, n.ResumeKey(ctx, key.ID))
+		equal(t, "what stops a resume", wantError[*apikey.StateError](t, n.ResumeKey(ctx, key.ID)).Status, apikey.StatusCompromised)
 		fresh := must(n.RegenerateKey(ctx, key.ID, apikey.RegenerateRequest{Grace: time.Hour}))
 		n.get(fresh.Secret).want(t, "")
 		n.get(key.Secret).want(t, apikey.ReasonUnknownKey)

@@ -149,8 +149,7 @@ func (sim *simulation) play(s *story, from int64) tally {
 		flows    []flow
 		samples  []Sample
 	)
-	for start, end := int64(0), int64(0); start < simulatedDays*day; start = end {
-		end = s.stepEnd(start)
+	for start, end := int64(0), s.stepEnd(0); start < simulatedDays*day; start, end = end, s.stepEnd(end) {
 		flows = s.flows((start+end)/2, flows[:0])
 		for range nodes {
 			samples = samples[:0]

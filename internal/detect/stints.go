@@ -34,7 +34,7 @@ func (list *stints) note(s stint) {
 		return
 	}
 	if len(l) < maxStints {
-		*list = append(l, s)
+		*list = append(*list, s)
 		return
 	}
 	lightest := slices.MinFunc(l, func(a, b stint) int { return cmp.Compare(a.requests, b.requests) })
