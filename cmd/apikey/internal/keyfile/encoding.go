@@ -21,7 +21,7 @@ func decode(data []byte, name string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	bad := -1
+	var bad int // the offset of the first fault, or -1
 	if charset == utf.UTF8 {
 		bad = firstInvalid(data)
 	} else {
