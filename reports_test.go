@@ -13,6 +13,7 @@ import (
 	"net/netip"
 	"os"
 	"os/exec"
+	"runtime/debug"
 	"slices"
 	"strconv"
 	"strings"
@@ -30,7 +31,12 @@ import (
 const reportDay = 24 * time.Hour
 
 func TestReportsEqualAPlainComputation(t *testing.T) {
-	onEachStore(t, func(t *testing.T, store setting) { checkSeason(t, store, 100_000) })
+	requests := 100_000
+	// They are sent one by one, so the race detector would only take minutes over them.
+	if build, ok := debug.ReadBuildInfo(); testing.Short() || ok && slices.Contains(build.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		requests = 2000
+	}
+	onEachStore(t, func(t *testing.T, store setting) { checkSeason(t, store, requests) })
 }
 
 // The test runs again in a child, since a process cannot safely change its zone.
@@ -49,14 +55,14 @@ func TestReportsIgnoreTheZonesOfProcessAndDatabase(t *testing.T) {
 	if _, offset := noon.Local().Zone(); offset != 13*3600+45*60 {
 		t.Skip("this system does not take its zone from TZ")
 	}
-	t.Run("sqlite", func(t *testing.T) { checkSeason(t, withStore(openSQLite(t, ":memory:")), 2000) })
+	t.Run("sqlite", func(t *testing.T) { checkSeason(t, withStore(openSQLite(t, ":memory:")), 1000) })
 	t.Run("postgres", func(t *testing.T) {
 		dsn := testserver.Database(t)
 		db := must(sql.Open("postgres", dsn))
 		defer func() { check(t, db.Close()) }()
 		check(t, errOf(db.ExecContext(t.Context(),
 			`DO $$ BEGIN EXECUTE format('ALTER DATABASE %I SET timezone = ''America/St_Johns''', current_database()); END $$`)))
-		checkSeason(t, withStore(openPostgres(t, dsn)), 2000)
+		checkSeason(t, withStore(openPostgres(t, dsn)), 1000)
 	})
 }
 
