@@ -198,6 +198,7 @@ func TestAUserSeesNoNotesNamesOrMetadataOfTheStaff(t *testing.T) {
 	}
 
 	f.use(key.Secret, apikey.Usage{Metadata: map[string]any{"trace": "hush-request"}})
+	f.flush()
 	user.api("PATCH "+path, `{"name": "Renamed"}`).want(200).lacks(private...)
 	user.api("PUT "+path+"/tier", `{"tier": "pro"}`).want(200).lacks(private...)
 	_, err := f.DetectCompromise(t.Context(), key.ID, []apikey.Indicator{{Kind: apikey.UnusualLocation, Severity: 1, Detail: "hush-evidence"}})

@@ -32,6 +32,7 @@ func TestAnOperatorTakesAKeyThroughItsLife(t *testing.T) {
 	}
 	expect(key.Secret, "")
 	c.api("GET "+path+"/limits", "").want(200, `"name":"hour","limit":5,"used":1,"remaining":4`, `"name":"ai:day"`)
+	f.flush()
 	c.api("GET "+path, "").want(200, `"totalRequests":1`).lacks(key.Secret)
 
 	c.api("PATCH "+path, `{"name": "Renamed", "expiresAt": null, "overrides": null}`).
@@ -60,8 +61,8 @@ func TestAnOperatorTakesAKeyThroughItsLife(t *testing.T) {
 	}
 }
 
-func TestReportsShowRequestsThatWereJustMade(t *testing.T) {
-	f := newFixture(t, func(cfg *apikey.Config) { cfg.Usage.FlushInterval = time.Minute })
+func TestReportsCountRequests(t *testing.T) {
+	f := newFixture(t)
 	key := f.issue("ada", func(r *apikey.CreateRequest) {
 		r.ExpiresAt, r.Overrides.PerHour = f.Now().Add(time.Hour), new(int64(3))
 	})
@@ -71,6 +72,7 @@ func TestReportsShowRequestsThatWereJustMade(t *testing.T) {
 			Country: "FR", ClientIP: netip.MustParseAddr("192.0.2.1"), UserAgent: "curl",
 		})
 	}
+	f.flush()
 	c, path := f.as(ada), "/keys/"+key.ID
 	counts := `"totalRequests":3,"successfulRequests":2,"failedRequests":1,"refusedRequests":1`
 	c.api("GET "+path+"/usage?period=hour&topEndpoints=1", "").want(200, counts, "GET /search")

@@ -150,7 +150,7 @@ func TestAnExportThatFailsMidwayIsCutOff(t *testing.T) {
 	for range 100 {
 		f.use(f.issue("ada").Secret, apikey.Usage{})
 	}
-	f.check(f.Flush(t.Context()))
+	f.flush()
 	w := httptest.NewRecorder()
 	db.set(func(method string) error {
 		if method == "Buckets" && w.Body.Len() > 0 {
@@ -199,6 +199,23 @@ func TestReadersShareAFewFlushesAndEachSeesItsOwnRequest(t *testing.T) {
 		wg.Wait()
 		if took := time.Since(began); float64(flushes.Load()) > 8+4*took.Seconds() {
 			f.t.Errorf("%d flushes in %s", flushes.Load(), took)
+		}
+	})
+}
+
+func TestPagesAndReportsShowARequestThatWasJustMade(t *testing.T) {
+	inBubble(t, func(f *fixture, _ *hookedStore) {
+		key, c := f.issue("ada"), f.as(ada)
+		f.use(key.Secret, apikey.Usage{}) // so that no count is that of her keys
+		for i, page := range []struct{ path, count string }{
+			{"/", `"figure">%d<`},
+			{"/" + key.ID, `"figure">%d<`},
+			{"/" + key.ID + "/requests", "/route-%d"},
+			{"/api/v1/keys/" + key.ID + "/analytics", "/route-%d"},
+			{"/api/v1/export", "free,%d,"},
+		} {
+			f.use(key.Secret, apikey.Usage{Endpoint: fmt.Sprint("/route-", i+2)})
+			c.get(page.path).want(200, fmt.Sprintf(page.count, i+2))
 		}
 	})
 }

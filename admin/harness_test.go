@@ -71,6 +71,13 @@ func (f *fixture) use(secret string, usage apikey.Usage) apikey.Reason {
 	return result.Reason
 }
 
+// flush is for tests on real time. The handler flushes too, but on a loaded
+// machine it may give up waiting.
+func (f *fixture) flush() {
+	f.t.Helper()
+	f.check(f.Flush(f.t.Context()))
+}
+
 // client calls a handler that takes every request to be from one caller.
 type client struct {
 	t *testing.T

@@ -164,6 +164,7 @@ func TestAKeysPageShowsItsFigures(t *testing.T) {
 	for _, status := range []int{200, 200, 200, 502, 200} {
 		f.use(key.Secret, apikey.Usage{Endpoint: "GET /search", Status: status, Duration: 40 * time.Millisecond, Country: "FR"})
 	}
+	f.flush()
 	for _, period := range []string{"hour", "week", "day", "month"} {
 		c.get("/"+key.ID+"?period="+period).lacks("NaN", "has not been used yet").want(200,
 			`"figure">4<`, `"figure">25.0%<`, `"figure">40 ms<`, `"figure">1<`, "502 Bad Gateway", "Rate limited",

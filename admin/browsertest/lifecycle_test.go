@@ -78,6 +78,9 @@ func TestAUserCreatesUsesRotatesAndRevokesAKey(t *testing.T) {
 	if got := b.text("h1"); got != name || !strings.HasPrefix(run(b, chromedp.Title()), name) {
 		t.Errorf("the name shows as %q", got)
 	}
+	for tries := 0; tries < 3 && strings.Contains(b.text("main"), "not been used"); tries++ {
+		b.load(chromedp.Reload()) // On a loaded machine the page may give up waiting for the flush.
+	}
 	if got := b.text(".tiles .figure"); got != "3" {
 		t.Errorf("the page counts %s requests, want 3", got)
 	}
