@@ -55,7 +55,7 @@ func (a adviceCase) sibling() adviceCase { return adviceCase{a.node, a.node.key(
 
 func TestRecommendations(t *testing.T) {
 	type evidence = apikey.Evidence
-	days := func(n time.Duration) time.Time { return noon.Add(n * reportDay) }
+	days := func(n int) time.Time { return noon.AddDate(0, 0, n) }
 	search, database := apikey.Require("search:read"), apikey.Require("database:read")
 	shared := func(c *apikey.Config) { c.Tiers[1].Shared = true }
 	total := func(tier int, n int64) setting { return func(c *apikey.Config) { c.Tiers[tier].Limits.Total = n } }

@@ -96,10 +96,10 @@ func busyDatabase(b *testing.B, dsn string, total int, perHour ...int64) (keys [
 			continue
 		}
 		keys = append(keys, reportedKey{n, id, perHour[i]})
-		for hour := range time.Duration(720) {
+		for hour := range 720 {
 			for range perHour[i] {
 				n.trackUsage(id, apikey.Usage{
-					Time: end.Add(-(hour + 1) * time.Hour), Endpoint: fmt.Sprint("GET /route/", min(random.IntN(20), random.IntN(20))),
+					Time: end.Add(-time.Duration(hour+1) * time.Hour), Endpoint: fmt.Sprint("GET /route/", min(random.IntN(20), random.IntN(20))),
 					Status:   []int{400, 404, 500, 200}[min(random.IntN(60), 3)],
 					Duration: time.Duration(math.Exp(random.NormFloat64()) * float64(20*time.Millisecond)),
 					ClientIP: netip.AddrFrom4([4]byte{192, 0, 2, byte(random.IntN(8))}),
