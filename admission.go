@@ -1,14 +1,18 @@
 package apikey
 
 import (
+	"bytes"
 	"context"
+	"encoding/json"
 	"net/netip"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
 	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/ledger"
+	"github.com/apikey/apikey/internal/secret"
 )
 
 // admission is one request, from its arrival to its usage record. This file
@@ -195,6 +199,9 @@ func (a *admission) finish(r *ledger.Record) {
 	if !a.dryRun {
 		if a.entry != nil {
 			r.Time, r.Addr, r.Features = a.start, a.addr, a.features
+			if a.entry.imported {
+				redact(r, a.secret)
+			}
 			s.ledger.Record(&a.entry.account, r)
 		}
 		if observers := s.observers.Load(); observers != nil {
@@ -203,6 +210,15 @@ func (a *admission) finish(r *ledger.Record) {
 	}
 	if a.entered {
 		s.leave()
+	}
+}
+
+// redact cuts out an imported secret, which the ledger cannot tell by its form.
+func redact(r *ledger.Record, plain string) {
+	r.Route, r.UserAgent = strings.ReplaceAll(r.Route, plain, secret.Redacted), strings.ReplaceAll(r.UserAgent, plain, secret.Redacted)
+	if len(r.Metadata) > 0 {
+		quoted, _ := json.Marshal(plain) // which cannot fail for a string
+		r.Metadata = bytes.ReplaceAll(r.Metadata, quoted[1:len(quoted)-1], []byte(secret.Redacted))
 	}
 }
 

@@ -91,7 +91,7 @@ type Service struct {
 }
 
 // ApiKeyService is another name for [Service].
-type ApiKeyService = Service //nolint:revive,staticcheck // Programs rely on this spelling.
+type ApiKeyService = Service //nolint:revive // Programs rely on this spelling.
 
 // New returns a running Service, which must be closed. The context covers only
 // this call. Mistakes in cfg are all reported in one [*ValidationError].

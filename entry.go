@@ -20,7 +20,8 @@ import (
 // entry is a key as the key table holds it for one secret, with all that a
 // request needs worked out. Only account and user change.
 type entry struct {
-	inService bool           // neither suspended, compromised nor revoked
+	inService bool // neither suspended, compromised nor revoked
+	imported  bool
 	expires   record.Instant // the key
 	retires   record.Instant // the secret, if it was replaced
 	tier      *tier          // nil if it is no longer configured
@@ -40,7 +41,7 @@ type entry struct {
 func (s *Service) newEntry(k *record.Key, use KeyUse) *entry {
 	state, _ := k.State()
 	e := &entry{
-		inService: state == record.Active, expires: record.At(k.ExpiresAt), tier: s.catalog.tiers[k.Tier],
+		inService: state == record.Active, imported: k.Origin != nil, expires: record.At(k.ExpiresAt), tier: s.catalog.tiers[k.Tier],
 		subject: k.ID, account: ledger.Account{KeyID: k.ID, UserID: k.UserID, Generation: k.Generation},
 		key: k, use: use,
 	}

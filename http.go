@@ -6,12 +6,10 @@ import (
 	"errors"
 	"net/http"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
 	"github.com/apikey/apikey/internal/ledger"
-	"github.com/apikey/apikey/internal/secret"
 	"github.com/apikey/apikey/middleware"
 )
 
@@ -236,10 +234,6 @@ func (c *call) record(record *ledger.Record) {
 	}
 	if record.Route == "" && c.request.URL != nil {
 		record.Route = c.request.URL.Path
-	}
-	if c.entry != nil && c.entry.key.Origin != nil { // the ledger cannot tell an imported secret by its form
-		record.Route = strings.ReplaceAll(record.Route, c.secret, secret.Redacted)
-		record.UserAgent = strings.ReplaceAll(record.UserAgent, c.secret, secret.Redacted)
 	}
 	c.finish(record)
 }

@@ -94,13 +94,13 @@ func TestOnlyKeysThatMayWorkCountTowardACap(t *testing.T) {
 	revoked := n.key(free)
 	equal(t, "tier", wantError[*apikey.KeyLimitError](t, errOf(n.CreateKey(ctx, "user-1", keyRequest(free)))).Tier, "free")
 	expired := n.key(func(r *apikey.CreateRequest) { r.ExpiresAt = noon.Add(time.Hour) })
-	wantError[*apikey.KeyLimitError](t, errOf(n.ChangeTier(ctx, expired.ID, "free")))
+	_ = wantError[*apikey.KeyLimitError](t, errOf(n.ChangeTier(ctx, expired.ID, "free")))
 
 	check(t, n.RevokeKey(ctx, revoked.ID, ""))
 	n.Clock.Advance(time.Hour)
 	n.key(free)
 	n.key()
-	wantError[*apikey.KeyLimitError](t, errOf(n.UpdateKey(ctx, expired.ID, apikey.UpdateRequest{ExpiresAt: new(time.Time{})})))
+	_ = wantError[*apikey.KeyLimitError](t, errOf(n.UpdateKey(ctx, expired.ID, apikey.UpdateRequest{ExpiresAt: new(time.Time{})})))
 }
 
 func TestRacingUpdatesOfDifferentFieldsBothLast(t *testing.T) {
@@ -180,7 +180,7 @@ func TestACompromisedKeyNeedsANewSecretAndGetsNoGrace(t *testing.T) {
 	key := n.key()
 	must(n.ReportLeak(ctx, key.Secret, "a paste site"))
 	n.get(key.Secret).want(t, apikey.ReasonKeyCompromised)
-	wantError[*apikey.StateError](t, n.ResumeKey(ctx, key.ID))
+	_ = wantError[*apikey.StateError](t, n.ResumeKey(ctx, key.ID))
 	check(t, n.Flush(ctx))
 	equal(t, "failed attempts", must(n.GetKey(ctx, key.ID)).FailedAttempts, 1)
 

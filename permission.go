@@ -5,6 +5,8 @@ import (
 	"maps"
 	"slices"
 	"strings"
+
+	"github.com/apikey/apikey/internal/secret"
 )
 
 // Permission names something that a key may do, such as "search:read". In a
@@ -153,6 +155,8 @@ func (c *catalog) checkGrant(t *tier, p Permission) string {
 	switch {
 	case !p.valid() || !overlaps(c.known, p):
 		return quote(p) + " is not a permission of any tier"
+	case secret.Redact(string(p)) != string(p):
+		return noSecretRule
 	case t != nil && !overlaps(t.Permissions, p):
 		lowest := c.lowest(func(t *Tier) bool { return overlaps(t.Permissions, p) })
 		return quote(p) + " is not allowed on tier " + quote(t.Name) + "; it needs " + quote(lowest)

@@ -139,6 +139,7 @@ func keyLife(t *testing.T, n *node, seen *transcript) (secrets []string) {
 		})),
 		errOf(n.UpdateKey(ctx, key.ID, apikey.UpdateRequest{Description: &secret})),
 		errOf(n.UpdatePermissions(ctx, key.ID, []apikey.Permission{permission})),
+		errOf(n.UpdatePermissions(ctx, key.ID, []apikey.Permission{"search:" + permission})),
 		errOf(n.ChangeTier(ctx, key.ID, secret)),
 		errOf(n.ValidateKey(ctx, apikey.ValidateRequest{Secret: secret, NamedLimits: []string{secret}})),
 		errOf(n.AuditLog(ctx, apikey.AuditQuery{Kinds: []apikey.AuditKind{apikey.AuditKind(secret)}, Cursor: secret})),

@@ -40,8 +40,8 @@ func TestAKeyMayDoWhatItIsGrantedAndItsTierAllows(t *testing.T) {
 func TestChangingTier(t *testing.T) {
 	n, ctx := newNode(t), t.Context()
 	key := n.key(grant("search:read", "search:advanced", "database:*"))
-	wantError[*apikey.UpgradeError](t, errOf(n.UpgradeTier(ctx, key.ID, "free")))
-	wantError[*apikey.UpgradeError](t, errOf(n.UpgradeTier(ctx, key.ID, "pro")))
+	_ = wantError[*apikey.UpgradeError](t, errOf(n.UpgradeTier(ctx, key.ID, "free")))
+	_ = wantError[*apikey.UpgradeError](t, errOf(n.UpgradeTier(ctx, key.ID, "pro")))
 	wantFields(t, errOf(n.UpgradeTier(ctx, key.ID, "gold")), "Tier")
 	wantFields(t, errOf(n.UpgradeTier(ctx, key.ID, "custom")), "Overrides")
 

@@ -126,7 +126,7 @@ func usageMetadata(metadata map[string]any) []byte {
 func (s *Service) newLedger() *ledger.Ledger {
 	usage, security, off := s.cfg.Usage, s.cfg.Security, s.cfg.Disable
 	cfg := ledger.Config{
-		Store: s.cfg.Store, Ring: s.ring, Logger: s.cfg.Logger,
+		Store: s.cfg.Store, Ring: s.ring, Logger: s.cfg.Logger, Now: s.Now,
 		OmitAddresses: usage.OmitClientAddresses, Written: s.noteFindings,
 	}
 	if !off.RequestLog {

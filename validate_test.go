@@ -175,7 +175,7 @@ func TestChecksRunInOrderAndOnlyTheLastCharges(t *testing.T) {
 		{apikey.ReasonIPNotAllowed, func() { req.ClientIP = netip.MustParseAddr("192.0.3.1") }},
 		{apikey.ReasonIPNotAllowed, func() { req.ClientIP = netip.MustParseAddr("::ffff:192.0.2.1") }},
 		{apikey.ReasonUserInactive, func() { active.Store(true); check(t, n.InvalidateUser(ctx, "user-1")) }},
-		{apikey.ReasonPermissionDenied, func() { req.RequireAny, req.Require = append(req.Require, "search:read"), nil }},
+		{apikey.ReasonPermissionDenied, func() { req.RequireAny, req.Require = []apikey.Permission{"database:read", "search:read"}, nil }},
 		{apikey.ReasonRateLimited, func() { req.Cost = 0 }},
 		{"", func() {}},
 		{apikey.ReasonRateLimited, func() {}},

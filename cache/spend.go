@@ -66,7 +66,9 @@ func (s *Spend) Advance(hour int64) {
 
 func (s *Spend) roll(hour int64) {
 	last := s.Time()
-	s.Hour = hour
+	if s.Hour = hour; s.Used == (Amounts{}) {
+		return
+	}
 	for w := Hour; w < Lifetime; w++ {
 		if start, _ := w.Bounds(s.Time()); last.Before(start) {
 			s.Used[w] = 0

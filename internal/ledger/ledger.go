@@ -35,6 +35,7 @@ type Config struct {
 	Store  store.Usage
 	Ring   seal.Ring
 	Logger *slog.Logger
+	Now    func() time.Time
 
 	LogBuffer     int // request log records that may wait
 	OmitAddresses bool

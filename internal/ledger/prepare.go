@@ -96,9 +96,10 @@ func (e *entry) addSource(l *Ledger, hour int, s source, n sourceCounts) {
 	if l.cfg.Detection == nil {
 		return
 	}
+	now := l.cfg.Now().UnixMicro() // a later time would blind the detector until it came
 	sample := detect.Sample{
 		Addr: s.addr, Country: country, Requests: n.requests, Failures: n.failures,
-		First: time.UnixMicro(n.first), Last: time.UnixMicro(n.last),
+		First: time.UnixMicro(min(n.first, now)), Last: time.UnixMicro(min(n.last, now)),
 	}
 	if l.cfg.Reputation != nil && s.addr.IsValid() {
 		sample.Reputation = l.cfg.Reputation(s.addr)
