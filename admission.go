@@ -7,7 +7,6 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/apikey/apikey/cache"
@@ -33,8 +32,7 @@ type admission struct {
 	features  ledger.Features
 	deciding  time.Duration // measured only for observers
 
-	quotas   []cache.Quota // nil until the cache has answered
-	cost     int64
+	terms    cache.Charge // has no Quotas unless the cache has answered
 	decision cache.Decision
 	used     [1]cache.Spend // backs decision.Used on a route without named limits
 	slot     cache.Hold
@@ -78,8 +76,9 @@ func (a *admission) charge(ctx context.Context, names []string, cost int64) (Rea
 		return "", err
 	}
 	d := &a.decision
-	if a.cost = cost; a.dryRun {
-		d.Exceeded = !new(a.terms(cost)).Fits(d)
+	if a.dryRun {
+		a.terms.Cost = cost
+		d.Exceeded = !a.terms.Fits(d)
 		d.Admitted = !d.Exceeded || e.plan.observeOnly
 	} else {
 		a.book()
@@ -97,7 +96,7 @@ func (a *admission) book() {
 		if a.slot == nil && e.plan.concurrent > 0 {
 			a.slot = d.Hold
 		}
-		a.spend(a.cost)
+		a.spend(a.terms.Cost)
 		if d.Exceeded {
 			s.auditRefusals(e.key.ID, e.key.UserID, ReasonRateLimited, 1)
 		}
@@ -111,54 +110,44 @@ func (a *admission) book() {
 // first charge goes back, so that one decision still covers all its limits.
 func (a *admission) recharge(ctx context.Context, d *demand) (Reason, error) {
 	names := slices.Clone(d.names)
-	for _, q := range a.quotas[1:] {
+	for _, q := range a.terms.Quotas[1:] {
 		names = append(names, q.Name)
 	}
-	if names = distinct(names); len(names) == len(a.quotas)-1 && d.cost <= a.cost {
+	if names = distinct(names); len(names) == len(a.terms.Quotas)-1 && d.cost <= a.terms.Cost {
 		return "", nil
 	}
 	a.refund()
-	return a.charge(ctx, names, max(a.cost, d.cost))
+	return a.charge(ctx, names, max(a.terms.Cost, d.cost))
 }
 
 func (a *admission) refund() {
-	terms := a.terms(a.cost)
-	terms.Now = a.decision.Now
-	a.decision.Hold.Refund(&terms)
-	a.spend(-a.cost)
-	a.charged, a.quotas = false, nil
+	a.terms.Now = a.decision.Now
+	a.decision.Hold.Refund(&a.terms)
+	a.spend(-a.terms.Cost)
+	a.charged, a.terms.Quotas = false, nil
 }
 
 func (a *admission) spend(cost int64) {
-	a.svc.ledger.Spend(&a.entry.account, a.entry.pool, a.quotas, cache.SpendAt(a.decision.Now, 0).Hour, cost)
+	a.svc.ledger.Spend(&a.entry.account, a.entry.pool, a.terms.Quotas, cache.SpendAt(a.decision.Now, 0).Hour, cost)
 }
-
-// terms is the charge for a.quotas.
-func (a *admission) terms(cost int64) cache.Charge {
-	p := a.entry.plan
-	c := cache.Charge{Subject: a.entry.subject, Now: a.start, Cost: cost, Quotas: a.quotas, Bucket: p.bucket, Observe: p.observeOnly}
-	if a.slot == nil {
-		c.Concurrent = p.concurrent
-	}
-	return c
-}
-
-var charges = sync.Pool{New: func() any { return new(cache.Charge) }}
 
 // ask puts a charge to the cache.
 func (a *admission) ask(ctx context.Context, quotas []cache.Quota, cost int64) error {
-	a.quotas, a.decision.Used = quotas, a.used[:0]
-	c := charges.Get().(*cache.Charge)
-	*c = a.terms(cost)
+	p, c := a.entry.plan, &a.terms
+	c.Subject, c.Now, c.Cost, c.Quotas = a.entry.subject, a.start, cost, quotas
+	c.Bucket, c.Concurrent, c.Observe = p.bucket, p.concurrent, p.observeOnly
+	if a.slot != nil {
+		c.Concurrent = 0
+	}
+	a.decision.Used = a.used[:0]
 	err := a.svc.cfg.Cache.Charge(ctx, c, &a.decision)
-	charges.Put(c)
 	if err != nil {
-		a.quotas = nil
+		c.Quotas = nil
 	}
 	return failed("check limits", err)
 }
 
-func (a *admission) meter() meter { return meter{a.entry.plan, a.quotas, &a.decision, a.start} }
+func (a *admission) meter() meter { return meter{a.entry.plan, a.terms.Quotas, &a.decision, a.start} }
 
 // exceeded returns the limit that the request did not fit, and the wait for it.
 func (a *admission) exceeded() (LimitState, time.Duration) {
@@ -170,14 +159,14 @@ func (a *admission) exceeded() (LimitState, time.Duration) {
 	if a.charged { // only observed, so the decision shows the state after the charge
 		before.Used, before.Tokens = slices.Clone(before.Used), float64(m.plan.bucket.Capacity)
 		for i := range before.Used {
-			before.Used[i].Add(cache.SpendAt(before.Now, -a.cost))
+			before.Used[i].Add(cache.SpendAt(before.Now, -a.terms.Cost))
 		}
 	}
-	if limit, wait := m.worst(a.cost); limit.Name != "" {
+	if limit, wait := m.worst(a.terms.Cost); limit.Name != "" {
 		return limit, wait
 	}
 	if after := a.meter(); a.charged && m.plan.bucket.Capacity > 0 {
-		return after.burst(), max(0, after.tokensAt(min(a.cost, m.plan.bucket.Capacity)).Sub(a.start))
+		return after.burst(), max(0, after.tokensAt(min(a.terms.Cost, m.plan.bucket.Capacity)).Sub(a.start))
 	}
 	return m.tightest(), slotWait // what is left is held by other nodes for a moment
 }
@@ -199,7 +188,7 @@ func (a *admission) finish(r *ledger.Record) {
 	if !a.dryRun {
 		if a.entry != nil {
 			r.Time, r.Addr, r.Features = a.start, a.addr, a.features
-			if a.entry.imported {
+			if a.entry.foreign {
 				redact(r, a.secret)
 			}
 			s.ledger.Record(&a.entry.account, r)

@@ -13,6 +13,7 @@ import (
 	"github.com/apikey/apikey/internal/ledger"
 	"github.com/apikey/apikey/internal/record"
 	"github.com/apikey/apikey/internal/rollup"
+	"github.com/apikey/apikey/internal/secret"
 	"github.com/apikey/apikey/middleware"
 	"github.com/apikey/apikey/store"
 )
@@ -20,8 +21,8 @@ import (
 // entry is a key as the key table holds it for one secret, with all that a
 // request needs worked out. Only account and user change.
 type entry struct {
-	inService bool // neither suspended, compromised nor revoked
-	imported  bool
+	inService bool           // neither suspended, compromised nor revoked
+	foreign   bool           // the secret lacks the form of ours
 	expires   record.Instant // the key
 	retires   record.Instant // the secret, if it was replaced
 	tier      *tier          // nil if it is no longer configured
@@ -41,7 +42,7 @@ type entry struct {
 func (s *Service) newEntry(k *record.Key, use KeyUse) *entry {
 	state, _ := k.State()
 	e := &entry{
-		inService: state == record.Active, imported: k.Origin != nil, expires: record.At(k.ExpiresAt), tier: s.catalog.tiers[k.Tier],
+		inService: state == record.Active, expires: record.At(k.ExpiresAt), tier: s.catalog.tiers[k.Tier],
 		subject: k.ID, account: ledger.Account{KeyID: k.ID, UserID: k.UserID, Generation: k.Generation},
 		key: k, use: use,
 	}
@@ -118,7 +119,7 @@ func (s *Service) loadEntry(ctx context.Context, plain string) (id string, e *en
 		}
 		if match, ok := k.Find(hashes); ok {
 			e = s.newEntry(k, use)
-			e.retires = match.Until
+			e.retires, e.foreign = match.Until, !secret.Valid(plain)
 			return k.ID, e, nil
 		}
 	}

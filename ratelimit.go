@@ -62,7 +62,7 @@ func (s *Service) CheckRateLimit(ctx context.Context, id string) (*RateLimit, er
 		return nil, err
 	}
 	state := RateLimit{Limits: a.meter().states(), ObserveOnly: e.plan.observeOnly}
-	a.quotas = a.quotas[:1]
+	a.terms.Quotas = a.terms.Quotas[:1]
 	worst, wait := a.meter().worst(1)
 	state.Exceeded, state.RetryAfter = worst.Name, wait
 	return &state, nil

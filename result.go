@@ -65,7 +65,7 @@ func (a *admission) result() *Result {
 		r.RateLimit.RetryAfter = retryWhenUnavailable
 	case a.reason == ReasonRateLimited && a.entry == nil:
 		r.RateLimit.Exceeded, r.RateLimit.RetryAfter = unknownKeysLimit, a.throttled
-	case a.quotas != nil:
+	case a.terms.Quotas != nil:
 		m := a.meter()
 		r.RateLimit.Limits, r.RateLimit.ObserveOnly, r.headline = m.states(), m.plan.observeOnly, m.tightest()
 		if a.decision.Exceeded {
@@ -129,7 +129,8 @@ func NewContext(ctx context.Context, r *Result) context.Context {
 	return context.WithValue(ctx, resultKey{}, r)
 }
 
-// ResultFromContext returns the decision that admitted the request.
+// ResultFromContext returns the decision that admitted the request. Once an
+// HTTP request has ended, its RateLimit is empty.
 func ResultFromContext(ctx context.Context) (*Result, bool) {
 	if source, ok := ctx.Value(resultKey{}).(resultSource); ok {
 		if r := source.snapshot(); r != nil && r.Allowed {

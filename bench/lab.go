@@ -139,7 +139,7 @@ func protect(svc *apikey.Service) http.Handler {
 }
 
 // fill stores keys with these secrets, ten for each user. Importing is only the
-// quick way in: the secrets have the usual form, and take the usual path.
+// quick way in: the secrets have the usual form, and so take the usual path.
 func fill(svc *apikey.Service, secrets []string) error {
 	done := 0
 	for chunk := range slices.Chunk(secrets, 10_000) {

@@ -131,6 +131,9 @@ func parameter(element, name string) string {
 // ParseAddr reads an IP address as proxies write it: with or without a port,
 // brackets, quotes or a zone. It returns the zero Addr for anything else.
 func ParseAddr(s string) netip.Addr {
+	if addr, ok := parseIPv4Port(s); ok {
+		return addr
+	}
 	s = trimSpace(s)
 	if n := len(s); n >= 2 && s[0] == '"' && s[n-1] == '"' {
 		s = s[1 : n-1]
@@ -155,6 +158,24 @@ func ParseAddr(s string) netip.Addr {
 		}
 	}
 	return addr.Unmap().WithZone("")
+}
+
+// parseIPv4Port reads the form that nearly every peer's address has, in a third
+// of the time.
+func parseIPv4Port(s string) (netip.Addr, bool) {
+	var octets [4]byte
+	at := 0
+	for i, end := range []byte("...:") {
+		n, start := 0, at
+		for ; at < len(s) && at < start+3 && s[at]-'0' <= 9; at++ {
+			n = n*10 + int(s[at]-'0')
+		}
+		if at == start || at == len(s) || s[at] != end || n > 255 || s[start] == '0' && at > start+1 {
+			return netip.Addr{}, false
+		}
+		octets[i], at = byte(n), at+1
+	}
+	return netip.AddrFrom4(octets), true
 }
 
 // ParsePrefix reads an IP address or a CIDR range, with any surrounding

@@ -1,0 +1,127 @@
+package apikey
+
+import (
+	"cmp"
+	"context"
+	"net/http"
+	"sync"
+	"time"
+
+	"github.com/apikey/apikey/internal/ledger"
+	"github.com/apikey/apikey/middleware"
+)
+
+// call is one HTTP request, and the context that its handler gets. It holds, in
+// one allocation, all that a handler could keep after the request has ended.
+type call struct {
+	context.Context
+	guard *guard
+
+	// An inner guard may run on another goroutine, even after the outer one has
+	// returned, as it does under http.TimeoutHandler.
+	mu    sync.Mutex
+	visit *visit // nil once the request has ended
+	entry *entry // set then, if it was admitted
+	user  *User
+
+	request  http.Request
+	recorder middleware.Recorder
+	headers  [3]string
+}
+
+// visit is the rest of a call, which is used again for a later one.
+type visit struct {
+	admission
+	body *middleware.CountingBody
+
+	// These are what inner guards know about the usage record.
+	innerPattern, innerEndpoint string
+	innerMetadata               []byte
+}
+
+var visits = sync.Pool{New: func() any { return new(visit) }}
+
+// newCall starts a call, which must be ended.
+func (g *guard) newCall(r *http.Request) (*call, *visit) {
+	v := visits.Get().(*visit)
+	c := &call{Context: r.Context(), guard: g, visit: v}
+	c.request = *r.WithContext(c)
+	v.begin(g.svc)
+	return c, v
+}
+
+type callKey struct{}
+
+func (c *call) Value(key any) any {
+	switch key.(type) {
+	case resultKey, callKey:
+		return c
+	default:
+		return c.Context.Value(key)
+	}
+}
+
+// String keeps the request's headers out of a printed context.
+func (c *call) String() string { return "apikey.Middleware" }
+
+func (c *call) snapshot() *Result {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	switch {
+	case c.visit != nil:
+		return c.visit.result()
+	case c.entry != nil:
+		return (&admission{entry: c.entry, user: c.user, start: c.guard.svc.Now()}).result()
+	default:
+		return nil
+	}
+}
+
+// steadfast is the context that a call came with, without its end, so that a
+// client who hangs up is decided on and counted like any other. Every wait has
+// its own deadline.
+type steadfast struct{ *call }
+
+func (steadfast) Deadline() (time.Time, bool) { return time.Time{}, false }
+func (steadfast) Done() <-chan struct{}       { return nil }
+func (steadfast) Err() error                  { return nil }
+func (s steadfast) Value(key any) any         { return s.Context.Value(key) }
+
+// end records the request, however its handler ended.
+func (c *call) end(original *http.Request, record *ledger.Record) {
+	r := &c.request
+	defer c.record(record) // even if one of the application's functions panics
+	record.Method, record.BytesIn, record.BytesOut = r.Method, max(0, r.ContentLength), c.recorder.Bytes()
+	if agent := r.Header["User-Agent"]; len(agent) > 0 {
+		record.UserAgent = agent[0]
+	}
+	if form := r.MultipartForm; form != nil && form != original.MultipartForm {
+		_ = form.RemoveAll() // as net/http does, for the request that it knows of
+	}
+	if c.visit.entry != nil {
+		record.Route, record.Metadata = c.guard.describe(r)
+	}
+}
+
+func (c *call) record(record *ledger.Record) {
+	c.mu.Lock()
+	v := c.visit
+	if c.visit = nil; v.reason == "" {
+		c.entry, c.user = v.entry, v.user
+	}
+	c.mu.Unlock()
+
+	record.Route = cmp.Or(v.innerEndpoint, record.Route, v.innerPattern, c.request.Pattern)
+	if record.Route == "" && c.request.URL != nil {
+		record.Route = c.request.URL.Path
+	}
+	if v.innerMetadata != nil {
+		record.Metadata = v.innerMetadata
+	}
+	if v.body != nil {
+		record.BytesIn = v.body.Bytes()
+	}
+	v.finish(record)
+	*v = visit{}
+	visits.Put(v)
+}
