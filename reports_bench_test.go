@@ -30,6 +30,8 @@ type queryingConn interface {
 	driver.Conn
 	driver.ExecerContext
 	driver.QueryerContext
+	driver.SessionResetter
+	driver.Validator // or the pool would keep a connection that a cancelled query closed
 }
 
 type countedConn struct {
