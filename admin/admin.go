@@ -33,20 +33,20 @@ type settings struct {
 	origins       []string
 }
 
-// Title names the dashboard, in its header and its tabs. Default "API keys".
-func Title(title string) Option { return func(s *settings) { s.title = title } }
+// WithTitle names the dashboard, in its header and its tabs. Default "API keys".
+func WithTitle(title string) Option { return func(s *settings) { s.title = title } }
 
-// SignIn redirects nobody to this URL when they open a page, in place of
+// WithSignIn redirects nobody to this URL when they open a page, in place of
 // answering 401. The API always answers 401.
-func SignIn(url string) Option { return func(s *settings) { s.signIn = url } }
+func WithSignIn(url string) Option { return func(s *settings) { s.signIn = url } }
 
-// Logger sets where faults are logged, of which callers see only a 503. Default
+// WithLogger sets where faults are logged, of which callers see only a 503. Default
 // slog.Default().
-func Logger(logger *slog.Logger) Option { return func(s *settings) { s.logger = logger } }
+func WithLogger(logger *slog.Logger) Option { return func(s *settings) { s.logger = logger } }
 
-// TrustOrigins lets pages of other origins, such as "https://app.example.com",
+// WithTrustedOrigins lets pages of other origins, such as "https://app.example.com",
 // make changes. CORS headers are left to the application.
-func TrustOrigins(origins ...string) Option {
+func WithTrustedOrigins(origins ...string) Option {
 	return func(s *settings) { s.origins = append(s.origins, origins...) }
 }
 
@@ -70,7 +70,7 @@ func New(svc *apikey.Service, authorize Authorizer, options ...Option) (http.Han
 	}
 	for _, origin := range s.origins {
 		if err := h.origins.AddTrustedOrigin(origin); err != nil {
-			return nil, fmt.Errorf("admin: TrustOrigins: %w", err)
+			return nil, fmt.Errorf("admin: WithTrustedOrigins: %w", err)
 		}
 	}
 	for _, routes := range []map[string]http.Handler{api.Routes(), h.site.Routes()} {

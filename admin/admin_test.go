@@ -17,7 +17,7 @@ func TestNewSaysWhatIsMissing(t *testing.T) {
 	anyone := func(*http.Request) (admin.Caller, error) { return operator, nil }
 	_, noService := admin.New(nil, anyone)
 	_, noAuthorizer := admin.New(f.Service.Service, nil)
-	_, badOrigin := admin.New(f.Service.Service, anyone, admin.TrustOrigins("example.com"))
+	_, badOrigin := admin.New(f.Service.Service, anyone, admin.WithTrustedOrigins("example.com"))
 	for cause, err := range map[string]error{"Service": noService, "Authorizer": noAuthorizer, "TrustOrigins": badOrigin} {
 		if err == nil || !strings.Contains(err.Error(), cause) {
 			t.Errorf("got %v, want an error about %s", err, cause)
@@ -119,7 +119,7 @@ func TestTheAuthorizerSeesTheRoutersRequest(t *testing.T) {
 }
 
 func TestSignInRedirectsOnlyPages(t *testing.T) {
-	c := newFixture(t).as(admin.Caller{}, admin.SignIn("/login?next=keys"), admin.Title("Acme <keys>"))
+	c := newFixture(t).as(admin.Caller{}, admin.WithSignIn("/login?next=keys"), admin.WithTitle("Acme <keys>"))
 	c.get("/activity").wantRedirect("/login?next=keys")
 	c.post("/new", nil).want(401, "Acme &lt;keys&gt;")
 	c.api("GET /keys", "").refuses(401)

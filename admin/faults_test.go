@@ -99,7 +99,7 @@ func TestABackEndsErrorGoesOnlyToTheLog(t *testing.T) {
 	var db hookedStore
 	var log bytes.Buffer
 	f := newFixture(t, db.install(t))
-	key, c := f.issue("ada"), f.as(operator, admin.Logger(slog.New(slog.NewTextHandler(&log, nil))))
+	key, c := f.issue("ada"), f.as(operator, admin.WithLogger(slog.New(slog.NewTextHandler(&log, nil))))
 	db.fail("Keys", "EditKeys", "Audit", "Buckets")
 	for _, pattern := range allRoutes() {
 		if r := c.attempt(pattern, &key.Key).lacks("db.internal", "password"); strings.Contains(pattern, "{id}") {
@@ -116,7 +116,7 @@ func TestAnAuthorizersErrorAdmitsNobodyAndIsNotShown(t *testing.T) {
 	key := f.guarded()
 	h, err := admin.New(f.Service.Service, func(*http.Request) (admin.Caller, error) {
 		return operator, errors.Join(errBackEnd, apikey.ErrNotFound)
-	}, admin.Logger(slog.New(slog.DiscardHandler)))
+	}, admin.WithLogger(slog.New(slog.DiscardHandler)))
 	f.check(err)
 	for _, pattern := range allRoutes() {
 		client{t, h}.attempt(pattern, key).want(503).lacks("db.internal")

@@ -86,7 +86,7 @@ type client struct {
 
 func (f *fixture) as(caller admin.Caller, options ...admin.Option) client {
 	f.t.Helper()
-	options = append([]admin.Option{admin.Logger(slog.New(slog.NewTextHandler(f.t.Output(), nil)))}, options...)
+	options = append([]admin.Option{admin.WithLogger(slog.New(slog.NewTextHandler(f.t.Output(), nil)))}, options...)
 	h, err := admin.New(f.Service.Service, func(*http.Request) (admin.Caller, error) { return caller, nil }, options...)
 	f.check(err)
 	return client{f.t, h}

@@ -121,7 +121,7 @@ func TestEveryRouteHidesAKeyFromTheWrongUser(t *testing.T) {
 
 func TestEveryChangeIsRefusedAcrossSites(t *testing.T) {
 	f := newFixture(t)
-	key, c := f.guarded(), f.as(operator, admin.TrustOrigins("https://app.example.com"))
+	key, c := f.guarded(), f.as(operator, admin.WithTrustedOrigins("https://app.example.com"))
 	for _, pattern := range allRoutes() {
 		if !strings.HasPrefix(pattern, "GET ") {
 			c.attempt(pattern, key, "Sec-Fetch-Site", "cross-site").want(403)
