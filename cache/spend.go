@@ -19,21 +19,22 @@ const secondsPerHour = 3600
 // Bounds returns the start and end of the window that holds t. Both are zero
 // for Lifetime.
 func (w Window) Bounds(t time.Time) (start, end time.Time) {
-	t = t.UTC()
 	switch w {
 	case Hour:
-		start = t.Truncate(time.Hour)
-		return start, start.Add(time.Hour)
+		return fixedBounds(t.Unix(), secondsPerHour)
 	case Day:
-		start = t.Truncate(24 * time.Hour)
-		return start, start.Add(24 * time.Hour)
+		return fixedBounds(t.Unix(), 24*secondsPerHour)
 	case Month:
-		year, month, _ := t.Date()
-		start = time.Date(year, month, 1, 0, 0, 0, 0, time.UTC)
-		return start, start.AddDate(0, 1, 0)
+		year, month, _ := t.UTC().Date()
+		return time.Date(year, month, 1, 0, 0, 0, 0, time.UTC), time.Date(year, month+1, 1, 0, 0, 0, 0, time.UTC)
 	default:
 		return time.Time{}, time.Time{}
 	}
+}
+
+func fixedBounds(unix, length int64) (start, end time.Time) {
+	unix -= (unix%length + length) % length
+	return time.Unix(unix, 0).UTC(), time.Unix(unix+length, 0).UTC()
 }
 
 // Amounts holds one number for each Window.
