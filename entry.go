@@ -120,6 +120,7 @@ func (s *Service) loadEntry(ctx context.Context, plain string) (id string, e *en
 		if match, ok := k.Find(hashes); ok {
 			e = s.newEntry(k, use)
 			e.retires, e.foreign = match.Until, !secret.Valid(plain)
+			k.ForgetHashes()
 			return k.ID, e, nil
 		}
 	}

@@ -37,7 +37,7 @@ func (deaf) Notify(context.Context) error { return nil }
 
 func loseNotices(c *apikey.Config) { c.Cache = deaf{c.Cache} }
 
-func (n *node) degraded(part string) bool {
+func (n *node) degraded(part apikey.Part) bool {
 	return slices.ContainsFunc(n.Health().Degraded, func(d apikey.Degradation) bool { return d.Part == part })
 }
 

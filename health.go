@@ -41,11 +41,20 @@ type Health struct {
 
 // Degradation is one thing that does not work.
 type Degradation struct {
-	// Part is "store" (reading keys), "usage" (writing it), "cache", or
-	// "service" once that is closed.
-	Part    string `json:"part"`
+	Part    Part   `json:"part"`
 	Message string `json:"message"`
 }
+
+// Part names something that can be degraded.
+type Part string
+
+// The parts.
+const (
+	PartStore   Part = "store" // reading keys
+	PartUsage   Part = "usage" // writing it
+	PartCache   Part = "cache"
+	PartService Part = "service" // once it is closed
+)
 
 // OK reports whether nothing is degraded.
 func (h Health) OK() bool { return len(h.Degraded) == 0 }
@@ -62,22 +71,22 @@ func (s *Service) Health() Health {
 	if !s.cfg.Disable.RequestLog {
 		h.ShedLogRecords = usage.ShedLog
 	}
-	note := func(part string, err error) {
+	note := func(part Part, err error) {
 		if err != nil {
 			h.Degraded = append(h.Degraded, Degradation{part, err.Error()})
 		}
 	}
 	if s.closing.Load() {
-		note("service", ErrClosed)
+		note(PartService, ErrClosed)
 	}
-	note("store", table.FeedErr)
+	note(PartStore, table.FeedErr)
 	if err := s.flushErr.Load(); err != nil {
-		note("usage", *err)
+		note(PartUsage, *err)
 	}
 	if reporter, ok := s.cfg.Cache.(cache.Reporter); ok {
 		report := reporter.Report()
 		h.CacheFaults, h.Fallbacks = report.Faults, report.Fallbacks
-		note("cache", report.Err)
+		note(PartCache, report.Err)
 	}
 	return h
 }
@@ -98,7 +107,7 @@ type Observation struct {
 	// Exceeded says that it did not fit a limit, admitted or not.
 	Exceeded bool
 
-	// Warm says that its key was in memory.
+	// Warm says that its key was in memory. It is false if it had none.
 	Warm bool
 
 	Status   int

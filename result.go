@@ -81,16 +81,21 @@ func (a *admission) result() *Result {
 
 // Finish ends a request that [Service.ValidateKey] allowed: it frees the
 // request's slot and records its usage. The key, time and address are those of
-// the request, and so are Endpoint, UserAgent and Duration if u has none. A
-// field that TrackUsage would refuse is corrected, so the request always counts.
+// the request, and so are Endpoint, Method, UserAgent and Duration if u has
+// none. A field that TrackUsage would refuse is corrected, so the request counts.
 //
 // Finish does nothing on a nil Result, a refusal, a dry run, a Result of
-// [Middleware], or a second call, so it is safe to defer.
+// [Middleware], or a second call. So a deferred call can stand in for a panic:
+//
+//	defer result.Finish(apikey.Usage{Status: 500})
+//	work()
+//	result.Finish(apikey.Usage{Status: 200})
 func (r *Result) Finish(u Usage) {
 	if r == nil || r.open == nil || r.open.finished.Swap(true) {
 		return
 	}
-	u.Endpoint, u.UserAgent = cmp.Or(u.Endpoint, r.open.usage.Endpoint), cmp.Or(u.UserAgent, r.open.usage.UserAgent)
+	given := &r.open.usage
+	u.Endpoint, u.Method, u.UserAgent = cmp.Or(u.Endpoint, given.Endpoint), cmp.Or(u.Method, given.Method), cmp.Or(u.UserAgent, given.UserAgent)
 	r.open.finish(new(r.open.svc.recordOf(&u)))
 }
 

@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"math"
 	"net/http"
+	"net/netip"
 	"slices"
 	"strings"
 	"sync"
@@ -313,4 +314,18 @@ func TestTrackUsageNamesInvalidFields(t *testing.T) {
 	n.trackUsage("key_"+strings.Repeat("a", 26), apikey.Usage{}) // no key has it, which must not spoil the batch
 	n.trackUsage(key.ID, apikey.Usage{})
 	n.wantRecorded(key.ID, 1)
+}
+
+type panickingSource struct{}
+
+func (panickingSource) Locate(netip.Addr) (country, region string) { panic("broken") }
+func (panickingSource) Risk(netip.Addr) float64                    { panic("broken") }
+
+func TestUsageSurvivesAPanicInAGeolocatorOrReputation(t *testing.T) {
+	n := newNode(t, func(c *apikey.Config) {
+		c.Usage.Geolocator, c.Security.Reputation = panickingSource{}, panickingSource{}
+	})
+	key := n.key()
+	n.get(key.Secret).want(t, "")
+	equal(t, "requests", n.stats(key.ID).TotalRequests, 1)
 }

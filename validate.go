@@ -30,8 +30,9 @@ type ValidateRequest struct {
 	NamedLimits []string
 	Cost        int64 // default 1
 
-	// Endpoint and UserAgent go into the usage record.
+	// These go into the usage record, as in [Usage].
 	Endpoint  string
+	Method    string
 	UserAgent string
 
 	// DryRun gives the answer that the request would get, and charges and
@@ -43,8 +44,8 @@ type ValidateRequest struct {
 // [Result.Finish] when the work is done: until then the request holds a
 // concurrency slot and has no usage record.
 //
-// A refusal is a Result. An error means that req is invalid or that the
-// service could not find out, and says nothing about the key.
+// A refusal is a Result. An error means that req is invalid, that ctx ended or
+// that the service could not find out, and says nothing about the key.
 func (s *Service) ValidateKey(ctx context.Context, req ValidateRequest) (*Result, error) {
 	d := demand{environment: req.Environment, names: req.NamedLimits, cost: cmp.Or(req.Cost, 1)}
 	d.requireAll(req.Require)
@@ -62,7 +63,7 @@ func (s *Service) ValidateKey(ctx context.Context, req ValidateRequest) (*Result
 	a := &admission{addr: req.ClientIP.Unmap().WithZone(""), dryRun: req.DryRun}
 	a.begin(s)
 	err := a.decide(ctx, secrets, &d)
-	result, usage := a.result(), Usage{Endpoint: req.Endpoint, UserAgent: req.UserAgent}
+	result, usage := a.result(), Usage{Endpoint: req.Endpoint, Method: req.Method, UserAgent: req.UserAgent}
 	if result.Allowed && !req.DryRun {
 		result.open = &openRequest{admission: a, usage: usage}
 		return result, nil

@@ -18,7 +18,7 @@ func TestNewSaysWhatIsMissing(t *testing.T) {
 	_, noService := admin.New(nil, anyone)
 	_, noAuthorizer := admin.New(f.Service.Service, nil)
 	_, badOrigin := admin.New(f.Service.Service, anyone, admin.WithTrustedOrigins("example.com"))
-	for cause, err := range map[string]error{"Service": noService, "Authorizer": noAuthorizer, "TrustOrigins": badOrigin} {
+	for cause, err := range map[string]error{"Service": noService, "Authorizer": noAuthorizer, "WithTrustedOrigins": badOrigin} {
 		if err == nil || !strings.Contains(err.Error(), cause) {
 			t.Errorf("got %v, want an error about %s", err, cause)
 		}

@@ -49,11 +49,11 @@ func collectHealth(ch chan<- prometheus.Metric, h apikey.Health) {
 	for _, f := range figures(h) {
 		ch <- prometheus.MustNewConstMetric(f.desc, f.kind, f.value)
 	}
-	parts := map[string]float64{"store": 0, "usage": 0, "cache": 0, "service": 0}
+	parts := map[apikey.Part]float64{apikey.PartStore: 0, apikey.PartUsage: 0, apikey.PartCache: 0, apikey.PartService: 0}
 	for _, d := range h.Degraded {
 		parts[d.Part] = 1
 	}
 	for part, value := range parts {
-		ch <- prometheus.MustNewConstMetric(degraded, prometheus.GaugeValue, value, part)
+		ch <- prometheus.MustNewConstMetric(degraded, prometheus.GaugeValue, value, string(part))
 	}
 }

@@ -102,10 +102,7 @@ func (d *delta) record(l *Ledger, r *Record) {
 	at, micros := r.Time.UnixMicro(), r.Duration.Microseconds()
 	h := d.hour(l, r.Time.Unix())
 	if r.Refusal == "" {
-		h.counts.Requests++
-		h.counts.Micros += micros
-		h.counts.BytesIn += r.BytesIn
-		h.counts.BytesOut += r.BytesOut
+		h.counts.Add(store.Counts{Requests: 1, Micros: micros, BytesIn: r.BytesIn, BytesOut: r.BytesOut})
 		if r.Status >= 400 {
 			h.counts.Failed++
 		}
@@ -127,7 +124,7 @@ func (d *delta) record(l *Ledger, r *Record) {
 	}
 
 	// A key may take half of the buffer, so a busy one leaves room for others.
-	if len(d.log) <= l.cfg.LogBuffer/2 && take(&l.logRoom) {
+	if len(d.log) < (l.cfg.LogBuffer+1)/2 && take(&l.logRoom) {
 		kept := *r
 		kept.Method, kept.Route, kept.UserAgent = keep(r.Method, maxMethod), keep(r.Route, MaxEndpoint), keep(r.UserAgent, maxUserAgent)
 		d.log = append(d.log, kept)

@@ -19,6 +19,7 @@ import (
 	"time"
 
 	"github.com/puzpuzpuz/xsync/v4"
+	"golang.org/x/time/rate"
 
 	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/detect"
@@ -68,6 +69,7 @@ type Ledger struct {
 	logRoom, detailRoom  atomic.Int64
 	shedLog, shedDetails atomic.Int64 // of the tallies that were taken
 	crowded              chan struct{}
+	panics               rate.Sometimes
 
 	turn    chan struct{} // held by the flush that is running
 	batches int64
@@ -80,6 +82,7 @@ func New(cfg Config) *Ledger {
 		cfg:     cfg,
 		writer:  rand.Text(),
 		tallies: xsync.NewMap[string, *tally](),
+		panics:  rate.Sometimes{Interval: time.Minute},
 		crowded: make(chan struct{}, 1),
 		turn:    make(chan struct{}, 1),
 	}

@@ -102,7 +102,7 @@ func (e *entry) addSource(l *Ledger, hour int, s source, n sourceCounts) {
 		First: time.UnixMicro(min(n.first, now)), Last: time.UnixMicro(min(n.last, now)),
 	}
 	if l.cfg.Reputation != nil && s.addr.IsValid() {
-		sample.Reputation = l.cfg.Reputation(s.addr)
+		l.survive("Reputation", func() { sample.Reputation = l.cfg.Reputation(s.addr) })
 	}
 	e.samples = append(e.samples, sample)
 }
@@ -110,11 +110,24 @@ func (e *entry) addSource(l *Ledger, hour int, s source, n sourceCounts) {
 // locate asks the geolocator, and falls back on the country that a proxy gave.
 func (l *Ledger) locate(s source) (country, region string) {
 	if l.cfg.Locate != nil && s.addr.IsValid() {
-		if country, region = l.cfg.Locate(s.addr); country != "" {
+		l.survive("Geolocator", func() { country, region = l.cfg.Locate(s.addr) })
+		if country != "" {
 			return text.Clean(country, maxPlaceName), text.Clean(region, maxPlaceName)
 		}
 	}
 	return s.country, ""
+}
+
+// survive calls the application's code, whose panic must not cost a batch.
+func (l *Ledger) survive(name string, call func()) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			l.panics.Do(func() {
+				l.cfg.Logger.Error("apikey: the "+name+" panicked; usage is written without it", "panic", cause)
+			})
+		}
+	}()
+	call()
 }
 
 func (l *Ledger) storedAddr(addr netip.Addr) netip.Addr {

@@ -175,62 +175,23 @@ func (d *Detail) Merge(encoded []byte) error {
 	}
 	in := wire.NewReader(encoded)
 	in.Version(version)
-	bins := in.Len()
-	if in.Err() != nil {
-		return in.Err()
-	}
-	r := varints{data: in.Rest()}
-	for index := int64(0); bins > 0; bins-- {
-		if index += r.next(); index < 0 || index > maxIndex {
+	for index, bins := int64(0), in.Len(); bins > 0; bins-- {
+		if index += in.Int(); index < 0 || index > maxIndex {
 			return wire.ErrCorrupt
 		}
 		d.reach(int(index))
-		d.latency[index] += r.next()
+		d.latency[index] += in.Int()
 	}
-	for r.at < len(r.data) {
-		kind, name := Kind(r.next()), r.bytes()
-		stat := Stat{r.next(), r.next(), r.next()}
+	for len(in.Rest()) > 0 {
+		kind, name := Kind(in.Int()), in.Bytes()
+		stat := Stat{in.Int(), in.Int(), in.Int()}
 		if sum := d.stats[Label{kind, string(name)}]; sum != nil { // does not allocate
 			sum.add(stat)
 		} else {
 			d.Add(Label{kind, string(name)}, stat)
 		}
 	}
-	if r.at > len(r.data) {
-		return wire.ErrCorrupt
-	}
-	return nil
-}
-
-// varints reads as a wire.Reader does, but moves an offset and not a slice,
-// which spares the collector's write barrier. A report reads some 200,000
-// numbers. After a failure, at is past the end.
-type varints struct {
-	data []byte
-	at   int
-}
-
-func (r *varints) next() int64 {
-	var n uint64
-	for shift := uint(0); shift < 64 && r.at < len(r.data); shift += 7 {
-		b := r.data[r.at]
-		r.at++
-		if n |= uint64(b&0x7f) << shift; b < 0x80 {
-			return int64(n>>1) ^ -int64(n&1)
-		}
-	}
-	r.at = len(r.data) + 1
-	return 0
-}
-
-func (r *varints) bytes() []byte {
-	n := r.next()
-	if n < 0 || n > int64(len(r.data)-r.at) {
-		r.at = len(r.data) + 1
-		return nil
-	}
-	r.at += int(n)
-	return r.data[r.at-int(n) : r.at]
+	return in.Err()
 }
 
 // Absorb adds other to d.

@@ -25,28 +25,32 @@ func AppendString(b []byte, s string) []byte {
 // Reader reads what the Append functions wrote. After a failure every read
 // returns zero, so a caller checks Err once, at the end.
 type Reader struct {
-	rest []byte
+	data []byte
+	at   int // moving a slice would cost a write barrier for each number
 	err  error
 }
 
 // NewReader returns a Reader of b.
-func NewReader(b []byte) *Reader { return &Reader{rest: b} }
+func NewReader(b []byte) *Reader { return &Reader{data: b} }
 
 // Int reads a number.
 func (r *Reader) Int() int64 {
-	n, size := binary.Varint(r.rest)
-	if size <= 0 {
-		r.Fail(ErrCorrupt)
-		return 0
+	var n uint64
+	for shift := uint(0); shift < 64 && r.at < len(r.data); shift += 7 {
+		b := r.data[r.at]
+		r.at++
+		if n |= uint64(b&0x7f) << shift; b < 0x80 {
+			return int64(n>>1) ^ -int64(n&1)
+		}
 	}
-	r.rest = r.rest[size:]
-	return n
+	r.Fail(ErrCorrupt)
+	return 0
 }
 
 // Len reads a count of things that follow, each at least one byte long.
 func (r *Reader) Len() int {
 	n := r.Int()
-	if n < 0 || n > int64(len(r.rest)) {
+	if n < 0 || n > int64(len(r.data)-r.at) {
 		r.Fail(ErrCorrupt)
 		return 0
 	}
@@ -56,9 +60,8 @@ func (r *Reader) Len() int {
 // Bytes reads a string without copying it.
 func (r *Reader) Bytes() []byte {
 	n := r.Len()
-	b := r.rest[:n:n]
-	r.rest = r.rest[n:]
-	return b
+	r.at += n
+	return r.data[r.at-n : r.at : r.at]
 }
 
 // Text reads a string.
@@ -72,12 +75,12 @@ func (r *Reader) Version(want int64) {
 }
 
 // Rest returns the bytes not yet read.
-func (r *Reader) Rest() []byte { return r.rest }
+func (r *Reader) Rest() []byte { return r.data[r.at:] }
 
 // Fail ends the reading with err, unless it has failed already.
 func (r *Reader) Fail(err error) {
 	if r.err == nil {
-		r.rest, r.err = nil, err
+		r.at, r.err = len(r.data), err
 	}
 }
 
