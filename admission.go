@@ -37,6 +37,7 @@ type admission struct {
 	used     [1]cache.Spend // backs decision.Used on a route without named limits
 	slot     cache.Hold
 
+	lane    ledger.Lane
 	entered bool // counted as in flight
 	warm    bool // the key was in memory
 	charged bool // and not refunded
@@ -128,7 +129,7 @@ func (a *admission) refund() {
 }
 
 func (a *admission) spend(cost int64) {
-	a.svc.ledger.Spend(&a.entry.account, a.entry.pool, a.terms.Quotas, cache.SpendAt(a.decision.Now, 0).Hour, cost)
+	a.svc.ledger.Spend(&a.entry.account, &a.lane, a.entry.pool, a.terms.Quotas, cache.SpendAt(a.decision.Now, 0).Hour, cost)
 }
 
 // ask puts a charge to the cache.
@@ -191,7 +192,7 @@ func (a *admission) finish(r *ledger.Record) {
 			if a.entry.foreign {
 				redact(r, a.secret)
 			}
-			s.ledger.Record(&a.entry.account, r)
+			s.ledger.Record(&a.entry.account, &a.lane, r)
 		}
 		if observers := s.observers.Load(); observers != nil {
 			a.tell(*observers, r)

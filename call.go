@@ -122,6 +122,8 @@ func (c *call) record(record *ledger.Record) {
 		record.BytesIn = v.body.Bytes()
 	}
 	v.finish(record)
+	lane := v.lane // which the pool keeps with its core
 	*v = visit{}
+	v.lane = lane
 	visits.Put(v)
 }

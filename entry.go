@@ -53,7 +53,7 @@ func (s *Service) newEntry(k *record.Key, use KeyUse) *entry {
 	if e.tier == nil {
 		return e
 	}
-	e.plan, e.effective = e.tier.plan, intersect(s.catalog.granted(k), e.tier.Permissions)
+	e.plan, e.effective = e.tier.plan, e.tier.share(intersect(s.catalog.granted(k), e.tier.Permissions))
 	if len(k.Overrides) > 0 {
 		e.plan = newPlan(overridesOf(k).applyTo(e.tier.Limits))
 	}

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/puzpuzpuz/xsync/v4"
+
 	"github.com/apikey/apikey/internal/record"
 )
 
@@ -176,6 +178,16 @@ type catalog struct {
 type tier struct {
 	Tier
 	plan *plan // of its keys that override nothing
+	sets *xsync.Map[string, []Permission]
+}
+
+// share returns the one copy of a set of permissions that the tier's keys use.
+func (t *tier) share(set []Permission) []Permission {
+	const maxSets = 1000
+	if t.sets.Size() < maxSets {
+		set, _ = t.sets.LoadOrStore(strings.Join(convert[string](set), " "), set)
+	}
+	return set
 }
 
 func newCatalog(tiers []Tier, roles map[string][]Permission) *catalog {
@@ -185,7 +197,7 @@ func newCatalog(tiers []Tier, roles map[string][]Permission) *catalog {
 		if !ranked {
 			t.Rank = i + 1
 		}
-		c.tiers[t.Name] = &tier{t, newPlan(t.Limits)}
+		c.tiers[t.Name] = &tier{t, newPlan(t.Limits), xsync.NewMap[string, []Permission]()}
 		c.ranked = append(c.ranked, c.tiers[t.Name])
 		c.known = append(c.known, t.Permissions...)
 		c.limits = slices.AppendSeq(c.limits, maps.Keys(t.Limits.Named))

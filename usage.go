@@ -70,7 +70,7 @@ func (s *Service) TrackUsage(_ context.Context, keyID string, u Usage) error {
 		return ErrClosed
 	}
 	defer s.leave()
-	s.ledger.Record(&ledger.Account{KeyID: keyID}, new(s.recordOf(&u)))
+	s.ledger.Record(&ledger.Account{KeyID: keyID}, new(ledger.Lane), new(s.recordOf(&u)))
 	return nil
 }
 

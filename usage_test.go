@@ -329,3 +329,23 @@ func TestUsageSurvivesAPanicInAGeolocatorOrReputation(t *testing.T) {
 	n.get(key.Secret).want(t, "")
 	equal(t, "requests", n.stats(key.ID).TotalRequests, 1)
 }
+
+func TestAVeryBusyKeyIsCountedExactlyThroughFlushes(t *testing.T) {
+	const callers, each = 8, 3000
+	n := newNode(t, withLimits(apikey.Limits{Total: 1e6}), func(c *apikey.Config) { c.Usage.RequestLogBuffer = 10 })
+	key, h := n.key(), apikey.Middleware(n.Service)(okHandler)
+	var group sync.WaitGroup
+	for range callers {
+		group.Go(func() {
+			w, r := headersOnly{}, request(key.Secret)
+			for i := range each {
+				if h.ServeHTTP(w, r); i == each/2 {
+					equal(t, "flush", n.Flush(t.Context()), nil)
+				}
+			}
+		})
+	}
+	group.Wait()
+	equal(t, "spend that a new cache restores", n.restart().used(key.ID), fmt.Sprint("total=", callers*each))
+	equal(t, "requests", n.stats(key.ID).Endpoints[0].Requests, callers*each)
+}

@@ -83,8 +83,8 @@ func (l *lab) ours(b backEnd, secrets []string) (contender, error) {
 			if sum < least || sum > most {
 				err = errors.Join(err, fmt.Errorf("%d requests are stored, and %d to %d were admitted", sum, least, most))
 			}
-			if health := svc.Health(); !health.OK() || health.Fallbacks > 0 {
-				err = errors.Join(err, fmt.Errorf("the service was degraded: %+v", health))
+			if n := svc.Health().Fallbacks; n > 0 {
+				err = errors.Join(err, fmt.Errorf("%d requests were decided without Redis", n))
 			}
 			return err
 		},

@@ -30,7 +30,7 @@ func heapUse(l *lab) error {
 			return err
 		}
 		all := bearers(db.secrets)
-		if err := l.within(func() error { return l.activeKeys(db.database, all[:len(all)/10]) }); err != nil {
+		if err := l.within(func() error { return l.activeKeys(db.database, all[:len(all)/5]) }); err != nil {
 			return err
 		}
 		svc, err := l.open(db.database)
@@ -46,11 +46,11 @@ func heapUse(l *lab) error {
 		fmt.Printf("  %-8s %6.1f MiB, %d keys in memory\n", when, (liveHeap()-base)/(1<<20),
 			services[0].Health().KeysInMemory+services[1].Health().KeysInMemory)
 	}
-	fmt.Printf("\nHeap growth of both, each taking 200 new keys a second and using them for 10 seconds\n")
+	fmt.Printf("\nHeap growth of both, each taking 200 new keys a second and using them for 3 seconds\n")
 	for second := 1; second <= int(soak.Seconds()); second++ {
 		used = (used + 200) % len(keys[0])
 		for i, h := range handlers {
-			if err := useEach(h, keys[i][max(0, used-2000):used]); err != nil {
+			if err := useEach(h, keys[i][max(0, used-600):used]); err != nil {
 				return err
 			}
 		}

@@ -18,8 +18,8 @@ import (
 )
 
 var (
-	rounds  = flag.Int("rounds", 5, "rounds for each contender")
-	span    = flag.Duration("time", 4*time.Second, "length of a round")
+	rounds  = flag.Int("rounds", 3, "rounds for each contender")
+	span    = flag.Duration("time", 6*time.Second, "length of a round")
 	only    = flag.String("only", "", "run only the loads whose title holds this")
 	profile = flag.String("cpuprofile", "", "run apikey alone, and write a CPU profile to this file")
 	stored  = flag.Int("keys", 100_000, "scale: the smaller number of stored keys; memory: half of the keys")

@@ -1,29 +1,28 @@
 package memory
 
 import (
-	"math"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/time/rate"
-
 	"github.com/apikey/apikey/cache"
 )
 
-// account is the state of one subject.
+// account is the state of one subject. Its times are Unix microseconds.
 type account struct {
 	mu       sync.Mutex
-	retired  bool          // dropped from the cache; the caller must look again
-	idle     time.Duration // since the last charge, as the sweeper counts it
 	inFlight atomic.Int64
-	now      time.Time // the latest time seen, on the wall clock only
+	now      int64 // the latest time seen
 	main     cache.Spend
-	named    map[string]cache.Spend
 
-	shape        cache.Bucket // what bucket was made for
-	bucket       *rate.Limiter
-	blockedUntil time.Time
+	// The bucket lacks missing tokens at now, and regains rate a second. It is
+	// kept here, and not in a rate.Limiter, to spare a second lock and cache line.
+	missing, rate float64
+	blockedUntil  int64
+
+	idle    time.Duration // since the last charge, as the sweeper counts it
+	retired bool          // dropped from the cache; the caller must look again
+	named   map[string]cache.Spend
 }
 
 func newAccount(spends map[string]cache.Spend) *account {
@@ -64,13 +63,14 @@ func (a *account) charge(c *cache.Charge, d *cache.Decision) bool {
 	if c.Cost == 0 {
 		return true
 	}
-	a.now = d.Now
-	if c.Bucket.Capacity > 0 && c.Bucket != a.shape {
-		a.reshape(c.Bucket)
+	now := d.Now.UnixMicro()
+	a.missing, a.now = a.missingAt(now), now
+	if c.Bucket.Capacity > 0 {
+		a.missing, a.rate = min(a.missing, float64(c.Bucket.Capacity)), c.Bucket.Rate
 	}
 	if d.Exceeded = !c.Fits(d); d.Exceeded && !c.Observe {
 		if coolOff := c.CoolOff(d); coolOff > 0 {
-			a.blockedUntil, d.Blocked = d.Now.Add(coolOff), coolOff
+			a.blockedUntil, d.Blocked = now+coolOff.Microseconds(), coolOff
 		}
 		return true
 	}
@@ -83,7 +83,7 @@ func (a *account) charge(c *cache.Charge, d *cache.Decision) bool {
 	}
 	d.Admitted, d.Hold = true, tokenless{a}
 	if c.Bucket.Capacity > 0 && d.WholeTokens() >= c.Cost {
-		a.bucket.ReserveN(d.Now, int(c.Cost))
+		a.missing += float64(c.Cost)
 		d.Tokens, d.Hold = max(0, d.Tokens-float64(c.Cost)), a
 	}
 	if c.Concurrent > 0 {
@@ -93,47 +93,23 @@ func (a *account) charge(c *cache.Charge, d *cache.Decision) bool {
 }
 
 func (a *account) read(c *cache.Charge, d *cache.Decision) {
-	*d = cache.Decision{Now: c.Now.Round(0), Used: d.Used[:0], InFlight: a.inFlight.Load()}
-	if d.Now.Before(a.now) {
-		d.Now = a.now
-	}
-	hour := cache.SpendAt(d.Now, 0).Hour
-	if a.main.Hour > hour { // restored from a node whose clock was ahead
-		hour, d.Now = a.main.Hour, a.main.Time()
-	}
+	const microsPerHour = int64(time.Hour / time.Microsecond)
+	// The counters may have been restored from a node whose clock was ahead.
+	now := max(c.Now.UnixMicro(), a.now, a.main.Hour*microsPerHour)
+	d.Admitted, d.Exceeded, d.Hold, d.Tokens, d.Blocked = false, false, nil, 0, 0
+	d.Now, d.Used, d.InFlight = time.UnixMicro(now), d.Used[:0], a.inFlight.Load()
 	for i := range c.Quotas {
 		d.Used = append(d.Used, a.spend(c.Quotas[i].Name))
-		d.Used[i].Advance(hour)
+		d.Used[i].Advance(now / microsPerHour)
 	}
-	if c.Bucket.Capacity == 0 {
-		return
-	}
-	d.Tokens = max(0, float64(c.Bucket.Capacity)-a.missing(d.Now))
-	if d.Now.Before(a.blockedUntil) {
-		d.Blocked = a.blockedUntil.Sub(d.Now)
+	if c.Bucket.Capacity > 0 {
+		d.Tokens = max(0, float64(c.Bucket.Capacity)-a.missingAt(now))
+		d.Blocked = time.Duration(max(0, a.blockedUntil-now)) * time.Microsecond
 	}
 }
 
-// missing returns how many tokens the bucket lacks at now.
-func (a *account) missing(now time.Time) float64 {
-	if a.bucket == nil {
-		return 0
-	}
-	return float64(a.bucket.Burst()) - a.bucket.TokensAt(now)
-}
-
-// reshape replaces the bucket by one that lacks as many tokens.
-func (a *account) reshape(shape cache.Bucket) {
-	capacity := int(min(shape.Capacity, math.MaxInt))
-	missing := min(a.missing(a.now), float64(capacity))
-	a.shape, a.bucket = shape, rate.NewLimiter(rate.Limit(shape.Rate), capacity)
-	if missing > 0 {
-		// Only whole tokens can be taken, so take them early enough for the
-		// excess to have grown back.
-		whole := math.Ceil(missing)
-		early := time.Duration((whole - missing) / shape.Rate * float64(time.Second))
-		a.bucket.ReserveN(a.now.Add(-early), int(whole))
-	}
+func (a *account) missingAt(now int64) float64 {
+	return max(0, a.missing-float64(now-a.now)*a.rate/1e6)
 }
 
 // Release implements [cache.Hold].
@@ -156,9 +132,7 @@ func (a *account) refund(c *cache.Charge, tokens int64) {
 		spend.Add(cache.SpendAt(c.Now, -c.Cost))
 		a.setSpend(q.Name, spend)
 	}
-	if tokens > 0 {
-		a.bucket.ReserveN(a.now, -int(tokens))
-	}
+	a.missing = max(0, a.missing-float64(tokens))
 }
 
 // retire adds to the account's idle time, and retires it once it holds nothing
@@ -168,7 +142,7 @@ func (a *account) retire(elapsed time.Duration) bool {
 	defer a.mu.Unlock()
 	idle := a.idle // the sweep before this one may have come right after a charge
 	a.idle += elapsed
-	now := a.now.Add(idle)
-	a.retired = idle >= cache.ForgetAfter && a.inFlight.Load() == 0 && !now.Before(a.blockedUntil) && a.missing(now) <= 0
+	now := a.now + idle.Microseconds()
+	a.retired = idle >= cache.ForgetAfter && a.inFlight.Load() == 0 && now >= a.blockedUntil && a.missingAt(now) == 0
 	return a.retired
 }

@@ -32,6 +32,7 @@ const (
 type delta struct {
 	generation  int64
 	regenerated bool // the generation rose during this delta
+	side        bool
 	attempts    int64
 	lastUsed    int64
 	lastAddr    netip.Addr
@@ -47,13 +48,12 @@ type delta struct {
 	firstHour   [1]hour
 	firstCell   [1]row[cell, cellCounts]
 	firstSource [1]row[source, sourceCounts]
-	firstBins   [4]rollup.Bin
 }
 
 type hour struct {
 	start   int64 // Unix seconds
 	counts  store.Counts
-	latency rollup.Histogram
+	latency rollup.Tally
 	cells   table[cell, cellCounts]
 	sources table[source, sourceCounts]
 }
@@ -78,8 +78,8 @@ type sourceCounts struct {
 	first, last                  int64 // Unix microseconds
 }
 
-func newDelta(keyID string) *delta {
-	d := &delta{keyID: keyID}
+func newDelta(id tallyID) *delta {
+	d := &delta{keyID: id.keyID, side: id.side > 0}
 	d.spends, d.hours = d.firstSpend[:0], d.firstHour[:0]
 	return d
 }
@@ -124,7 +124,7 @@ func (d *delta) record(l *Ledger, r *Record) {
 	}
 
 	// A key may take half of the buffer, so a busy one leaves room for others.
-	if len(d.log) < (l.cfg.LogBuffer+1)/2 && take(&l.logRoom) {
+	if !d.side && len(d.log) < (l.cfg.LogBuffer+1)/2 && take(&l.logRoom) {
 		kept := *r
 		kept.Method, kept.Route, kept.UserAgent = keep(r.Method, maxMethod), keep(r.Route, MaxEndpoint), keep(r.UserAgent, maxUserAgent)
 		d.log = append(d.log, kept)
@@ -155,7 +155,7 @@ func (d *delta) hour(l *Ledger, unix int64) *hour {
 	h := hour{start: start}
 	switch n := len(d.hours); {
 	case n == 0:
-		h.latency, h.cells.rows, h.sources.rows = d.firstBins[:0], d.firstCell[:0], d.firstSource[:0]
+		h.cells.rows, h.sources.rows = d.firstCell[:0], d.firstSource[:0]
 	case n >= freeHours && !d.takeDetail(l):
 		d.shedDetail++
 		return &d.hours[n-1] // counted, though in the wrong hour
@@ -176,7 +176,7 @@ func (d *delta) cell(l *Ledger, h *hour, r *Record) *cellCounts {
 		d.shedDetail++
 		return h.cells.get(cell{status: r.Status, route: rollup.Other, features: r.Features})
 	}
-	c.method, c.route = strings.Clone(c.method), strings.Clone(c.route)
+	c.method, c.route = l.intern(c.method), l.intern(c.route)
 	return h.cells.add(c)
 }
 

@@ -49,21 +49,24 @@ func (l *Ledger) FlushIf(ctx context.Context, needed func() bool) error {
 			return err
 		}
 	}
-	ids := make([]string, 0, l.tallies.Size())
+	var bySide [sideCount + 1][]string
 	for id := range l.tallies.All() {
-		ids = append(ids, id)
+		bySide[id.side] = append(bySide[id.side], id.keyID)
 	}
-	slices.Sort(ids)
-	for chunk := range slices.Chunk(slices.Compact(ids), batchKeys) {
-		if err := l.write(ctx, l.takeBatch(chunk)); err != nil {
-			return err
+	for side, ids := range bySide {
+		slices.Sort(ids)
+		for chunk := range slices.Chunk(slices.Compact(ids), batchKeys) {
+			if err := l.write(ctx, l.takeBatch(chunk, uint8(side))); err != nil {
+				return err
+			}
 		}
 	}
+	l.names.Clear()
 	return nil
 }
 
 // takeBatch moves the keys' tallies into a new pending batch.
-func (l *Ledger) takeBatch(keyIDs []string) *batch {
+func (l *Ledger) takeBatch(keyIDs []string, side uint8) *batch {
 	l.batches++
 	b := &batch{
 		scope:   store.UsageScope{Writer: l.writer, Batch: l.batches, KeyIDs: keyIDs},
@@ -71,7 +74,7 @@ func (l *Ledger) takeBatch(keyIDs []string) *batch {
 	}
 	l.pending.Store(b) // first, so that HoldsSpend never overlooks a key
 	for _, id := range keyIDs {
-		t, _ := l.tallies.LoadAndDelete(id)
+		t, _ := l.tallies.LoadAndDelete(tallyID{id, side})
 		t.mu.Lock()
 		d := t.delta
 		t.delta = nil

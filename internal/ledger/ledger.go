@@ -14,7 +14,7 @@ import (
 	"crypto/rand"
 	"log/slog"
 	"net/netip"
-	"sync"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -64,7 +64,8 @@ type Finding struct {
 type Ledger struct {
 	cfg     Config
 	writer  string
-	tallies *xsync.Map[string, *tally]
+	tallies *xsync.Map[tallyID, *tally]
+	names   *xsync.Map[string, string] // see intern
 
 	logRoom, detailRoom  atomic.Int64
 	shedLog, shedDetails atomic.Int64 // of the tallies that were taken
@@ -81,7 +82,8 @@ func New(cfg Config) *Ledger {
 	l := &Ledger{
 		cfg:     cfg,
 		writer:  rand.Text(),
-		tallies: xsync.NewMap[string, *tally](),
+		tallies: xsync.NewMap[tallyID, *tally](),
+		names:   xsync.NewMap[string, string](),
 		panics:  rate.Sometimes{Interval: time.Minute},
 		crowded: make(chan struct{}, 1),
 		turn:    make(chan struct{}, 1),
@@ -95,43 +97,10 @@ func New(cfg Config) *Ledger {
 // lost.
 func (l *Ledger) Crowded() <-chan struct{} { return l.crowded }
 
-// Account is a caller's handle on one key's tally. It must not be copied.
-type Account struct {
-	KeyID string
-
-	// UserID and Generation may be zero if the caller has not read the key.
-	UserID     string
-	Generation int64
-
-	tally atomic.Pointer[tally]
-}
-
-// tally guards a delta until a flush takes it and leaves nil.
-type tally struct {
-	mu    sync.Mutex
-	delta *delta
-}
-
-// lock returns the account's tally, locked and holding a delta.
-func (l *Ledger) lock(a *Account) *tally {
-	for t := a.tally.Load(); ; {
-		if t != nil {
-			t.mu.Lock()
-			if t.delta != nil {
-				t.delta.identify(a)
-				return t
-			}
-			t.mu.Unlock()
-		}
-		t, _ = l.tallies.LoadOrCompute(a.KeyID, func() (*tally, bool) { return &tally{delta: newDelta(a.KeyID)}, false })
-		a.tally.Store(t)
-	}
-}
-
 // Spend notes that the key took cost from each of the quotas, at a time in the
 // given hour. A refund has a negative cost.
-func (l *Ledger) Spend(a *Account, pool string, quotas []cache.Quota, hour, cost int64) {
-	t := l.lock(a)
+func (l *Ledger) Spend(a *Account, lane *Lane, pool string, quotas []cache.Quota, hour, cost int64) {
+	t := l.lock(a, lane)
 	for i := range quotas {
 		t.delta.spends.Add(pool, quotas[i].Name, cache.Spend{Hour: hour, Used: cache.Amounts{cost, cost, cost, cost}})
 	}
@@ -163,10 +132,26 @@ type Record struct {
 }
 
 // Record counts a request. It keeps no reference to r.
-func (l *Ledger) Record(a *Account, r *Record) {
-	t := l.lock(a)
+func (l *Ledger) Record(a *Account, lane *Lane, r *Record) {
+	t := l.lock(a, lane)
 	t.delta.record(l, r)
+	if t.delta.shedLog == spreadAfter && !t.delta.side {
+		a.sides.Store(new([sideCount]atomic.Pointer[tally]))
+	}
 	t.mu.Unlock()
+}
+
+// intern returns a copy of a method or a route that keys share, so that it
+// costs no memory and is in the processor's cache.
+func (l *Ledger) intern(s string) string {
+	const maxNames = 4096
+	name, ok := l.names.Load(s)
+	if !ok {
+		if name = strings.Clone(s); l.names.Size() < maxNames {
+			l.names.Store(name, name)
+		}
+	}
+	return name
 }
 
 // takeDetail claims room for a row of breakdown.
@@ -195,12 +180,14 @@ func take(room *atomic.Int64) bool {
 
 // HoldsSpend reports whether some of what the key has spent may be unwritten.
 func (l *Ledger) HoldsSpend(keyID string) bool {
-	if t, ok := l.tallies.Load(keyID); ok {
-		t.mu.Lock()
-		spent := t.delta != nil && len(t.delta.spends) > 0
-		t.mu.Unlock()
-		if spent {
-			return true
+	for side := range uint8(sideCount + 1) {
+		if t, ok := l.tallies.Load(tallyID{keyID, side}); ok {
+			t.mu.Lock()
+			spent := t.delta != nil && len(t.delta.spends) > 0
+			t.mu.Unlock()
+			if spent {
+				return true
+			}
 		}
 	}
 	b := l.pending.Load()
@@ -210,7 +197,6 @@ func (l *Ledger) HoldsSpend(keyID string) bool {
 // Stats describes a ledger.
 type Stats struct {
 	Requests, Refusals int64 // unwritten
-	Keys               int   // with anything unwritten
 	ShedLog            int64 // requests left out of the request log, ever
 	ShedDetail         int64 // requests counted without endpoint or address, ever
 }
@@ -220,10 +206,9 @@ func (l *Ledger) Stats() Stats {
 	s := Stats{ShedLog: l.shedLog.Load(), ShedDetail: l.shedDetails.Load()}
 	b := l.pending.Load()
 	if b != nil {
-		s.Keys = len(b.scope.KeyIDs)
 		s.Requests, s.Refusals = b.requests.Load(), b.refusals.Load()
 	}
-	for id, t := range l.tallies.AllRelaxed() {
+	for _, t := range l.tallies.AllRelaxed() {
 		t.mu.Lock()
 		if d := t.delta; d != nil {
 			counts := d.counts()
@@ -231,9 +216,6 @@ func (l *Ledger) Stats() Stats {
 			s.Refusals += counts.Refused
 			s.ShedLog += d.shedLog
 			s.ShedDetail += d.shedDetail
-			if b == nil || !b.holds(id) {
-				s.Keys++
-			}
 		}
 		t.mu.Unlock()
 	}

@@ -59,7 +59,7 @@ func mergeBucket(bucket *store.Bucket, e *entry, hour int, detail *rollup.Detail
 	if err := detail.Merge(bucket.Data); err != nil {
 		return err
 	}
-	detail.AddLatency(e.hours[hour].latency...)
+	detail.AddLatency(e.hours[hour].latency.Histogram()...)
 	for _, row := range e.rows[hour] {
 		detail.Add(row.Label, row.Stat)
 	}

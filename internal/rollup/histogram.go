@@ -25,19 +25,39 @@ const (
 	maxIndex = (64-subBits)<<subBits - 1
 )
 
-// Observe counts a duration.
-func (h *Histogram) Observe(micros int64) {
-	shift := max(0, bits.Len64(uint64(micros))-1-subBits)
-	h.add(int32(shift<<subBits)+int32(micros>>shift), 1)
+// Tally builds a Histogram. It files durations in handfuls, so that most
+// requests touch no memory beyond it. The zero value is empty.
+type Tally struct {
+	waiting uint16
+	indexes [19]uint16
+	filed   Histogram
 }
 
-func (h *Histogram) add(index int32, count int64) {
+// Observe counts a duration.
+func (t *Tally) Observe(micros int64) {
+	shift := max(0, bits.Len64(uint64(micros))-1-subBits)
+	t.indexes[t.waiting] = uint16(shift<<subBits) + uint16(micros>>shift)
+	if t.waiting++; int(t.waiting) == len(t.indexes) {
+		t.Histogram()
+	}
+}
+
+// Histogram returns all that was counted.
+func (t *Tally) Histogram() Histogram {
+	for _, index := range t.indexes[:t.waiting] {
+		t.filed.add(int32(index))
+	}
+	t.waiting = 0
+	return t.filed
+}
+
+func (h *Histogram) add(index int32) {
 	bins := *h
 	lo, hi := 0, len(bins)
 	for lo < hi {
 		switch mid := (lo + hi) / 2; {
 		case bins[mid].Index == index:
-			bins[mid].Count += count
+			bins[mid].Count++
 			return
 		case bins[mid].Index < index:
 			lo = mid + 1
@@ -47,7 +67,7 @@ func (h *Histogram) add(index int32, count int64) {
 	}
 	bins = append(bins, Bin{})
 	copy(bins[lo+1:], bins[lo:])
-	bins[lo] = Bin{index, count}
+	bins[lo] = Bin{index, 1}
 	*h = bins
 }
 

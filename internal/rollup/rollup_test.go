@@ -18,14 +18,14 @@ func TestMergedQuantilesAreWithinTheStatedError(t *testing.T) {
 		var merged rollup.Detail
 		var all []time.Duration
 		for range 1 + random.IntN(5) {
-			var h rollup.Histogram
+			var h rollup.Tally
 			for range 1 + random.IntN(100) {
 				d := time.Duration(random.Int64N(2 << random.IntN(55)))
 				h.Observe(d.Microseconds())
 				all = append(all, d)
 			}
 			var part rollup.Detail
-			part.AddLatency(h...)
+			part.AddLatency(h.Histogram()...)
 			if err := merged.Merge(part.Encode()); err != nil {
 				t.Fatal(err)
 			}
@@ -58,10 +58,10 @@ func TestNamesPastTheCapAreSummed(t *testing.T) {
 }
 
 func TestMergeTakesEveryBinAndRefusesCorruptData(t *testing.T) {
-	var h rollup.Histogram
+	var h rollup.Tally
 	h.Observe(math.MaxInt64)
 	var longest rollup.Detail
-	longest.AddLatency(h...)
+	longest.AddLatency(h.Histogram()...)
 	if err := new(rollup.Detail).Merge(longest.Encode()); err != nil {
 		t.Errorf("the last bin: %v", err)
 	}
