@@ -102,9 +102,6 @@ func (a *admission) book() {
 			s.auditRefusals(e.key.ID, e.key.UserID, ReasonRateLimited, 1)
 		}
 	}
-	if s.cfg.Alerts.Handler != nil && !s.cfg.Disable.UsageAlerts {
-		s.alertQuotas(e, a.meter())
-	}
 }
 
 // recharge makes an admitted request also pay what an inner route asks. The
@@ -193,6 +190,9 @@ func (a *admission) finish(r *ledger.Record) {
 				redact(r, a.secret)
 			}
 			s.ledger.Record(&a.entry.account, &a.lane, r)
+		}
+		if s.cfg.Alerts.Handler != nil && !s.cfg.Disable.UsageAlerts && a.terms.Quotas != nil {
+			s.alertQuotas(a.entry, a.meter())
 		}
 		if observers := s.observers.Load(); observers != nil {
 			a.tell(*observers, r)

@@ -34,7 +34,9 @@ type visit struct {
 	admission
 	body *middleware.CountingBody
 
-	// These are what inner guards know about the usage record.
+	// Of the inner guards: how many have joined, and what they know about the
+	// usage record.
+	depth                       int
 	innerPattern, innerEndpoint string
 	innerMetadata               []byte
 }
@@ -50,12 +52,12 @@ func (g *guard) newCall(r *http.Request) (*call, *visit) {
 	return c, v
 }
 
-type callKey struct{}
-
 func (c *call) Value(key any) any {
 	switch key.(type) {
-	case resultKey, callKey:
+	case resultKey:
 		return c
+	case layerKey:
+		return layer{call: c}
 	default:
 		return c.Context.Value(key)
 	}
@@ -95,11 +97,16 @@ func (c *call) end(original *http.Request, record *ledger.Record) {
 	if agent := r.Header["User-Agent"]; len(agent) > 0 {
 		record.UserAgent = agent[0]
 	}
-	if form := r.MultipartForm; form != nil && form != original.MultipartForm {
-		_ = form.RemoveAll() // as net/http does, for the request that it knows of
-	}
+	removeUploads(r, original)
 	if c.visit.entry != nil {
 		record.Route, record.Metadata = c.guard.describe(r)
+	}
+}
+
+// removeUploads does for the copy of a request what net/http does for the original.
+func removeUploads(copied, original *http.Request) {
+	if form := copied.MultipartForm; form != nil && form != original.MultipartForm {
+		_ = form.RemoveAll() // which leaves only temporary files if it fails
 	}
 }
 

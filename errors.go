@@ -51,7 +51,6 @@ func (e *StateError) Error() string {
 	advice := map[Status]string{
 		StatusRevoked:     ", which is final; create a new key",
 		StatusCompromised: "; regenerate it",
-		StatusExpired:     "; extend its expiry first",
 	}
 	return fmt.Sprintf("apikey: key %s is %s%s", e.KeyID, e.Status, advice[e.Status])
 }

@@ -1,10 +1,8 @@
 package apikey
 
 import (
-	"cmp"
 	"errors"
 	"net/http"
-	"slices"
 
 	"github.com/apikey/apikey/internal/ledger"
 	"github.com/apikey/apikey/middleware"
@@ -16,7 +14,8 @@ import (
 //
 // It can be used around a mux and again on its routes. The request is then
 // authenticated, charged and recorded once, for all that the layers ask
-// together, and an inner layer answers in the outer one's style.
+// together, and an inner layer answers in the outer one's style. If a handler
+// passes several requests to guarded handlers, all but the first count apart.
 //
 // Middleware panics if an option is invalid, as [http.Handle] does.
 func Middleware(svc *Service, options ...Option) func(http.Handler) http.Handler {
@@ -41,7 +40,7 @@ func (g *guard) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	var buf [2]string
 	secrets := g.extractor.Append(buf[:0], r)
-	if outer, ok := r.Context().Value(callKey{}).(*call); ok && outer.guard.svc == g.svc && g.serveInner(outer, secrets, w, r) {
+	if outer, ok := r.Context().Value(layerKey{}).(layer); ok && outer.guard.svc == g.svc && g.serveInner(outer, secrets, w, r) {
 		return
 	}
 
@@ -69,65 +68,6 @@ func (g *guard) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	g.next.ServeHTTP(c.recorder.Wrap(w), &c.request)
 	record.Status = c.recorder.Status()
-}
-
-// serveInner adds g's demands to a request that an outer guard has admitted. It
-// reports false if this is really a new request made under the same context.
-func (g *guard) serveInner(c *call, secrets []string, w http.ResponseWriter, r *http.Request) bool {
-	style := g.style.within(&c.guard.style)
-	refusal, joined := g.join(c, secrets, &style, w, r)
-	switch {
-	case !joined:
-	case refusal != nil:
-		style.refuse(w, r, refusal, g.svc.Now())
-	default:
-		defer g.describeInner(c, r)
-		g.next.ServeHTTP(w, r)
-	}
-	return joined
-}
-
-func (g *guard) join(c *call, secrets []string, style *style, w http.ResponseWriter, r *http.Request) (refusal *Result, joined bool) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	v := c.visit
-	if v == nil || v.reason != "" || !slices.Contains(secrets, v.secret) && slices.ContainsFunc(secrets, g.svc.wellFormed) {
-		return nil, false
-	}
-	v.innerPattern = cmp.Or(r.Pattern, v.innerPattern)
-	proxies := &g.proxies
-	if len(proxies.Trusted) == 0 && !proxies.TrustLocal {
-		proxies = &c.guard.proxies
-	}
-
-	ctx, reason, err := steadfast{c}, ReasonTLSRequired, error(nil)
-	if !g.requireTLS || proxies.Secure(r) {
-		reason, err = v.authorize(ctx, &g.demand)
-	}
-	if reason == "" && err == nil {
-		reason, err = v.recharge(ctx, &g.demand)
-	}
-	if err := v.conclude(reason, err); err != nil {
-		g.svc.logUnavailable(err)
-	}
-	if clearRateHeaders(w.Header()); v.reason != "" {
-		return v.result(), true
-	}
-	style.announce(w.Header(), v.meter(), new([3]string))
-	return nil, true
-}
-
-// describeInner runs when the handler has returned, and so the innermost
-// guard's turn comes first.
-func (g *guard) describeInner(c *call, r *http.Request) {
-	endpoint, metadata := g.describe(r)
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if v := c.visit; v != nil {
-		if v.innerEndpoint = cmp.Or(v.innerEndpoint, endpoint); v.innerMetadata == nil {
-			v.innerMetadata = metadata
-		}
-	}
 }
 
 func (g *guard) describe(r *http.Request) (endpoint string, metadata []byte) {

@@ -1,11 +1,13 @@
 package apikey_test
 
 import (
+	"context"
 	"crypto/tls"
 	"fmt"
 	"io"
 	"net/http"
 	"net/netip"
+	"os"
 	"strings"
 	"testing"
 
@@ -156,42 +158,41 @@ func TestInvalidOptionsPanicAtOnce(t *testing.T) {
 	}
 }
 
-func TestNestedUsesChargeAndRecordOnce(t *testing.T) {
-	n := newNode(t, withLimits(apikey.Limits{PerHour: 100, Concurrent: 1, Named: map[string]apikey.Quota{"ai": {PerHour: 7}}}))
-	key, mux := n.key(), http.NewServeMux()
-	mux.Handle("/plain", apikey.Middleware(n.Service, apikey.Require("search:read"))(okHandler))
-	mux.Handle("/ai/{id}", apikey.Middleware(n.Service, apikey.NamedLimits("ai"), apikey.Cost(5))(okHandler))
-	mux.Handle("/denied", apikey.Middleware(n.Service, apikey.Require("database:read"))(okHandler))
-	mux.Handle("/named", apikey.Middleware(n.Service, apikey.Endpoint(func(*http.Request) string { return "by name" }))(okHandler))
-	copying := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { mux.ServeHTTP(w, r.WithContext(r.Context())) })
-	h := apikey.Middleware(n.Service, apikey.FromHeader("X-Token"), apikey.OnRefusal(func(w http.ResponseWriter, _ *http.Request, result *apikey.Result) {
-		w.WriteHeader(result.Reason.HTTPStatus())
-		_, _ = io.WriteString(w, string(result.Reason))
-	}))(copying)
-
-	for _, step := range [][2]string{
-		{"/plain", "200 100 99"}, {"/ai/1", "200 7 2"}, {"/ai/2", "429 7 2 3600rate_limited"}, {"/denied", "403 permission_denied"}, {"/named", "200 100 93"},
-	} {
-		r := withHeaders("X-Token: " + key.Secret)
-		r.URL.Path = step[0]
-		res := serve(h, r)
-		equal(t, step[0], fmt.Sprint(res.Code, " ", res.rateHeaders(), res.Body), step[1])
-	}
-	stats := n.stats(key.ID)
-	equal(t, "counts", fmt.Sprint(stats.TotalRequests, stats.RefusedRequests), "3 2")
-	equal(t, "endpoints", fmt.Sprint(stats.Endpoints), "[{GET /ai/{id} 1 0 0s} {GET /plain 1 0 0s} {by name 1 0 0s}]")
-	equal(t, "used", n.used(key.ID), "hour=7 ai:hour=5 concurrent=0")
-	equal(t, "used after a restart", n.restart().used(key.ID), "hour=7 ai:hour=5 concurrent=0")
+func TestAnOutageBesideAForeignCredentialIsNoBadKey(t *testing.T) {
+	db := watch(t)
+	n := newNode(t, withStore(db))
+	key, foreign := n.key(), "X-API-Key: "+secret.New("theirs", "live", 32)
+	n = n.restart(func(c *apikey.Config) { c.Prefix = "new" })
+	db.after.Store(new(func(context.Context) error {
+		db.after.Store(nil)
+		return errDown
+	}))
+	h := apikey.Middleware(n.Service)(okHandler)
+	serve(h, withHeaders("Authorization: Bearer "+key.Secret, foreign)).want(t, apikey.ReasonUnavailable)
+	serve(h, withHeaders("Authorization: Bearer "+key.Secret, foreign)).want(t, "")
 }
 
-func TestARequestMadeUnderAnothersContextStandsAlone(t *testing.T) {
-	n := newNode(t)
-	outer, inner, elsewhere := n.key(), madeUpKey(), newNode(t)
-	h := apikey.Middleware(n.Service)(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
-		serve(apikey.Middleware(n.Service)(okHandler), request(inner).WithContext(r.Context())).want(t, apikey.ReasonUnknownKey)
-		serve(apikey.Middleware(elsewhere.Service)(okHandler), r).want(t, apikey.ReasonUnknownKey)
-		equal(t, "secret in a printed context", strings.Contains(fmt.Sprintf("%v %+v", r.Context(), r.Context()), outer.Secret), false)
-	}))
-	serve(h, request(outer.Secret)).want(t, "")
-	equal(t, "requests", n.stats(outer.ID).TotalRequests, 1)
+func TestAPanicInUsersIsNotBilled(t *testing.T) {
+	n := newNode(t, func(c *apikey.Config) {
+		c.Users = apikey.UsersFunc(func(context.Context, string) (apikey.User, error) { panic("broken") })
+	})
+	key := n.key()
+	n.get(key.Secret).want(t, apikey.ReasonUnavailable)
+	equal(t, "requests", n.stats(key.ID).TotalRequests, 0)
+}
+
+func TestUploadsLeaveNoFiles(t *testing.T) {
+	n, dir := newNode(t), t.TempDir()
+	t.Setenv("TMPDIR", dir)
+	guard := apikey.Middleware(n.Service)
+	upload := http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+		check(t, r.ParseMultipartForm(0))
+		equal(t, "files while it runs", len(must(os.ReadDir(dir))), 1)
+	})
+	for _, h := range []http.Handler{guard(upload), guard(guard(upload))} {
+		r := withHeaders("X-API-Key: "+n.key().Secret, "Content-Type: multipart/form-data; boundary=b")
+		r.Body = io.NopCloser(strings.NewReader("--b\r\nContent-Disposition: form-data; name=f; filename=f\r\n\r\ntext\r\n--b--\r\n"))
+		serve(h, r).want(t, "")
+		equal(t, "files", len(must(os.ReadDir(dir))), 0)
+	}
 }

@@ -194,7 +194,7 @@ func (s *Service) importedRecord(row *ImportRow) (k *record.Key, hashes [][]byte
 		m.checkText("Hint", k.Hint, 0, maxHintLen)
 		m.check(len(k.Hint) > secret.MaxLen || secret.Sum(k.Hint) != digest, "Hint", noSecretRule)
 	case !s.wellFormed(plain):
-		m.add("Secret", fmt.Sprintf("must be %d to %d printable ASCII characters that begin with one of %q",
+		m.add("Secret", fmt.Sprintf("must be %d to %d printable ASCII characters, without commas or quotes, that begin with one of %q",
 			secret.MinImportedLen, secret.MaxLen, s.cfg.ImportedPrefixes))
 	default:
 		digest, hashes, k.Hint = secret.Sum(plain), s.hasher.Candidates(plain), secret.Hint(plain)

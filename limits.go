@@ -168,21 +168,20 @@ type plan struct {
 	bucket      cache.Bucket
 	concurrent  int64
 	observeOnly bool
-	burstWindow time.Duration
 	named       map[string]Quota
 }
 
 func newPlan(l Limits) *plan {
 	p := &plan{
 		concurrent: min(l.Concurrent, maxAmount), observeOnly: l.ObserveOnly,
-		burstWindow: cmp.Or(l.BurstWindow, time.Second), named: l.Named,
+		named: l.Named,
 	}
 	p.main[0].Limits = l.quota().amounts()
 	if burst := float64(l.Burst); burst > 0 {
 		const slack = 1e-9 // so that 100 × 1.15 is 115
 		p.bucket = cache.Bucket{
 			Capacity: int64(min(math.Floor(burst*cmp.Or(l.BurstMultiplier, 1)+slack), maxAmount)),
-			Rate:     burst / p.burstWindow.Seconds(),
+			Rate:     burst / cmp.Or(l.BurstWindow, time.Second).Seconds(),
 			Block:    l.BlockDuration,
 		}
 	}

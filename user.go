@@ -2,6 +2,7 @@ package apikey
 
 import (
 	"context"
+	"fmt"
 	"maps"
 	"sync"
 	"sync/atomic"
@@ -64,9 +65,20 @@ func (s *Service) lookUpUser(ctx context.Context, e *entry) (*User, error) {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), s.cfg.StoreTimeout)
 		defer cancel()
 		a = &userAnswer{askedAt: time.Now()}
-		a.user, a.err = s.cfg.Users.User(ctx, e.key.UserID)
+		a.user, a.err = s.askUsers(ctx, e.key.UserID)
 		a.user.ID, a.user.Attributes, a.answered = e.key.UserID, maps.Clone(a.user.Attributes), time.Now()
 		e.user.answer.Store(a)
 	}
 	return &a.user, failed("look up the user", a.err)
+}
+
+// askUsers takes a panic for an error, so that the request is neither billed
+// nor left in flight.
+func (s *Service) askUsers(ctx context.Context, id string) (user User, err error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("panic: %v", cause)
+		}
+	}()
+	return s.cfg.Users.User(ctx, id)
 }

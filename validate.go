@@ -75,7 +75,7 @@ func (s *Service) ValidateKey(ctx context.Context, req ValidateRequest) (*Result
 	return result, nil
 }
 
-// decide is all that can happen to a request. It leaves the outcome in
+// decide makes the checks on a request, in order. It leaves the outcome in
 // a.reason, with ReasonUnavailable if there is an error.
 func (a *admission) decide(ctx context.Context, secrets []string, d *demand) error {
 	reason, err := a.identify(ctx, secrets)
@@ -96,12 +96,14 @@ func (a *admission) identify(ctx context.Context, secrets []string) (reason Reas
 	case len(secrets) == 0:
 		return ReasonMissingKey, nil
 	case len(secrets) > 1:
-		if secrets = a.ours(ctx, secrets); len(secrets) > 1 {
+		if secrets, reason, err = a.ours(ctx, secrets); len(secrets) > 1 {
 			return ReasonConflictingKeys, nil
 		}
 	}
-	a.secret = secrets[0]
-	a.entry, reason, err = a.find(ctx, a.secret)
+	if len(secrets) == 1 {
+		a.secret = secrets[0]
+		a.entry, reason, err = a.find(ctx, a.secret)
+	}
 	if a.entry == nil && err == nil && !a.dryRun {
 		a.svc.throttle.Count(a.addr)
 	}
@@ -109,26 +111,25 @@ func (a *admission) identify(ctx context.Context, secrets []string) (reason Reas
 }
 
 // ours sets aside the credentials that are meant for another system. One with
-// today's prefix is ours by its form, and any other only if a key has it. If
-// none is ours, the one that comes nearest is returned, to be refused.
-func (a *admission) ours(ctx context.Context, secrets []string) []string {
-	var ours []string
-	nearest := secrets[0]
+// today's prefix is ours by its form, and any other only if a key has it. The
+// reason and the error are the answer if none is.
+func (a *admission) ours(ctx context.Context, secrets []string) (ours []string, reason Reason, err error) {
+	reason = ReasonMalformedKey
 	for _, plain := range secrets {
-		if !a.svc.wellFormed(plain) {
-			continue
-		}
-		nearest = plain
 		if secret.Valid(plain) && secret.HasPrefix(plain, a.svc.cfg.Prefix) {
 			ours = append(ours, plain)
-		} else if e, _, _ := a.find(ctx, plain); e != nil {
+			continue
+		}
+		switch e, why, failure := a.find(ctx, plain); {
+		case e != nil:
 			ours = append(ours, plain)
+		case failure != nil:
+			err = failure
+		case why != ReasonMalformedKey && reason != ReasonRateLimited:
+			reason = why
 		}
 	}
-	if len(ours) == 0 {
-		return []string{nearest}
-	}
-	return ours
+	return ours, reason, err
 }
 
 func (s *Service) wellFormed(plain string) bool {

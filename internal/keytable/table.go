@@ -10,6 +10,7 @@ package keytable
 import (
 	"context"
 	"log/slog"
+	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -202,7 +203,10 @@ func (t *Table[V]) sweep() {
 	if t.feedErr.Load() != nil {
 		return // what is dropped during an outage cannot be read again
 	}
-	for d, e := range t.known.All() {
+	t.mu.Lock()
+	entries := maps.Collect(t.known.All()) // which can run the cache's maintenance
+	t.mu.Unlock()
+	for d, e := range entries {
 		switch idle := e.idle.Add(1); {
 		case idle == 1:
 			t.mu.Lock()

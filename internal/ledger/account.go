@@ -16,11 +16,16 @@ const (
 // Account is a caller's handle on one key's tally. It must not be copied.
 type Account struct {
 	main  atomic.Pointer[tally]
-	sides atomic.Pointer[[sideCount]atomic.Pointer[tally]]
+	sides atomic.Pointer[sideTallies]
 
 	// Generation and UserID may be zero if the caller has not read the key.
 	Generation    int64
 	KeyID, UserID string
+}
+
+type sideTallies struct {
+	of    *tally // the main one
+	slots [sideCount]atomic.Pointer[tally]
 }
 
 // Lane picks a side tally, and changes when that is in use. A caller gains by
@@ -39,14 +44,24 @@ type tally struct {
 	delta *delta
 }
 
+func (t *tally) taken() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.delta == nil
+}
+
 // lock returns a tally of the account, locked and holding a delta.
 func (l *Ledger) lock(a *Account, lane *Lane) *tally {
 	for {
 		slot, id, sides := &a.main, tallyID{keyID: a.KeyID}, a.sides.Load()
 		if sides != nil {
-			slot, id.side = &sides[*lane%sideCount], 1+uint8(*lane%sideCount)
+			slot, id.side = &sides.slots[*lane%sideCount], 1+uint8(*lane%sideCount)
 		}
 		t := slot.Load()
+		if t == nil && sides != nil && sides.of.taken() {
+			a.sides.CompareAndSwap(sides, nil)
+			continue
+		}
 		if t == nil {
 			t, _ = l.tallies.LoadOrCompute(id, func() (*tally, bool) { return &tally{delta: newDelta(id)}, false })
 			slot.Store(t)

@@ -21,6 +21,7 @@ type batch struct {
 	requests, refusals atomic.Int64
 	logTaken           int64
 	detailTaken        int64
+	findings           []Finding // kept, since a retry of a batch that was applied is not merged
 }
 
 func (b *batch) holds(keyID string) bool {
@@ -99,10 +100,9 @@ func (l *Ledger) takeBatch(keyIDs []string, side uint8) *batch {
 func (l *Ledger) write(ctx context.Context, b *batch) error {
 	ctx, cancel := context.WithTimeout(ctx, batchTimeout)
 	defer cancel()
-	var findings []Finding
 	err := l.cfg.Store.EditUsage(ctx, b.scope, func(totals []store.Totals, buckets []store.Bucket) (store.UsageWrite, error) {
 		var write store.UsageWrite
-		write, findings = l.merge(b, totals, buckets)
+		write, b.findings = l.merge(b, totals, buckets)
 		return write, nil
 	})
 	if err != nil {
@@ -111,8 +111,8 @@ func (l *Ledger) write(ctx context.Context, b *batch) error {
 	l.pending.Store(nil)
 	l.logRoom.Add(b.logTaken)
 	l.detailRoom.Add(b.detailTaken)
-	if len(findings) > 0 {
-		l.cfg.Written(findings)
+	if len(b.findings) > 0 {
+		l.cfg.Written(b.findings)
 	}
 	return nil
 }

@@ -136,7 +136,7 @@ func (l *Ledger) Record(a *Account, lane *Lane, r *Record) {
 	t := l.lock(a, lane)
 	t.delta.record(l, r)
 	if t.delta.shedLog == spreadAfter && !t.delta.side {
-		a.sides.Store(new([sideCount]atomic.Pointer[tally]))
+		a.sides.Store(&sideTallies{of: t})
 	}
 	t.mu.Unlock()
 }

@@ -66,7 +66,7 @@ func TestMergeTakesEveryBinAndRefusesCorruptData(t *testing.T) {
 		t.Errorf("the last bin: %v", err)
 	}
 	for name, numbers := range map[string][]int64{
-		"a later version": {2, 0}, "a negative bin": {1, 1, -1, 1}, "a bin past the last": {1, 1, int64(h[0].Index) + 1, 1},
+		"a later version": {2, 0}, "a negative bin": {1, 1, -1, 1}, "a bin past the last": {1, 1, int64(h.Histogram()[0].Index) + 1, 1},
 		"a bin cut short": {1, 1, 5}, "a row cut short": {1, 0, 1, 0, 1}, "a name past the end": {1, 0, 1, 1 << 40},
 	} {
 		if new(rollup.Detail).Merge(wire.AppendInts(nil, numbers...)) == nil {

@@ -77,14 +77,14 @@ func ValidPrefix(prefix string) bool {
 }
 
 // Importable reports whether s could be a secret that was issued elsewhere
-// with one of the prefixes.
+// with one of the prefixes. A header could not carry one with a comma or a quote.
 func Importable(s string, prefixes []string) bool {
 	if len(s) < MinImportedLen || len(s) > MaxLen {
 		return false
 	}
 	for _, prefix := range prefixes {
 		if strings.HasPrefix(s, prefix) {
-			return !strings.ContainsFunc(s, func(r rune) bool { return r <= ' ' || r > '~' })
+			return !strings.ContainsFunc(s, func(r rune) bool { return r <= ' ' || r > '~' || r == ',' || r == '"' })
 		}
 	}
 	return false
