@@ -51,12 +51,12 @@ func (s *Service) viewOf(d *draft) (*Key, error) {
 	return view(d.Key, use, d.now), nil
 }
 
-// session is one transaction on the keys of some users.
-type session struct {
+// transaction is one change to the keys of some users.
+type transaction struct {
 	svc    *Service
 	reader store.KeyReader
 	now    time.Time
-	held   map[holding]int // keys that count toward a cap, with those of this session
+	held   map[holding]int // keys that count toward a cap, with those of this transaction
 	writes []store.KeyWrite
 }
 
@@ -65,13 +65,13 @@ type holding struct{ userID, tier string }
 
 // transact is the only way in which keys change. What edit saves is written
 // with its audit entries, all or nothing, and this node obeys it on return.
-func (s *Service) transact(ctx context.Context, userIDs []string, edit func(context.Context, *session) error) error {
+func (s *Service) transact(ctx context.Context, userIDs []string, edit func(context.Context, *transaction) error) error {
 	if s.closed.Load() {
 		return ErrClosed
 	}
 	ctx, cancel := context.WithTimeout(ctx, s.callTimeout())
 	defer cancel()
-	tx := &session{svc: s, held: map[holding]int{}}
+	tx := &transaction{svc: s, held: map[holding]int{}}
 	var refusal error
 	err := s.cfg.Store.EditKeys(ctx, userIDs, func(reader store.KeyReader) ([]store.KeyWrite, error) {
 		tx.reader, tx.now = reader, s.Now()
@@ -100,7 +100,7 @@ func (s *Service) changeKey(ctx context.Context, id string, edit func(*draft) er
 		return nil, err
 	}
 	var d *draft
-	err = s.transact(ctx, []string{stored.UserID}, func(ctx context.Context, tx *session) error {
+	err = s.transact(ctx, []string{stored.UserID}, func(ctx context.Context, tx *transaction) error {
 		drafts, err := tx.open(ctx, store.KeyFilter{IDs: []string{id}})
 		if err != nil {
 			return err
@@ -126,7 +126,7 @@ func (s *Service) changeUser(ctx context.Context, userID string, states []string
 	filter := store.KeyFilter{UserID: userID, States: states, Limit: maxPageLimit}
 	for more := true; more && err == nil; {
 		var written int
-		err = s.transact(ctx, []string{userID}, func(ctx context.Context, tx *session) error {
+		err = s.transact(ctx, []string{userID}, func(ctx context.Context, tx *transaction) error {
 			drafts, err := tx.open(ctx, filter)
 			if err != nil {
 				return err
@@ -148,7 +148,7 @@ func (s *Service) changeUser(ctx context.Context, userID string, states []string
 	return changed, err
 }
 
-func (tx *session) open(ctx context.Context, filter store.KeyFilter) ([]*draft, error) {
+func (tx *transaction) open(ctx context.Context, filter store.KeyFilter) ([]*draft, error) {
 	found, err := tx.reader.Keys(ctx, filter)
 	if err != nil {
 		return nil, failed("read keys", err)
@@ -164,7 +164,7 @@ func (tx *session) open(ctx context.Context, filter store.KeyFilter) ([]*draft, 
 	return drafts, nil
 }
 
-func (tx *session) save(ctx context.Context, d *draft) error {
+func (tx *transaction) save(ctx context.Context, d *draft) error {
 	s, entry := tx.svc, d.audit
 	entry.Changes = changesBetween(d.before, d.Key)
 	if entry.Kind == "" || len(entry.Changes) == 0 && !d.force {
@@ -204,7 +204,7 @@ var unrevoked = []string{record.Active, record.Suspended, record.Compromised}
 
 // claimPlace enforces the caps on a user's keys when a key comes to count
 // toward one: it is new, its expiry was extended, or it changed tier.
-func (tx *session) claimPlace(ctx context.Context, d *draft) error {
+func (tx *transaction) claimPlace(ctx context.Context, d *draft) error {
 	counts := func(k *record.Key) bool {
 		return k != nil && k.Revocation == nil && !record.At(k.ExpiresAt).Reached(tx.now)
 	}

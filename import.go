@@ -122,7 +122,7 @@ func (j *importJob) run(ctx context.Context, rows []ImportRow) ([]ImportResult, 
 	if j.owners == nil || !j.dryRun {
 		j.owners, j.held = map[string]keyOwner{}, map[holding]int{}
 	}
-	return results, j.svc.transact(ctx, distinct(users), func(ctx context.Context, tx *session) error {
+	return results, j.svc.transact(ctx, distinct(users), func(ctx context.Context, tx *transaction) error {
 		existing, err := tx.open(ctx, store.KeyFilter{Hashes: hashes})
 		if err != nil {
 			return err
@@ -145,7 +145,7 @@ func (j *importJob) run(ctx context.Context, rows []ImportRow) ([]ImportResult, 
 	})
 }
 
-func (j *importJob) add(ctx context.Context, tx *session, in importee) error {
+func (j *importJob) add(ctx context.Context, tx *transaction, in importee) error {
 	for _, hash := range in.hashes {
 		switch owner, taken := j.owners[string(hash)]; {
 		case taken && owner.userID == in.key.UserID:

@@ -48,7 +48,7 @@ func (s *Service) CreateKey(ctx context.Context, userID string, req CreateReques
 		return nil, err
 	}
 	plain := s.issueSecret(k, nil)
-	err := s.transact(ctx, []string{userID}, func(ctx context.Context, tx *session) error {
+	err := s.transact(ctx, []string{userID}, func(ctx context.Context, tx *transaction) error {
 		k.Created = record.At(tx.now)
 		return tx.save(ctx, &draft{Key: k, audit: AuditEntry{Kind: AuditCreated}})
 	})

@@ -27,7 +27,7 @@ type view struct {
 	missing, rate float64 // of the bucket, at now
 	blockedUntil  micros
 	escrow        int64   // tokens that other nodes have reserved
-	tokens        float64 // taken by this node in this session
+	tokens        float64 // taken by this node in its present session
 	ackedTokens   float64 // the part of tokens that Redis has confirmed
 
 	running int64 // slots in use on this node
@@ -35,7 +35,7 @@ type view struct {
 }
 
 // counter is the view of one quota. Its tally, acked plus pending, is all that
-// this node has spent in this session.
+// this node has spent in its present session.
 type counter struct {
 	name    string
 	used    cache.Spend // by all nodes, pending included
