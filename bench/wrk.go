@@ -54,11 +54,12 @@ func runWrk(c contender, script, keys string) (round, error) {
 	if err != nil {
 		return round{}, fmt.Errorf("%w\n%s", err, out)
 	}
-	r, failures := round{unseen: callers}, 0
+	r := round{unseen: callers}
+	var failures, p50, p99 int64
 	_, figures, _ := strings.Cut(string(out), "figures ")
-	if _, err := fmt.Sscan(figures, &r.admitted, &failures, &r.p50, &r.p99); err != nil || failures > 0 {
+	if _, err := fmt.Sscan(figures, &r.admitted, &failures, &p50, &p99); err != nil || failures > 0 {
 		return round{}, fmt.Errorf("wrk saw failures or gave no figures:\n%s", out)
 	}
-	r.rate, r.p50, r.p99 = float64(r.admitted)/time.Since(began).Seconds(), r.p50*time.Microsecond, r.p99*time.Microsecond
+	r.rate, r.p50, r.p99 = float64(r.admitted)/time.Since(began).Seconds(), time.Duration(p50)*time.Microsecond, time.Duration(p99)*time.Microsecond
 	return r, nil
 }
