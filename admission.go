@@ -37,6 +37,7 @@ type admission struct {
 	used     [1]cache.Spend // backs decision.Used on a route without named limits
 	slot     cache.Hold
 
+	stripe  uint32 // of the requests in flight
 	lane    ledger.Lane
 	entered bool // counted as in flight
 	warm    bool // the key was in memory
@@ -46,7 +47,7 @@ type admission struct {
 
 // begin starts a request, which must be finished.
 func (a *admission) begin(s *Service) {
-	a.svc, a.began, a.entered = s, time.Now(), s.enter()
+	a.svc, a.began, a.entered = s, time.Now(), s.enter(a.stripe)
 	if a.start = a.began; s.cfg.Clock != nil {
 		a.start = s.cfg.Clock.Now()
 	}
@@ -99,7 +100,7 @@ func (a *admission) book() {
 		}
 		a.spend(a.terms.Cost)
 		if d.Exceeded {
-			s.auditRefusals(e.key.ID, e.key.UserID, ReasonRateLimited, 1)
+			s.auditRefusals(e.account.KeyID, e.account.UserID, ReasonRateLimited, 1)
 		}
 	}
 }
@@ -134,6 +135,7 @@ func (a *admission) ask(ctx context.Context, quotas []cache.Quota, cost int64) e
 	p, c := a.entry.plan, &a.terms
 	c.Subject, c.Now, c.Cost, c.Quotas = a.entry.subject, a.start, cost, quotas
 	c.Bucket, c.Concurrent, c.Observe = p.bucket, p.concurrent, p.observeOnly
+	c.Hint = &a.entry.hint
 	if a.slot != nil {
 		c.Concurrent = 0
 	}
@@ -199,7 +201,7 @@ func (a *admission) finish(r *ledger.Record) {
 		}
 	}
 	if a.entered {
-		s.leave()
+		s.leave(a.stripe)
 	}
 }
 

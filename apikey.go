@@ -25,6 +25,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/internal/inflight"
 	"github.com/apikey/apikey/internal/keytable"
 	"github.com/apikey/apikey/internal/ledger"
 	"github.com/apikey/apikey/internal/outbox"
@@ -81,7 +82,7 @@ type Service struct {
 	deliveryTurn  chan struct{}
 	alertsDue     chan struct{}
 
-	inFlight *xsync.Counter
+	inFlight inflight.Counter
 	closing  atomic.Bool // no request is admitted
 	closed   atomic.Bool // no key is changed
 	closeMu  sync.Mutex
@@ -113,7 +114,7 @@ func New(ctx context.Context, cfg Config) (*Service, error) {
 		upkeepTurn:   make(chan struct{}, 1),
 		deliveryTurn: make(chan struct{}, 1),
 		alertsDue:    make(chan struct{}, 1),
-		inFlight:     xsync.NewCounter(),
+		inFlight:     inflight.New(),
 	}
 	s.ledger = s.newLedger()
 	var err error
@@ -142,21 +143,21 @@ func (s *Service) Now() time.Time {
 	return now.UTC().Truncate(time.Microsecond) // as stores keep it
 }
 
-// enter counts a request as in flight until leave. It reports false if the
-// service is closing.
-func (s *Service) enter() bool {
+// enter counts a request as in flight until leave, which takes the same stripe.
+// It reports false if the service is closing.
+func (s *Service) enter(stripe uint32) bool {
 	if s.closing.Load() {
 		return false
 	}
-	s.inFlight.Inc()
+	s.inFlight.Add(stripe, 1)
 	if s.closing.Load() {
-		s.leave()
+		s.leave(stripe)
 		return false
 	}
 	return true
 }
 
-func (s *Service) leave() { s.inFlight.Dec() }
+func (s *Service) leave(stripe uint32) { s.inFlight.Add(stripe, -1) }
 
 const (
 	drainTimeout  = 5 * time.Second
@@ -184,7 +185,7 @@ func (s *Service) Close(ctx context.Context) error {
 		s.work.Wait()
 	}
 
-	inFlight := s.inFlight.Value()
+	inFlight := s.inFlight.Sum()
 	err := s.Flush(ctx)
 	for attempt := 1; attempt < closeAttempts && err != nil && !errors.Is(err, context.DeadlineExceeded); attempt++ {
 		if pause(ctx, time.Duration(attempt)*200*time.Millisecond) {
@@ -211,7 +212,7 @@ func (s *Service) drain(ctx context.Context) {
 	if deadline, ok := ctx.Deadline(); ok {
 		patience = min(patience, time.Until(deadline)/2)
 	}
-	for began := time.Now(); s.inFlight.Value() > 0 && time.Since(began) < patience; {
+	for began := time.Now(); s.inFlight.Sum() > 0 && time.Since(began) < patience; {
 		if !pause(ctx, 2*time.Millisecond) {
 			return
 		}

@@ -3,6 +3,7 @@ package apikey
 import (
 	"cmp"
 	"context"
+	"math/rand/v2"
 	"net/http"
 	"sync"
 	"time"
@@ -41,7 +42,8 @@ type visit struct {
 	innerMetadata               []byte
 }
 
-var visits = sync.Pool{New: func() any { return new(visit) }}
+// visits keeps each visit with one core, and so its stripe and lane.
+var visits = sync.Pool{New: func() any { return &visit{admission: admission{stripe: rand.Uint32()}} }}
 
 // newCall starts a call, which must be ended.
 func (g *guard) newCall(r *http.Request) (*call, *visit) {
@@ -129,8 +131,8 @@ func (c *call) record(record *ledger.Record) {
 		record.BytesIn = v.body.Bytes()
 	}
 	v.finish(record)
-	lane := v.lane // which the pool keeps with its core
+	stripe, lane := v.stripe, v.lane
 	*v = visit{}
-	v.lane = lane
+	v.stripe, v.lane = stripe, lane
 	visits.Put(v)
 }

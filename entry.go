@@ -19,48 +19,82 @@ import (
 )
 
 // entry is a key as the key table holds it for one secret, with all that a
-// request needs worked out. Only account and user change.
+// request needs worked out. Only hint, account and user change.
+//
+// With many keys in use, a request spends most of its time waiting for memory.
+// So what it reads comes first, and is small.
 type entry struct {
-	inService bool           // neither suspended, compromised nor revoked
-	foreign   bool           // the secret lacks the form of ours
-	expires   record.Instant // the key
-	retires   record.Instant // the secret, if it was replaced
-	tier      *tier          // nil if it is no longer configured
-	plan      *plan
-	effective []Permission
-	allowed   []netip.Prefix
+	*grant
+	expires    record.Instant // the key
+	retires    record.Instant // the secret, if it was replaced
+	inService  bool           // neither suspended, compromised nor revoked
+	restricted bool           // it has an allow-list
+	foreign    bool           // the secret lacks the form of ours
 
 	subject string // whose allowance the key draws on
-	pool    string // the tier's name, if that is shared
+	hint    cache.Hint
 	account ledger.Account
 
-	key  *record.Key
-	use  KeyUse
-	user userCache
+	allowed []netip.Prefix
+	packed  record.Packed
+	user    userCache
 }
 
-func (s *Service) newEntry(k *record.Key, use KeyUse) *entry {
+// grant is what a key may do. It never changes, and keys that are alike share one.
+type grant struct {
+	environment Environment
+	tierName    string
+	tier        *tier // nil if it is no longer configured, and then so is the rest
+	plan        *plan
+	effective   []Permission
+	pool        string // the tier's name, if that is shared
+}
+
+func (c *catalog) grantOf(k *record.Key) *grant {
+	const maxShared = 1000 // for each tier
+	t := c.tiers[k.Tier]
+	g := &grant{environment: Environment(k.Environment), tierName: k.Tier, tier: t}
+	if t == nil {
+		return g
+	}
+	g.plan, g.effective = t.plan, intersect(c.granted(k), t.Permissions)
+	if t.Shared {
+		g.pool = t.Name
+	}
+	if len(k.Overrides) > 0 {
+		g.plan = newPlan(overridesOf(k).applyTo(t.Limits))
+		return g
+	}
+	id := k.Environment + " " + strings.Join(convert[string](g.effective), " ")
+	if shared, ok := t.grants.Load(id); ok {
+		return shared
+	}
+	if t.grants.Size() < maxShared {
+		t.grants.Store(id, g)
+	}
+	return g
+}
+
+// fill makes a zero entry that of k.
+func (e *entry) fill(c *catalog, k *record.Key, use record.Use) *entry {
 	state, _ := k.State()
-	e := &entry{
-		inService: state == record.Active, expires: record.At(k.ExpiresAt), tier: s.catalog.tiers[k.Tier],
-		subject: k.ID, account: ledger.Account{KeyID: k.ID, UserID: k.UserID, Generation: k.Generation},
-		key: k, use: use,
+	e.grant, e.expires, e.inService, e.restricted = c.grantOf(k), record.At(k.ExpiresAt), state == record.Active, len(k.AllowedIPs) > 0
+	e.account.KeyID, e.account.UserID, e.account.Generation = k.ID, k.UserID, k.Generation
+	e.subject, e.packed = k.ID, record.Pack(k, use)
+	if e.pool != "" {
+		e.subject = e.pool + poolSeparator + k.UserID
 	}
 	for _, allowed := range k.AllowedIPs {
 		prefix, _ := middleware.ParsePrefix(allowed) // an invalid one would match nothing
 		e.allowed = append(e.allowed, prefix)
 	}
-	if e.tier == nil {
-		return e
-	}
-	e.plan, e.effective = e.tier.plan, e.tier.share(intersect(s.catalog.granted(k), e.tier.Permissions))
-	if len(k.Overrides) > 0 {
-		e.plan = newPlan(overridesOf(k).applyTo(e.tier.Limits))
-	}
-	if e.tier.Shared {
-		e.pool, e.subject = e.tier.Name, e.tier.Name+poolSeparator+k.UserID
-	}
 	return e
+}
+
+// key returns the rest of what is known about the key.
+func (e *entry) key() *record.Key {
+	k, _ := e.packed.Unpack()
+	return &k
 }
 
 // poolSeparator is in no tier's name, user ID or key ID.
@@ -71,12 +105,12 @@ func (e *entry) standing(now time.Time) Reason {
 	if e.inService && !e.expires.Reached(now) {
 		return ""
 	}
-	status, _ := statusOf(e.key, now)
+	status, _ := statusOf(e.key(), now)
 	return statusReasons[status]
 }
 
 func (e *entry) allows(addr netip.Addr) bool {
-	return len(e.allowed) == 0 || slices.ContainsFunc(e.allowed, func(p netip.Prefix) bool { return p.Contains(addr) })
+	return !e.restricted || slices.ContainsFunc(e.allowed, func(p netip.Prefix) bool { return p.Contains(addr) })
 }
 
 func (s *Service) entryByID(ctx context.Context, id string) (*entry, error) {
@@ -88,7 +122,7 @@ func (s *Service) entryByID(ctx context.Context, id string) (*entry, error) {
 	if err != nil {
 		return nil, err
 	}
-	return s.newEntry(k, use), nil
+	return new(entry).fill(s.catalog, k, use), nil
 }
 
 func (s *Service) openTable(ctx context.Context) (*keytable.Table[entry], error) {
@@ -106,25 +140,24 @@ func (s *Service) openTable(ctx context.Context) (*keytable.Table[entry], error)
 
 // loadEntry reads the key that a secret opens, or opened in a grace period. It
 // returns an empty ID if there is none.
-func (s *Service) loadEntry(ctx context.Context, plain string) (id string, e *entry, err error) {
+func (s *Service) loadEntry(ctx context.Context, plain string, e *entry) (id string, err error) {
 	hashes := s.hasher.Candidates(plain)
 	found, err := s.cfg.Store.Keys(ctx, store.KeyFilter{Hashes: hashes})
 	if err != nil {
-		return "", nil, s.countFault(err)
+		return "", s.countFault(err)
 	}
 	for i := range found {
 		k, use, err := s.unpack(&found[i])
 		if err != nil {
-			return "", nil, err
+			return "", err
 		}
 		if match, ok := k.Find(hashes); ok {
-			e = s.newEntry(k, use)
+			e.fill(s.catalog, k, use)
 			e.retires, e.foreign = match.Until, !secret.Valid(plain)
-			k.ForgetHashes()
-			return k.ID, e, nil
+			return k.ID, nil
 		}
 	}
-	return "", nil, nil
+	return "", nil
 }
 
 // cacheHost is what the service offers its Cache.

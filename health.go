@@ -64,7 +64,7 @@ func (h Health) OK() bool { return len(h.Degraded) == 0 }
 func (s *Service) Health() Health {
 	table, usage := s.table.Stats(), s.ledger.Stats()
 	h := Health{
-		Degraded: []Degradation{}, FeedAge: table.FeedAge, KeysInMemory: table.Size, InFlight: s.inFlight.Value(),
+		Degraded: []Degradation{}, FeedAge: table.FeedAge, KeysInMemory: table.Size, InFlight: s.inFlight.Sum(),
 		UnwrittenRequests: usage.Requests, UnwrittenRefusals: usage.Refusals, ShedDetail: usage.ShedDetail,
 		StoreFaults: s.storeFaults.Load(),
 	}
@@ -146,7 +146,7 @@ func (a *admission) tell(observers []*func(Observation), r *ledger.Record) {
 		Status: r.Status, Deciding: a.deciding, Duration: r.Duration,
 	}
 	if a.entry != nil {
-		o.Tier = a.entry.key.Tier
+		o.Tier = a.entry.tierName
 	}
 	for _, observe := range observers {
 		(*observe)(o)

@@ -155,33 +155,30 @@ func (s *Service) readKeys(ctx context.Context, filter store.KeyFilter) ([]store
 }
 
 // unpack reads all of a stored key.
-func (s *Service) unpack(stored *store.Key) (*record.Key, KeyUse, error) {
+func (s *Service) unpack(stored *store.Key) (*record.Key, record.Use, error) {
 	k, err := record.Decode(s.ring, stored)
 	if err != nil {
-		return nil, KeyUse{}, fmt.Errorf("apikey: %w", err)
+		return nil, record.Use{}, fmt.Errorf("apikey: %w", err)
 	}
 	use, err := s.useOf(k, stored.Totals)
 	return k, use, err
 }
 
-func (s *Service) useOf(k *record.Key, stored store.Totals) (KeyUse, error) {
+func (s *Service) useOf(k *record.Key, stored store.Totals) (record.Use, error) {
 	if k.Sealed != nil {
-		return KeyUse{}, k.Sealed.Err
+		return record.Use{}, k.Sealed.Err
 	}
 	totals, err := rollup.DecodeTotals(stored)
 	if err != nil {
-		return KeyUse{}, fmt.Errorf("apikey: %w", err)
+		return record.Use{}, fmt.Errorf("apikey: %w", err)
 	}
 	habits, err := rollup.OpenHabits(s.ring, stored)
 	if err != nil {
-		return KeyUse{}, err
+		return record.Use{}, err
 	}
-	use := KeyUse{
-		Verified: totals.Requests > totals.Failed, LastUsedAt: record.Instant(totals.LastUsed).Time(), LastUsedIP: habits.LastAddr,
-		TotalRequests: totals.Requests, SuccessfulRequests: totals.Requests - totals.Failed, FailedRequests: totals.Failed,
-	}
+	use := record.Use{Requests: totals.Requests, Failed: totals.Failed, Last: record.Instant(totals.LastUsed), LastAddr: habits.LastAddr}
 	if totals.Generation == k.Generation {
-		use.FailedAttempts = totals.Attempts
+		use.Attempts = totals.Attempts
 	}
 	return use, nil
 }
@@ -195,14 +192,17 @@ func (s *Service) decodeKey(stored *store.Key, now time.Time) (*Key, error) {
 }
 
 // view returns a Key that shares no memory with k.
-func view(k *record.Key, use KeyUse, now time.Time) *Key {
+func view(k *record.Key, use record.Use, now time.Time) *Key {
 	key := &Key{
 		ID: k.ID, UserID: k.UserID, Name: k.Name, Description: k.Description, Hint: k.Hint,
 		Tier: k.Tier, Environment: Environment(k.Environment), Imported: k.Origin != nil,
 		Permissions: convert[Permission](k.Permissions), Roles: convert[string](k.Roles),
 		AllowedIPs: convert[string](k.AllowedIPs), Metadata: decodeMetadata(k.Metadata), Overrides: overridesOf(k),
 		CreatedAt: k.Created.Time(), UpdatedAt: k.Updated.Time(), ExpiresAt: k.ExpiresAt, RegeneratedAt: k.Rotated.Time(),
-		KeyUse: use,
+		KeyUse: KeyUse{
+			Verified: use.Requests > use.Failed, LastUsedAt: use.Last.Time(), LastUsedIP: use.LastAddr, FailedAttempts: use.Attempts,
+			TotalRequests: use.Requests, SuccessfulRequests: use.Requests - use.Failed, FailedRequests: use.Failed,
+		},
 	}
 	key.Status, key.StatusReason = statusOf(k, now)
 	if k.Compromise != nil {

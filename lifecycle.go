@@ -55,7 +55,7 @@ func (s *Service) CreateKey(ctx context.Context, userID string, req CreateReques
 	if err != nil {
 		return nil, err
 	}
-	return &IssuedKey{Key: *view(k, KeyUse{}, now), Secret: plain}, nil
+	return &IssuedKey{Key: *view(k, record.Use{}, now), Secret: plain}, nil
 }
 
 // newRecord checks req, and returns a key that has no secret yet.
@@ -149,7 +149,7 @@ func (s *Service) RegenerateKey(ctx context.Context, id string, req RegenerateRe
 		return nil, invalid("Grace", "must be from zero to a year")
 	}
 	var plain string
-	var use KeyUse
+	var use record.Use
 	d, err := s.changeKey(ctx, id, func(d *draft) (err error) {
 		if err := d.editable(); err != nil {
 			return err

@@ -51,12 +51,12 @@ func (s *Service) CheckRateLimit(ctx context.Context, id string) (*RateLimit, er
 		return nil, err
 	}
 	if e.tier == nil {
-		return nil, invalid("Tier", s.catalog.unknownTier(e.key.Tier))
+		return nil, invalid("Tier", s.catalog.unknownTier(e.tierName))
 	}
-	if !s.enter() {
+	if !s.enter(0) {
 		return nil, ErrClosed
 	}
-	defer s.leave()
+	defer s.leave(0)
 	a := admission{svc: s, entry: e, start: s.Now()}
 	if err := a.ask(ctx, e.plan.quotas(slices.Sorted(maps.Keys(e.plan.named))), 0); err != nil {
 		return nil, err

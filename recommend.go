@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/internal/record"
 	"github.com/apikey/apikey/internal/rollup"
 	"github.com/apikey/apikey/store"
 )
@@ -113,7 +114,7 @@ func (s *Service) recommend(ctx context.Context, keys, all []store.Key, filter s
 		if err != nil {
 			return nil, err
 		}
-		a := &advisor{svc: s, entry: s.newEntry(k, use), history: histories[k.ID], now: now}
+		a := &advisor{svc: s, grant: s.catalog.grantOf(k), key: k, use: use, history: histories[k.ID], now: now}
 		a.asked = mapSlice(a.detail.Rows(rollup.Permission), func(r rollup.Row) Permission { return Permission(r.Name) })
 		for _, rule := range []func() Recommendation{a.quota, a.upgrade, a.downgrade, a.errors, a.permissions, a.idle, a.old, a.expiring} {
 			if r := rule(); r.Kind != "" {
@@ -186,8 +187,10 @@ func (h *history) add(buckets []store.Bucket, cost float64) error {
 // zero Recommendation.
 type advisor struct {
 	svc *Service
-	*entry
+	*grant
 	*history
+	key   *record.Key
+	use   record.Use
 	asked []Permission // by the routes of its admitted requests
 	now   time.Time
 }
@@ -303,7 +306,7 @@ func (a *advisor) permissions() Recommendation {
 }
 
 func (a *advisor) idle() Recommendation {
-	since := later(a.key.Created.Time(), a.use.LastUsedAt)
+	since := later(a.key.Created.Time(), a.use.Last.Time())
 	if a.now.Sub(since) < adviceSpan {
 		return Recommendation{}
 	}
@@ -321,7 +324,7 @@ func (a *advisor) old() Recommendation {
 }
 
 func (a *advisor) expiring() Recommendation {
-	if !a.expires.Reached(a.now.Add(a.svc.cfg.Alerts.ExpiryWarning)) {
+	if !record.At(a.key.ExpiresAt).Reached(a.now.Add(a.svc.cfg.Alerts.ExpiryWarning)) {
 		return Recommendation{}
 	}
 	return Recommendation{Kind: RecommendRenewal, Evidence: Evidence{Date: a.key.ExpiresAt},

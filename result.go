@@ -55,7 +55,8 @@ func (a *admission) result() *Result {
 		r.User = &User{ID: a.user.ID, Active: a.user.Active, Attributes: maps.Clone(a.user.Attributes)}
 	}
 	if e := a.entry; e != nil {
-		r.Key = view(e.key, e.use, a.start)
+		k, use := e.packed.Unpack()
+		r.Key = view(&k, use, a.start)
 		if r.Allowed {
 			r.entry, r.Permissions = e, slices.Clone(e.effective)
 		}
@@ -114,7 +115,7 @@ func (r *Result) Entitlement(name string) int64 {
 	if r.entry == nil {
 		return 0
 	}
-	if own, ok := overridesOf(r.entry.key).Entitlements[name]; ok {
+	if own, ok := overridesOf(r.entry.key()).Entitlements[name]; ok {
 		return own
 	}
 	return r.entry.tier.Entitlements[name]

@@ -156,7 +156,7 @@ func (s *Service) CheckFeature(ctx context.Context, id, feature string) (Access,
 // amount of something. It reads the store; a handler should ask its [Result].
 func (s *Service) CheckEntitlement(ctx context.Context, id, name string, amount int64) (Access, error) {
 	return s.checkKey(ctx, id, func(e *entry) Access {
-		if own, ok := overridesOf(e.key).Entitlements[name]; ok {
+		if own, ok := overridesOf(e.key()).Entitlements[name]; ok {
 			if own < amount {
 				return Access{Reason: ReasonPermissionDenied}
 			}
@@ -177,17 +177,8 @@ type catalog struct {
 
 type tier struct {
 	Tier
-	plan *plan // of its keys that override nothing
-	sets *xsync.Map[string, []Permission]
-}
-
-// share returns the one copy of a set of permissions that the tier's keys use.
-func (t *tier) share(set []Permission) []Permission {
-	const maxSets = 1000
-	if t.sets.Size() < maxSets {
-		set, _ = t.sets.LoadOrStore(strings.Join(convert[string](set), " "), set)
-	}
-	return set
+	plan   *plan // of its keys that override nothing
+	grants *xsync.Map[string, *grant]
 }
 
 func newCatalog(tiers []Tier, roles map[string][]Permission) *catalog {
@@ -197,7 +188,7 @@ func newCatalog(tiers []Tier, roles map[string][]Permission) *catalog {
 		if !ranked {
 			t.Rank = i + 1
 		}
-		c.tiers[t.Name] = &tier{t, newPlan(t.Limits), xsync.NewMap[string, []Permission]()}
+		c.tiers[t.Name] = &tier{t, newPlan(t.Limits), xsync.NewMap[string, *grant]()}
 		c.ranked = append(c.ranked, c.tiers[t.Name])
 		c.known = append(c.known, t.Permissions...)
 		c.limits = slices.AppendSeq(c.limits, maps.Keys(t.Limits.Named))

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"math/rand/v2"
 	"net/http"
 	"net/netip"
 	"strings"
@@ -66,10 +67,11 @@ func (s *Service) TrackUsage(_ context.Context, keyID string, u Usage) error {
 	if err := m.err(); err != nil {
 		return err
 	}
-	if !s.enter() {
+	stripe := rand.Uint32()
+	if !s.enter(stripe) {
 		return ErrClosed
 	}
-	defer s.leave()
+	defer s.leave(stripe)
 	s.ledger.Record(&ledger.Account{KeyID: keyID}, new(ledger.Lane), new(s.recordOf(&u)))
 	return nil
 }

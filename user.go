@@ -65,8 +65,8 @@ func (s *Service) lookUpUser(ctx context.Context, e *entry) (*User, error) {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), s.cfg.StoreTimeout)
 		defer cancel()
 		a = &userAnswer{askedAt: time.Now()}
-		a.user, a.err = s.askUsers(ctx, e.key.UserID)
-		a.user.ID, a.user.Attributes, a.answered = e.key.UserID, maps.Clone(a.user.Attributes), time.Now()
+		a.user, a.err = s.askUsers(ctx, e.account.UserID)
+		a.user.ID, a.user.Attributes, a.answered = e.account.UserID, maps.Clone(a.user.Attributes), time.Now()
 		e.user.answer.Store(a)
 	}
 	return &a.user, failed("look up the user", a.err)

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"net/netip"
 	"slices"
 	"strings"
@@ -60,7 +61,7 @@ func (s *Service) ValidateKey(ctx context.Context, req ValidateRequest) (*Result
 		secrets = []string{plain}
 	}
 
-	a := &admission{addr: req.ClientIP.Unmap().WithZone(""), dryRun: req.DryRun}
+	a := &admission{addr: req.ClientIP.Unmap().WithZone(""), stripe: rand.Uint32(), dryRun: req.DryRun}
 	a.begin(s)
 	err := a.decide(ctx, secrets, &d)
 	result, usage := a.result(), Usage{Endpoint: req.Endpoint, Method: req.Method, UserAgent: req.UserAgent}
@@ -177,7 +178,7 @@ func (a *admission) authorize(ctx context.Context, d *demand) (Reason, error) {
 	if reason := e.standing(a.start); reason != "" {
 		return reason, nil
 	}
-	if d.environment != "" && string(d.environment) != e.key.Environment {
+	if d.environment != "" && d.environment != e.environment {
 		return ReasonWrongEnvironment, nil
 	}
 	if !e.allows(a.addr) {

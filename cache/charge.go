@@ -29,6 +29,9 @@ type Charge struct {
 
 	// Observe admits the request even if it does not fit.
 	Observe bool
+
+	// Hint may be nil, and a cache may ignore it.
+	Hint *Hint
 }
 
 // Quota is a set of limits on one counter.

@@ -11,6 +11,8 @@ import (
 // account is the state of one subject. Its times are Unix microseconds.
 type account struct {
 	mu       sync.Mutex
+	owner    *Cache // nil once it has dropped the account
+	subject  string
 	inFlight atomic.Int64
 	now      int64 // the latest time seen
 	main     cache.Spend
@@ -20,13 +22,12 @@ type account struct {
 	missing, rate float64
 	blockedUntil  int64
 
-	idle    time.Duration // since the last charge, as the sweeper counts it
-	retired bool          // dropped from the cache; the caller must look again
-	named   map[string]cache.Spend
+	idle  time.Duration // since the last charge, as the sweeper counts it
+	named map[string]cache.Spend
 }
 
-func newAccount(spends map[string]cache.Spend) *account {
-	a := new(account)
+func newAccount(owner *Cache, subject string, spends map[string]cache.Spend) *account {
+	a := &account{owner: owner, subject: subject}
 	for name, spend := range spends {
 		a.setSpend(name, spend)
 	}
@@ -51,11 +52,12 @@ func (a *account) setSpend(name string, spend cache.Spend) {
 	}
 }
 
-// charge decides on c. It reports false if the account has been retired.
-func (a *account) charge(c *cache.Charge, d *cache.Decision) bool {
+// charge decides on c. It reports false if this is not, or no longer, the
+// account that m keeps for the subject.
+func (a *account) charge(m *Cache, c *cache.Charge, d *cache.Decision) bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if a.retired {
+	if a.owner != m || a.subject != c.Subject {
 		return false
 	}
 	a.idle = 0
@@ -143,6 +145,8 @@ func (a *account) retire(elapsed time.Duration) bool {
 	idle := a.idle // the sweep before this one may have come right after a charge
 	a.idle += elapsed
 	now := a.now + idle.Microseconds()
-	a.retired = idle >= cache.ForgetAfter && a.inFlight.Load() == 0 && now >= a.blockedUntil && a.missingAt(now) == 0
-	return a.retired
+	if idle >= cache.ForgetAfter && a.inFlight.Load() == 0 && now >= a.blockedUntil && a.missingAt(now) == 0 {
+		a.owner = nil
+	}
+	return a.owner == nil
 }

@@ -39,16 +39,14 @@ func New() *Cache {
 
 // Charge implements [cache.Limiter].
 func (m *Cache) Charge(ctx context.Context, c *cache.Charge, d *cache.Decision) error {
+	a, _ := c.Hint.Load().(*account)
 	for waited, pause := time.Duration(0), time.Millisecond; ; {
-		a, ok := m.accounts.Load(c.Subject)
-		if !ok {
+		for a == nil || !a.charge(m, c, d) {
 			var err error
-			if a, err = m.restore(ctx, c.Subject); err != nil {
+			if a, err = m.account(ctx, c.Subject); err != nil {
 				return err
 			}
-		}
-		if !a.charge(c, d) {
-			continue
+			c.Hint.Leave(a)
 		}
 		if d.Admitted || c.Cost == 0 || waited >= slotPatience || !c.LacksOnlySlot(d) || ctx.Err() != nil {
 			return nil //nolint:nilerr // a cancelled request stops waiting, and its refusal stands
@@ -58,12 +56,16 @@ func (m *Cache) Charge(ctx context.Context, c *cache.Charge, d *cache.Decision) 
 	}
 }
 
-func (m *Cache) restore(ctx context.Context, subject string) (*account, error) {
+// account returns the subject's account, restoring it if need be.
+func (m *Cache) account(ctx context.Context, subject string) (*account, error) {
+	if a, ok := m.accounts.Load(subject); ok {
+		return a, nil
+	}
 	spends, err := m.hosts.Restore(ctx, subject)
 	if err != nil {
 		return nil, err
 	}
-	a, _ := m.accounts.LoadOrStore(subject, newAccount(spends))
+	a, _ := m.accounts.LoadOrStore(subject, newAccount(m, subject, spends))
 	return a, nil
 }
 

@@ -41,20 +41,23 @@ type account struct {
 	idle      uint8 // rounds of forgetting since the last charge
 }
 
-// lockAccount returns the subject's account, locked.
-func (n *node) lockAccount(subject string) *account {
+// lockAccount returns the account of c's subject, locked.
+func (n *node) lockAccount(c *cache.Charge) *account {
+	a, _ := c.Hint.Load().(*account)
 	for {
-		a, ok := n.accounts.Load(subject)
-		if !ok {
+		if a != nil && a.node == n && a.subject == c.Subject {
+			if a.mu.Lock(); !a.retired {
+				return a
+			}
+			a.mu.Unlock()
+		}
+		var ok bool
+		if a, ok = n.accounts.Load(c.Subject); !ok {
 			uptime := n.uptime()
-			a = &account{node: n, subject: subject, session: n.seq.Add(1), ackedAt: uptime, demand: demand{since: uptime}}
-			a, _ = n.accounts.LoadOrStore(subject, a)
+			a = &account{node: n, subject: c.Subject, session: n.seq.Add(1), ackedAt: uptime, demand: demand{since: uptime}}
+			a, _ = n.accounts.LoadOrStore(c.Subject, a)
 		}
-		a.mu.Lock()
-		if !a.retired {
-			return a
-		}
-		a.mu.Unlock()
+		c.Hint.Leave(a)
 	}
 }
 
@@ -159,7 +162,7 @@ func (t tokenless) Refund(c *cache.Charge) { t.node.refund(c, 0) }
 // refund looks the account up anew, because a request without a slot does not
 // keep it from being forgotten.
 func (n *node) refund(c *cache.Charge, tokens int64) {
-	a := n.lockAccount(c.Subject)
+	a := n.lockAccount(c)
 	defer a.mu.Unlock()
 	a.giveBack(c, tokens)
 	a.dirty = true

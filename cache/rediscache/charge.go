@@ -38,7 +38,7 @@ func (n *node) charge(ctx context.Context, c *cache.Charge, d *cache.Decision) e
 	var overtaken time.Duration // how long it had waited when that last happened
 	var used int64
 	for waited, pause := time.Duration(0), time.Millisecond; ; waited, pause = waited+pause, min(2*pause, longestPause) {
-		a := n.lockAccount(c.Subject)
+		a := n.lockAccount(c)
 		if n.closing.Load() {
 			a.mu.Unlock()
 			return errDetached

@@ -7,7 +7,8 @@ import (
 )
 
 const (
-	pollEvery = 200 * time.Millisecond
+	pollEvery   = 200 * time.Millisecond
+	pollOverdue = 2 * pollEvery
 
 	// pollTimeout ends a poll that hangs soon enough for the next one to
 	// succeed before the table stops being trusted.

@@ -79,7 +79,7 @@ func (t *Table[V]) stale(d secret.Digest) *V {
 	if !ok || found.Value.changed.Load() || t.age(found.Value.readAt, t.now()) >= t.cfg.StaleIfError {
 		return nil
 	}
-	return found.Value.value
+	return &found.Value.value
 }
 
 // join returns the flight for d, and starts one if there is none.
@@ -111,17 +111,17 @@ func (t *Table[V]) fly(f *flight[V], d secret.Digest, plain string) {
 	ctx, cancel := context.WithTimeout(t.ctx, t.cfg.Timeout)
 	defer cancel()
 	for landed := false; !landed; {
-		var id string
+		e := &entry[V]{digest: d}
 		var since *invalidation
 		f.err = t.Limited(ctx, func() (err error) {
 			t.mu.Lock()
 			since = t.recent
 			t.mu.Unlock()
 			f.readAt = t.now()
-			id, f.value, err = t.cfg.Load(ctx, plain)
+			e.id, err = t.cfg.Load(ctx, plain, &e.value)
 			return err
 		})
-		landed = t.land(f, d, id, since)
+		landed = t.land(f, e, since)
 	}
 	if f.err == nil {
 		t.failedAt.Store(0)
@@ -146,27 +146,27 @@ func (t *Table[V]) feedWorks() bool {
 
 // land files the result of a read and ends the flight, unless the key changed
 // during the read.
-func (t *Table[V]) land(f *flight[V], d secret.Digest, id string, since *invalidation) bool {
+func (t *Table[V]) land(f *flight[V], e *entry[V], since *invalidation) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	switch {
 	case f.err != nil:
-	case id == "":
-		t.known.Invalidate(d)
+	case e.id == "":
+		t.known.Invalidate(e.digest)
 		if since == t.recent {
-			t.unknown.Set(d, absence{readAt: f.readAt, version: t.version.Load()})
+			t.unknown.Set(e.digest, absence{readAt: f.readAt, version: t.version.Load()})
 		}
 	default:
 		for change := since.next; change != nil; change = change.next {
-			if slices.Contains(change.ids, id) {
+			if slices.Contains(change.ids, e.id) {
 				return false
 			}
 		}
-		e := &entry[V]{id: id, value: f.value, readAt: f.readAt}
-		t.byID[id] = append(t.byID[id], e)
-		t.known.Set(d, e)
+		e.readAt, f.value = f.readAt, &e.value
+		t.index(e)
+		t.known.Set(e.digest, e)
 	}
-	delete(t.flights, d)
+	delete(t.flights, e.digest)
 	return true
 }
 

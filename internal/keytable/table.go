@@ -11,7 +11,7 @@ import (
 	"context"
 	"log/slog"
 	"maps"
-	"slices"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -33,8 +33,9 @@ const (
 
 // Config describes a Table of values V.
 type Config[V any] struct {
-	// Load reads the key with this secret. It returns an empty id if there is none.
-	Load    func(ctx context.Context, plain string) (id string, value *V, err error)
+	// Load reads the key with this secret into a zero value. It returns an empty
+	// id if there is none.
+	Load    func(ctx context.Context, plain string, into *V) (id string, err error)
 	Changes func(ctx context.Context, cursor string) (store.Changes, error)
 
 	Size         int
@@ -54,6 +55,8 @@ type Table[V any] struct {
 	known   *otter.Cache[secret.Digest, *entry[V]]
 	unknown *otter.Cache[secret.Digest, absence]
 
+	shortcuts atomic.Pointer[shortcuts[V]] // to most of what is known
+
 	feedAt   atomic.Int64 // the feed has reported every change made before this
 	resetAt  atomic.Int64 // the feed vouches for nothing read before this
 	failedAt atomic.Int64 // the last failed read of a key, or zero
@@ -69,17 +72,21 @@ type Table[V any] struct {
 	work   sync.WaitGroup
 
 	mu      sync.Mutex
-	byID    map[string][]*entry[V]
+	byID    map[string]*entry[V] // leads on to its siblings
+	indexed int
 	flights map[secret.Digest]*flight[V]
 	recent  *invalidation
 }
 
+// entry starts with what every request reads.
 type entry[V any] struct {
-	value   *V
+	digest  secret.Digest
 	readAt  time.Duration
 	changed atomic.Bool  // the key has changed since it was read
 	idle    atomic.Int32 // sweeps since the last use
+	value   V
 	id      string
+	sibling *entry[V] // guarded by mu
 }
 
 // absence records that no key had a secret.
@@ -102,10 +109,11 @@ func Open[V any](ctx context.Context, cfg Config[V]) (*Table[V], error) {
 		epoch:   time.Now().Add(-time.Hour), // so that zero is long ago
 		wake:    make(chan struct{}, 1),
 		slots:   make(chan struct{}, maxParallel),
-		byID:    map[string][]*entry[V]{},
+		byID:    map[string]*entry[V]{},
 		flights: map[secret.Digest]*flight[V]{},
 		recent:  &invalidation{},
 	}
+	t.shortcuts.Store(new(newShortcuts[V](0)))
 	inline := func(fn func()) { fn() }
 	t.known = otter.Must(&otter.Options[secret.Digest, *entry[V]]{
 		MaximumSize: cfg.Size,
@@ -133,18 +141,25 @@ func (t *Table[V]) Close() {
 // Peek returns the value for d if it is in memory and trusted at now, which
 // must come from time.Now. It takes no lock.
 func (t *Table[V]) Peek(d secret.Digest, now time.Time) *V {
-	found, ok := t.known.GetEntryQuietly(d)
-	if !ok {
-		return nil
+	e := t.shortcuts.Load().find(&d)
+	if e == nil {
+		found, ok := t.known.GetEntryQuietly(d)
+		if !ok {
+			return nil
+		}
+		e = found.Value
 	}
-	e := found.Value
 	if e.idle.Load() != 0 {
 		e.idle.Store(0)
 	}
-	if e.changed.Load() || t.age(e.readAt, now.Sub(t.epoch)) >= trustFor {
+	age := t.age(e.readAt, now.Sub(t.epoch))
+	if e.changed.Load() || age >= trustFor {
 		return nil
 	}
-	return e.value
+	if age >= pollOverdue {
+		runtime.Gosched() // callers that never block would starve the poll
+	}
+	return &e.value
 }
 
 // age is how long ago something read at readAt was last vouched for.
@@ -167,22 +182,13 @@ func (t *Table[V]) Invalidate(ids []string) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for _, id := range ids {
-		for _, e := range t.byID[id] {
+		for e := range t.withID(id) {
 			e.changed.Store(true)
 		}
 	}
 	t.version.Add(1)
 	t.recent.next = &invalidation{ids: ids}
 	t.recent = t.recent.next
-}
-
-func (t *Table[V]) unindex(e *entry[V]) {
-	rest := slices.DeleteFunc(t.byID[e.id], func(other *entry[V]) bool { return other == e })
-	if len(rest) == 0 {
-		delete(t.byID, e.id)
-	} else {
-		t.byID[e.id] = rest
-	}
 }
 
 func (t *Table[V]) sweepLoop() {
@@ -221,9 +227,7 @@ func (t *Table[V]) sweep() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.unknown.InvalidateAll()
-	if len(t.byID) == 0 {
-		t.byID = map[string][]*entry[V]{} // a map never shrinks
-	}
+	t.resize()
 }
 
 // Stats describes a table.

@@ -17,7 +17,7 @@ func TestIdleKeysAreDroppedUnlessTheStoreIsDown(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var down atomic.Bool
 		table, err := keytable.Open(t.Context(), keytable.Config[string]{
-			Load: func(_ context.Context, plain string) (string, *string, error) { return plain, &plain, nil },
+			Load: func(_ context.Context, plain string, _ *string) (string, error) { return plain, nil },
 			Changes: func(context.Context, string) (store.Changes, error) {
 				if down.Load() {
 					return store.Changes{}, context.DeadlineExceeded

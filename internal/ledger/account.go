@@ -38,19 +38,35 @@ type tallyID struct {
 	side  uint8
 }
 
-// tally guards a delta until a flush takes it and leaves nil.
+// tally guards a delta until a flush takes it.
 type tally struct {
 	mu    sync.Mutex
-	delta *delta
+	taken bool
+	delta
 }
 
-func (t *tally) taken() bool {
+func newTally(a *Account, side bool) *tally {
+	t := &tally{delta: delta{account: a, side: side}}
+	t.spends, t.hours = t.firstSpend[:0], t.firstHour[:0]
+	return t
+}
+
+func (t *tally) isTaken() bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.delta == nil
+	return t.taken
 }
 
-// lock returns a tally of the account, locked and holding a delta.
+// take ends the counting. The delta is then the caller's.
+func (t *tally) take() *delta {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.taken = true
+	t.account.main.CompareAndSwap(t, nil) // any other account lets go at its next use
+	return &t.delta
+}
+
+// lock returns a tally of the account, locked and not taken.
 func (l *Ledger) lock(a *Account, lane *Lane) *tally {
 	for {
 		slot, id, sides := &a.main, tallyID{keyID: a.KeyID}, a.sides.Load()
@@ -58,20 +74,20 @@ func (l *Ledger) lock(a *Account, lane *Lane) *tally {
 			slot, id.side = &sides.slots[*lane%sideCount], 1+uint8(*lane%sideCount)
 		}
 		t := slot.Load()
-		if t == nil && sides != nil && sides.of.taken() {
+		if t == nil && sides != nil && sides.of.isTaken() {
 			a.sides.CompareAndSwap(sides, nil)
 			continue
 		}
 		if t == nil {
-			t, _ = l.tallies.LoadOrCompute(id, func() (*tally, bool) { return &tally{delta: newDelta(id)}, false })
+			t, _ = l.tallies.LoadOrCompute(id, func() (*tally, bool) { return newTally(a, id.side > 0), false })
 			slot.Store(t)
 		}
 		if !t.mu.TryLock() {
 			*lane++
 			t.mu.Lock()
 		}
-		if t.delta != nil {
-			t.delta.identify(a)
+		if !t.taken {
+			t.identify(a)
 			return t
 		}
 		t.mu.Unlock()

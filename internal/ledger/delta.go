@@ -2,7 +2,6 @@ package ledger
 
 import (
 	"net/netip"
-	"strings"
 	"time"
 
 	"github.com/apikey/apikey/internal/rollup"
@@ -26,36 +25,53 @@ const (
 	freeHours = 48
 )
 
-// delta is what one key did since it was last flushed. The arrays at its end
-// back the first element of each list, so that the usual request touches one
-// block of memory.
+// delta is what one key did since it was last flushed. Its arrays back the first
+// element of each list, so that the usual request touches one block of memory,
+// from the front.
 type delta struct {
 	generation  int64
 	regenerated bool // the generation rose during this delta
 	side        bool
-	attempts    int64
-	lastUsed    int64
-	lastAddr    netip.Addr
+	detailTaken int32
 	spends      rollup.Spends
-	hours       []hour
-
-	shedLog, shedDetail int64
-	detailTaken         int64
-	log                 []Record
-	keyID, userID       string
-
 	firstSpend  [1]rollup.Spend
-	firstHour   [1]hour
-	firstCell   [1]row[cell, cellCounts]
-	firstSource [1]row[source, sourceCounts]
+
+	lastUsed, shedLog int64
+	lastAddr          netip.Addr
+	hours             []hour
+	firstHour         [1]hour
+	firstCell         [1]row[cell, cellCounts]
+	firstSource       [1]row[source, sourceCounts]
+
+	logged, attempts, shedDetail int64
+	log                          requestLog
+	account                      *Account // the first of this generation
 }
 
 type hour struct {
-	start   int64 // Unix seconds
-	counts  store.Counts
-	latency rollup.Tally
-	cells   table[cell, cellCounts]
-	sources table[source, sourceCounts]
+	start             int64 // Unix seconds
+	bytesIn, bytesOut int64
+	latency           rollup.Tally
+	cells             table[cell, cellCounts]
+	sources           table[source, sourceCounts]
+}
+
+// counts sums the cells, each request being in one.
+func (h *hour) counts() store.Counts {
+	sum := store.Counts{BytesIn: h.bytesIn, BytesOut: h.bytesOut}
+	for i := range h.cells.rows {
+		c := &h.cells.rows[i]
+		if c.key.refusal != "" {
+			sum.Refused += c.value.count
+			continue
+		}
+		sum.Requests += c.value.count
+		sum.Micros += c.value.micros
+		if c.key.status >= 400 {
+			sum.Failed += c.value.count
+		}
+	}
+	return sum
 }
 
 // cell is a kind of request. That of a refusal has only the reason.
@@ -78,22 +94,16 @@ type sourceCounts struct {
 	first, last                  int64 // Unix microseconds
 }
 
-func newDelta(id tallyID) *delta {
-	d := &delta{keyID: id.keyID, side: id.side > 0}
-	d.spends, d.hours = d.firstSpend[:0], d.firstHour[:0]
-	return d
-}
-
 func (d *delta) identify(a *Account) {
 	if a.Generation > d.generation {
 		d.regenerated = d.generation != 0
-		d.generation, d.userID, d.attempts = a.Generation, a.UserID, 0
+		d.generation, d.account, d.attempts = a.Generation, a, 0
 	}
 }
 
 func (d *delta) counts() (sum store.Counts) {
 	for i := range d.hours {
-		sum.Add(d.hours[i].counts)
+		sum.Add(d.hours[i].counts())
 	}
 	return sum
 }
@@ -102,19 +112,14 @@ func (d *delta) record(l *Ledger, r *Record) {
 	at, micros := r.Time.UnixMicro(), r.Duration.Microseconds()
 	h := d.hour(l, r.Time.Unix())
 	if r.Refusal == "" {
-		h.counts.Add(store.Counts{Requests: 1, Micros: micros, BytesIn: r.BytesIn, BytesOut: r.BytesOut})
-		if r.Status >= 400 {
-			h.counts.Failed++
-		}
+		h.bytesIn += r.BytesIn
+		h.bytesOut += r.BytesOut
 		h.latency.Observe(micros)
 		if at >= d.lastUsed {
 			d.lastUsed, d.lastAddr = at, r.Addr
 		}
-	} else {
-		h.counts.Refused++
-		if !r.ForRate {
-			d.attempts++
-		}
+	} else if !r.ForRate {
+		d.attempts++
 	}
 	c := d.cell(l, h, r)
 	c.count++
@@ -124,18 +129,13 @@ func (d *delta) record(l *Ledger, r *Record) {
 	}
 
 	// A key may take half of the buffer, so a busy one leaves room for others.
-	if !d.side && len(d.log) < (l.cfg.LogBuffer+1)/2 && take(&l.logRoom) {
-		kept := *r
-		kept.Method, kept.Route, kept.UserAgent = keep(r.Method, maxMethod), keep(r.Route, MaxEndpoint), keep(r.UserAgent, maxUserAgent)
-		d.log = append(d.log, kept)
+	if !d.side && l.logRoom.Load() > 0 && d.logged < (int64(l.cfg.LogBuffer)+1)/2 && take(&l.logRoom) {
+		d.logged++
+		d.log.add(r)
 	} else {
 		d.shedLog++
 	}
 }
-
-// keep copies the part of s that will be stored, so that a long request line
-// is not held in memory.
-func keep(s string, limit int) string { return strings.Clone(text.Head(s, limit)) }
 
 func (d *delta) takeDetail(l *Ledger) bool {
 	if !l.takeDetail() {

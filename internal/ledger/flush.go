@@ -76,11 +76,7 @@ func (l *Ledger) takeBatch(keyIDs []string, side uint8) *batch {
 	l.pending.Store(b) // first, so that HoldsSpend never overlooks a key
 	for _, id := range keyIDs {
 		t, _ := l.tallies.LoadAndDelete(tallyID{id, side})
-		t.mu.Lock()
-		d := t.delta
-		t.delta = nil
-		t.mu.Unlock()
-
+		d := t.take()
 		e := l.prepare(d)
 		b.entries[id] = e
 		for i := range d.hours {
@@ -89,8 +85,8 @@ func (l *Ledger) takeBatch(keyIDs []string, side uint8) *batch {
 		counts := d.counts()
 		b.requests.Add(counts.Requests)
 		b.refusals.Add(counts.Refused)
-		b.logTaken += int64(len(d.log))
-		b.detailTaken += d.detailTaken
+		b.logTaken += d.logged
+		b.detailTaken += int64(d.detailTaken)
 		l.shedLog.Add(d.shedLog)
 		l.shedDetails.Add(d.shedDetail)
 	}
@@ -109,6 +105,9 @@ func (l *Ledger) write(ctx context.Context, b *batch) error {
 		return err
 	}
 	l.pending.Store(nil)
+	for _, e := range b.entries {
+		*e.delta = delta{} // an idle account may still point to its tally
+	}
 	l.logRoom.Add(b.logTaken)
 	l.detailRoom.Add(b.detailTaken)
 	if len(b.findings) > 0 {

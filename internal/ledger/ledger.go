@@ -102,7 +102,7 @@ func (l *Ledger) Crowded() <-chan struct{} { return l.crowded }
 func (l *Ledger) Spend(a *Account, lane *Lane, pool string, quotas []cache.Quota, hour, cost int64) {
 	t := l.lock(a, lane)
 	for i := range quotas {
-		t.delta.spends.Add(pool, quotas[i].Name, cache.Spend{Hour: hour, Used: cache.Amounts{cost, cost, cost, cost}})
+		t.spends.Add(pool, quotas[i].Name, cache.Spend{Hour: hour, Used: cache.Amounts{cost, cost, cost, cost}})
 	}
 	t.mu.Unlock()
 }
@@ -128,14 +128,14 @@ type Record struct {
 	Addr      netip.Addr
 	Country   string // as a trusted proxy gave it
 	UserAgent string
-	Metadata  []byte // JSON, which the ledger keeps
+	Metadata  []byte // JSON
 }
 
 // Record counts a request. It keeps no reference to r.
 func (l *Ledger) Record(a *Account, lane *Lane, r *Record) {
 	t := l.lock(a, lane)
-	t.delta.record(l, r)
-	if t.delta.shedLog == spreadAfter && !t.delta.side {
+	t.record(l, r)
+	if t.shedLog == spreadAfter && !t.side {
 		a.sides.Store(&sideTallies{of: t})
 	}
 	t.mu.Unlock()
@@ -183,7 +183,7 @@ func (l *Ledger) HoldsSpend(keyID string) bool {
 	for side := range uint8(sideCount + 1) {
 		if t, ok := l.tallies.Load(tallyID{keyID, side}); ok {
 			t.mu.Lock()
-			spent := t.delta != nil && len(t.delta.spends) > 0
+			spent := !t.taken && len(t.spends) > 0
 			t.mu.Unlock()
 			if spent {
 				return true
@@ -210,12 +210,12 @@ func (l *Ledger) Stats() Stats {
 	}
 	for _, t := range l.tallies.AllRelaxed() {
 		t.mu.Lock()
-		if d := t.delta; d != nil {
-			counts := d.counts()
+		if !t.taken {
+			counts := t.counts()
 			s.Requests += counts.Requests
 			s.Refusals += counts.Refused
-			s.ShedLog += d.shedLog
-			s.ShedDetail += d.shedDetail
+			s.ShedLog += t.shedLog
+			s.ShedDetail += t.shedDetail
 		}
 		t.mu.Unlock()
 	}

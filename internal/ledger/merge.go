@@ -35,7 +35,7 @@ func (l *Ledger) merge(b *batch, totals []store.Totals, buckets []store.Bucket) 
 		write.Requests = append(write.Requests, e.requests...)
 		for i := range e.hours {
 			bucket := store.Bucket{BucketID: e.bucketID(i)}
-			if old := stored[slot{e.keyID, e.hours[i].start}]; old != nil {
+			if old := stored[slot{e.account.KeyID, e.hours[i].start}]; old != nil {
 				bucket = *old
 			}
 			if err := mergeBucket(&bucket, e, i, &detail); err != nil {
@@ -44,7 +44,7 @@ func (l *Ledger) merge(b *batch, totals []store.Totals, buckets []store.Bucket) 
 			write.Buckets = append(write.Buckets, bucket)
 		}
 		if len(indicators) > 0 || len(e.refusals) > 0 {
-			findings = append(findings, Finding{e.keyID, e.userID, e.generation, e.refusals, indicators})
+			findings = append(findings, Finding{e.account.KeyID, e.account.UserID, e.generation, e.refusals, indicators})
 		}
 	}
 	if unreadable != nil {
@@ -54,7 +54,7 @@ func (l *Ledger) merge(b *batch, totals []store.Totals, buckets []store.Bucket) 
 }
 
 func mergeBucket(bucket *store.Bucket, e *entry, hour int, detail *rollup.Detail) error {
-	bucket.Add(e.hours[hour].counts)
+	bucket.Add(e.hours[hour].counts())
 	detail.Reset()
 	if err := detail.Merge(bucket.Data); err != nil {
 		return err
@@ -113,6 +113,6 @@ func (l *Ledger) mergeTotals(stored *store.Totals, e *entry) ([]detect.Indicator
 		}
 		habits.Profile = profile.Append(nil)
 	}
-	stored.Private = habits.Seal(l.cfg.Ring, e.keyID)
+	stored.Private = habits.Seal(l.cfg.Ring, e.account.KeyID)
 	return indicators, nil
 }

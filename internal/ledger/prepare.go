@@ -31,7 +31,7 @@ type labelled struct {
 }
 
 func (d *delta) bucketID(i int) store.BucketID {
-	return store.BucketID{KeyID: d.keyID, Start: time.Unix(d.hours[i].start, 0).UTC()}
+	return store.BucketID{KeyID: d.account.KeyID, Start: time.Unix(d.hours[i].start, 0).UTC()}
 }
 
 func (l *Ledger) prepare(d *delta) *entry {
@@ -44,8 +44,7 @@ func (l *Ledger) prepare(d *delta) *entry {
 			e.addSource(l, i, s.key, s.value)
 		}
 	}
-	for i := range d.log {
-		r := &d.log[i]
+	for r := range d.log.all() {
 		logged := rollup.Request{
 			Time: r.Time, Endpoint: endpoint(r.Method, r.Route), Method: text.Clean(r.Method, maxMethod),
 			Status: r.Status, Refusal: r.Refusal, Micros: r.Duration.Microseconds(),
@@ -53,7 +52,7 @@ func (l *Ledger) prepare(d *delta) *entry {
 			Addr: l.storedAddr(r.Addr), UserAgent: text.Clean(r.UserAgent, maxUserAgent), Metadata: r.Metadata,
 		}
 		logged.Country, _ = l.locate(source{r.Addr, r.Country})
-		e.requests = append(e.requests, logged.Seal(l.cfg.Ring, d.keyID))
+		e.requests = append(e.requests, logged.Seal(l.cfg.Ring, d.account.KeyID))
 	}
 	return e
 }

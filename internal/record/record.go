@@ -146,20 +146,6 @@ func (k *Key) Hashes() [][]byte {
 	return hashes
 }
 
-// ForgetHashes frees memory in a key that will only be shown. It keeps the ends
-// of grace periods, and whether there is an Origin.
-func (k *Key) ForgetHashes() {
-	var graces []Secret
-	for _, s := range k.Secrets {
-		if s.Until != 0 {
-			graces = append(graces, Secret{Until: s.Until})
-		}
-	}
-	if k.Secrets = graces; k.Origin != nil {
-		k.Origin = []byte{}
-	}
-}
-
 // Decode unpacks a stored key. A failure to decrypt is left in Sealed.
 func Decode(ring seal.Ring, stored *store.Key) (*Key, error) {
 	k := &Key{
