@@ -68,6 +68,7 @@ type Service struct {
 	outbox   *outbox.Outbox
 	throttle *throttle.Throttle
 	restores singleflight.Group
+	resets   resetCache
 	findings *xsync.Map[string, ledger.Finding] // by key ID, until a flush acts on them
 
 	observers   atomic.Pointer[[]*func(Observation)]

@@ -27,7 +27,7 @@ type call struct {
 
 	request  http.Request
 	recorder middleware.Recorder
-	headers  [3]string
+	headers  rateTexts
 }
 
 // visit is the rest of a call, which is used again for a later one.

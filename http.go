@@ -61,7 +61,7 @@ func (g *guard) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		g.style.refuse(w, r, v.result(), v.start)
 		return
 	}
-	g.style.announce(w.Header(), v.meter(), &c.headers)
+	g.style.announce(w.Header(), &v.admission, &c.headers)
 	if r.ContentLength < 0 && r.Body != nil {
 		v.body = &middleware.CountingBody{ReadCloser: r.Body}
 		c.request.Body = v.body

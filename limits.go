@@ -6,6 +6,7 @@ import (
 	"maps"
 	"math"
 	"slices"
+	"strconv"
 	"time"
 
 	"github.com/apikey/apikey/cache"
@@ -169,6 +170,7 @@ type plan struct {
 	concurrent  int64
 	observeOnly bool
 	named       map[string]Quota
+	limitTexts  [len(cache.Amounts{})]string // of main, for headers
 }
 
 func newPlan(l Limits) *plan {
@@ -177,6 +179,9 @@ func newPlan(l Limits) *plan {
 		named: l.Named,
 	}
 	p.main[0].Limits = l.quota().amounts()
+	for w, limit := range p.main[0].Limits {
+		p.limitTexts[w] = strconv.FormatInt(limit, 10)
+	}
 	if burst := float64(l.Burst); burst > 0 {
 		const slack = 1e-9 // so that 100 × 1.15 is 115
 		p.bucket = cache.Bucket{

@@ -67,7 +67,7 @@ func (g *guard) join(outer layer, secrets []string, style *style, w http.Respons
 	if clearRateHeaders(w.Header()); v.reason != "" {
 		return v.result(), true
 	}
-	style.announce(w.Header(), v.meter(), new([3]string))
+	style.announce(w.Header(), &v.admission, new(rateTexts))
 	return nil, true
 }
 

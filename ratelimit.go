@@ -155,16 +155,22 @@ func (m meter) states() []LimitState {
 	return states
 }
 
-// tightest returns the quota with least left, or failing that another limit.
-// It returns the zero state if there is none.
-func (m meter) tightest() LimitState {
-	quota, window, least := -1, cache.Hour, int64(math.MaxInt64)
+// scarcest returns the quota and window with least left, and how much that is.
+// The quota is -1 if none has a limit.
+func (m meter) scarcest() (quota int, window cache.Window, least int64) {
+	quota, least = -1, math.MaxInt64
 	for i, w := range m.eachQuota {
 		if left := m.quotas[i].Limits[w] - m.d.Used[i].Used[w]; max(0, left) < least || left <= 0 && w > window {
 			quota, window, least = i, w, max(0, left)
 		}
 	}
-	switch {
+	return quota, window, least
+}
+
+// tightest returns the quota with least left, or failing that another limit.
+// It returns the zero state if there is none.
+func (m meter) tightest() LimitState {
+	switch quota, window, _ := m.scarcest(); {
 	case quota >= 0:
 		return m.quota(quota, window)
 	case m.plan.bucket.Capacity > 0:

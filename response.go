@@ -6,8 +6,10 @@ import (
 	"net/http"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"time"
 
+	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/middleware"
 )
 
@@ -26,7 +28,7 @@ const (
 // X-RateLimit-Limit, -Remaining and -Reset, and in a refusal Retry-After and
 // WWW-Authenticate.
 func (r *Result) WriteHeaders(h http.Header) {
-	setRateHeaders(h, &r.headline, new([3]string))
+	new(textsOf(&r.headline)).set(h)
 	if r.Allowed {
 		return
 	}
@@ -54,26 +56,54 @@ func (r *Result) Problem() middleware.Problem {
 
 func wholeSeconds(d time.Duration) int64 { return int64((d + time.Second - 1) / time.Second) }
 
-// setRateHeaders describes one limit, unless it is the zero state. The caller
-// brings the memory for the headers' slices, and their texts share one string.
-func setRateHeaders(h http.Header, limit *LimitState, values *[3]string) {
-	if limit.Limit == 0 {
-		return
+// rateTexts holds the values of X-RateLimit-Limit, -Remaining and -Reset. An
+// empty one is not sent.
+type rateTexts [3]string
+
+// textsOf describes one limit, unless it is the zero state.
+func textsOf(limit *LimitState) (texts rateTexts) {
+	if limit.Limit != 0 {
+		texts = rateTexts{strconv.FormatInt(limit.Limit, 10), strconv.FormatInt(limit.Remaining, 10), resetText(limit.ResetAt)}
 	}
-	var buf [64]byte
-	b := strconv.AppendInt(buf[:0], limit.Limit, 10)
-	endLimit := len(b)
-	b = strconv.AppendInt(b, limit.Remaining, 10)
-	endRemaining := len(b)
-	if !limit.ResetAt.IsZero() {
-		b = strconv.AppendInt(b, limit.ResetAt.Unix()+wholeSeconds(time.Duration(limit.ResetAt.Nanosecond())), 10)
+	return texts
+}
+
+func resetText(at time.Time) string {
+	if at.IsZero() {
+		return ""
 	}
-	all := string(b)
-	*values = [3]string{all[:endLimit], all[endLimit:endRemaining], all[endRemaining:]}
-	h[headerLimit], h[headerRemaining] = values[0:1:1], values[1:2:2]
-	if values[2] != "" {
-		h[headerReset] = values[2:3:3]
+	return strconv.FormatInt(at.Unix()+wholeSeconds(time.Duration(at.Nanosecond())), 10)
+}
+
+// set makes t the memory behind the headers.
+func (t *rateTexts) set(h http.Header) {
+	if t[0] != "" {
+		h[headerLimit], h[headerRemaining] = t[0:1:1], t[1:2:2]
 	}
+	if t[2] != "" {
+		h[headerReset] = t[2:3:3]
+	}
+}
+
+// resetCache keeps the texts for the ends of the windows that are open.
+type resetCache struct{ latest atomic.Pointer[resetTexts] }
+
+type resetTexts struct {
+	hour int64
+	of   [len(cache.Amounts{})]string
+}
+
+func (c *resetCache) text(w cache.Window, now time.Time) string {
+	texts, hour := c.latest.Load(), cache.SpendAt(now, 0).Hour
+	if texts == nil || texts.hour != hour {
+		texts = &resetTexts{hour: hour}
+		for each := range texts.of {
+			_, end := cache.Window(each).Bounds(now)
+			texts.of[each] = resetText(end)
+		}
+		c.latest.Store(texts)
+	}
+	return texts.of[w]
 }
 
 // setIETFHeaders follows draft-ietf-httpapi-ratelimit-headers-10.
@@ -120,9 +150,14 @@ func (s style) within(outer *style) style {
 }
 
 // announce sets the headers of an admitted request.
-func (s *style) announce(h http.Header, m meter, values *[3]string) {
-	limit := m.tightest()
-	setRateHeaders(h, &limit, values)
+func (s *style) announce(h http.Header, a *admission, texts *rateTexts) {
+	m := a.meter()
+	if quota, w, left := m.scarcest(); quota == 0 { // the usual case, with two of its texts ready
+		texts[0], texts[1], texts[2] = m.plan.limitTexts[w], strconv.FormatInt(left, 10), a.svc.resets.text(w, m.d.Now)
+	} else {
+		*texts = textsOf(new(m.tightest()))
+	}
+	texts.set(h)
 	if s.ietf {
 		setIETFHeaders(h, m.states(), m.now)
 	}
