@@ -19,9 +19,8 @@ func liveHeap() float64 {
 	return float64(stats.HeapAlloc)
 }
 
-// heapUse measures what an active key costs on each back end. It then runs both
-// together with changing keys, and leaves them idle.
-func heapUse(l *lab) error {
+// soakHeap runs both back ends together with changing keys, and leaves them idle.
+func soakHeap(l *lab) error {
 	var services []*apikey.Service
 	var keys [][]string
 	for _, b := range []backEnd{embedded, fleet} {
@@ -29,15 +28,11 @@ func heapUse(l *lab) error {
 		if err != nil {
 			return err
 		}
-		all := bearers(db.secrets)
-		if err := l.within(func() error { return l.activeKeys(db.database, all[:len(all)/5]) }); err != nil {
-			return err
-		}
 		svc, err := l.open(db.database)
 		if err != nil {
 			return err
 		}
-		services, keys = append(services, svc), append(keys, all)
+		services, keys = append(services, svc), append(keys, bearers(db.secrets))
 	}
 
 	base, began, used := liveHeap(), time.Now(), 0
@@ -64,18 +59,53 @@ func heapUse(l *lab) error {
 	return nil
 }
 
-func (l *lab) activeKeys(db database, bearers []string) error {
+// keyHeap measures what an active key costs on each back end. There are as many
+// keys as the request log has room, so that each bears the cost of a record.
+func keyHeap(l *lab) error {
+	const first, measured = 500, 10_000
+	for _, b := range []backEnd{embedded, fleet} {
+		db, err := l.filled(b, first+measured)
+		if err != nil {
+			return err
+		}
+		all := bearers(db.secrets)
+		if err := l.within(func() error { return l.activeKeys(db.database, all[:first], all[first:]) }); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// activeKeys uses the first keys to set up what does not depend on keys.
+func (l *lab) activeKeys(db database, first, keys []string) error {
+	db.flushInterval = time.Minute // so that usage waits while it is measured
 	svc, err := l.open(db)
 	if err != nil {
 		return err
 	}
-	h, first, rest := protect(svc), bearers[:len(bearers)/10], bearers[len(bearers)/10:]
-	err = errors.Join(useEach(h, first), svc.Flush(ctx)) // sets up what does not depend on keys
+	h := protect(svc)
+	if err := errors.Join(useEach(h, first), svc.Flush(ctx)); err != nil {
+		return err
+	}
 	before := liveHeap()
-	err = errors.Join(err, useEach(h, rest), svc.Flush(ctx))
-	flushed := liveHeap()
-	err = errors.Join(err, useEach(h, rest))
-	fmt.Printf("\n%s, heap for each of %d active keys\n  %.0f bytes after a flush, %.0f with usage waiting\n",
-		db.backEnd, len(rest), (flushed-before)/float64(len(rest)), (liveHeap()-before)/float64(len(rest)))
+	fmt.Printf("\n%s, bytes of heap for each of %d active keys\n", db.backEnd, len(keys))
+	show := func(when string, waiting int) {
+		fmt.Printf("  %4.0f %s\n", (liveHeap()-before)/float64(len(keys)), when)
+		if got, want := svc.Health().UnwrittenRequests, int64(waiting*len(keys)); got != want {
+			err = errors.Join(err, fmt.Errorf("%d requests are waiting for a flush, want %d", got, want))
+		}
+	}
+
+	err = errors.Join(useEach(h, keys), svc.Flush(ctx))
+	show("after a flush", 0)
+	err = errors.Join(err, useEach(h, keys))
+	show("with 1 request waiting", 1)
+	for i := range 19 {
+		err = errors.Join(err, useEach(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			r.Pattern = [...]string{"GET /search", "GET /cards", "GET /cards/{id}"}[i%3]
+			h.ServeHTTP(w, r)
+		}), keys))
+	}
+	show("with 20 waiting, to 3 routes", 20)
 	return err
 }

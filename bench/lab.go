@@ -90,12 +90,13 @@ func (l *lab) redisClient() *redis.Client {
 // database is a place for keys, which services can open again and again.
 type database struct {
 	backEnd
-	source string
+	source        string
+	flushInterval time.Duration // zero for the default
 }
 
 func (l *lab) newDatabase(b backEnd) (db database, err error) {
 	l.made++
-	if db = (database{b, filepath.Join(l.dir, fmt.Sprint(l.made, ".db"))}); b == fleet {
+	if db = (database{backEnd: b, source: filepath.Join(l.dir, fmt.Sprint(l.made, ".db"))}); b == fleet {
 		db.source, err = l.postgres.CreateDatabase()
 	}
 	return db, err
@@ -121,7 +122,7 @@ func (l *lab) open(db database) (*apikey.Service, error) {
 	}
 	l.later(store.Close)
 	svc, err := apikey.New(ctx, apikey.Config{
-		Store: store, Cache: cache, ImportedPrefixes: []string{"ak_"},
+		Store: store, Cache: cache, ImportedPrefixes: []string{"ak_"}, Usage: apikey.UsageConfig{FlushInterval: db.flushInterval},
 		Logger: slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelError})),
 		Tiers: []apikey.Tier{{
 			Name: "ample", Permissions: []apikey.Permission{"search:read", "database:read"},

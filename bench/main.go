@@ -1,7 +1,7 @@
 // Bench compares apikey.Middleware with bare rate limiters, and measures how it
 // scales. It starts its own PostgreSQL and Redis on loopback.
 //
-//	go run . [flags] [speed] [mixed] [http] [scale] [memory]
+//	go run . [flags] [speed] [mixed] [http] [scale] [heap] [memory]
 //
 // Without names it runs speed, mixed and http.
 package main
@@ -39,10 +39,10 @@ func main() {
 }
 
 func run(names []string) error {
-	suites := map[string]func(*lab) error{"speed": speed, "mixed": mixed, "http": overHTTP, "scale": scale, "memory": heapUse}
+	suites := map[string]func(*lab) error{"speed": speed, "mixed": mixed, "http": overHTTP, "scale": scale, "heap": keyHeap, "memory": soakHeap}
 	for _, name := range names {
 		if suites[name] == nil {
-			return fmt.Errorf("%q is not speed, mixed, http, scale or memory", name)
+			return fmt.Errorf("%q is not speed, mixed, http, scale, heap or memory", name)
 		}
 	}
 	fmt.Printf("%s, %d cores, %d rounds of %v\n", runtime.Version(), runtime.GOMAXPROCS(0), *rounds, *span)

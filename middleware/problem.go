@@ -40,10 +40,9 @@ func (p Problem) Write(w http.ResponseWriter) {
 		p.Title = http.StatusText(p.Status)
 	}
 	h := w.Header()
-	h.Del("Content-Length")
-	h.Set("Content-Type", "application/problem+json")
-	h.Set("Cache-Control", "no-store")
-	h.Set("X-Content-Type-Options", "nosniff")
+	delete(h, "Content-Length")
+	values := []string{"application/problem+json", "no-store", "nosniff"} // one allocation, as floods are refused here
+	h["Content-Type"], h["Cache-Control"], h["X-Content-Type-Options"] = values[0:1:1], values[1:2:2], values[2:3:3]
 	w.WriteHeader(p.Status)
 	_ = json.NewEncoder(w).Encode(p) // fails only if the client has gone
 }

@@ -137,9 +137,15 @@ func base62Run(s string) int {
 	return len(s)
 }
 
-func isBase62(c byte) bool {
-	return '0' <= c && c <= '9' || 'A' <= c && c <= 'Z' || 'a' <= c && c <= 'z'
-}
+// inAlphabet is a table, since branches on random characters are mispredicted.
+var inAlphabet = func() (table [256]bool) {
+	for i := range len(alphabet) {
+		table[alphabet[i]] = true
+	}
+	return table
+}()
+
+func isBase62(c byte) bool { return inAlphabet[c] }
 
 // HasPrefix reports whether s starts as the secrets made with prefix do.
 func HasPrefix(s, prefix string) bool {

@@ -35,11 +35,13 @@ func (t transaction) Exec(ctx context.Context, query string, args ...any) (int64
 	return result.RowsAffected()
 }
 
+// Insert says OR FAIL, so that SQLite need not journal each statement. An error
+// ends the whole transaction anyway.
 func (t transaction) Insert(ctx context.Context, b sqlstore.Batch, onConflict string) error {
 	columns := b.Columns()
 	tuple := "(?" + strings.Repeat(", ?", len(columns)-1) + ")"
 	insert := func(rows [][]any, n int) error {
-		_, err := t.execEach(ctx, rows, n, fmt.Sprintf("INSERT INTO %s (%s) VALUES %s %s",
+		_, err := t.execEach(ctx, rows, n, fmt.Sprintf("INSERT OR FAIL INTO %s (%s) VALUES %s %s",
 			b.Table, strings.Join(columns, ", "), tuple+strings.Repeat(", "+tuple, n-1), onConflict))
 		return err
 	}
