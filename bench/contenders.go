@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -61,7 +62,10 @@ func (l *lab) contenders(b backEnd, secrets []string) ([]contender, error) {
 	}
 	all := []contender{ours}
 	for _, p := range peers {
-		all = append(all, contender{name: p.name, peer: true, handler: behindLookUp(ids, p.allow)})
+		all = append(all, contender{name: p.name, peer: true, handler: behindLookUp(ids, p.allow, plainly)})
+	}
+	if b == embedded {
+		all = append(all, contender{name: "go-limiter + context", handler: behindLookUp(ids, peers[0].allow, withContext)})
 	}
 	return append(all, contender{name: "bare handler", handler: bare}), nil
 }
@@ -97,7 +101,18 @@ type peer struct {
 	allow func(w http.ResponseWriter, r *http.Request, id string) bool
 }
 
-func behindLookUp(ids map[[sha256.Size]byte]string, allow func(http.ResponseWriter, *http.Request, string) bool) http.Handler {
+func plainly(w http.ResponseWriter, r *http.Request, _ string) { bare(w, r) }
+
+type idKey struct{}
+
+// withContext tells the handler who is calling, as apikey does and no peer does.
+func withContext(w http.ResponseWriter, r *http.Request, id string) {
+	bare(w, r.WithContext(context.WithValue(r.Context(), idKey{}, id)))
+}
+
+func behindLookUp(ids map[[sha256.Size]byte]string, allow func(http.ResponseWriter, *http.Request, string) bool,
+	serve func(http.ResponseWriter, *http.Request, string),
+) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch id, known := ids[sha256.Sum256([]byte(strings.TrimPrefix(r.Header.Get("Authorization"), "Bearer ")))]; {
 		case !known:
@@ -105,7 +120,7 @@ func behindLookUp(ids map[[sha256.Size]byte]string, allow func(http.ResponseWrit
 		case !allow(w, r, id):
 			w.WriteHeader(http.StatusTooManyRequests)
 		default:
-			bare(w, r)
+			serve(w, r, id)
 		}
 	})
 }

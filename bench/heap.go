@@ -107,5 +107,6 @@ func (l *lab) activeKeys(db database, first, keys []string) error {
 		}), keys))
 	}
 	show("with 20 waiting, to 3 routes", 20)
+	runtime.KeepAlive(keys)
 	return err
 }

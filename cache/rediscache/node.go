@@ -35,6 +35,7 @@ type node struct {
 	ticks    atomic.Int64 // the watchdog's clock
 
 	spareWaiters sync.Pool
+	lastTerms    atomic.Pointer[terms]
 
 	queue   *queue
 	lanes   [2]atomic.Pointer[lane] // one gathers requests while the other waits for Redis

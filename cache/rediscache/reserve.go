@@ -24,12 +24,12 @@ const (
 // reservation is allowance that Redis has charged to this node in advance.
 // While it lasts, the node also keeps its slots between requests.
 type reservation struct {
-	terms terms
+	terms *terms
 	spare int64  // of the main quota, and as many tokens
 	until micros // on the subject's clock; zero if there is no reservation
 }
 
-// terms are the limits that a reservation was checked against.
+// terms are the limits that a reservation was checked against. They never change.
 type terms struct {
 	limits     cache.Amounts
 	bucket     cache.Bucket
@@ -37,6 +37,16 @@ type terms struct {
 }
 
 func termsOf(c *cache.Charge) terms { return terms{c.Quotas[0].Limits, c.Bucket, c.Concurrent} }
+
+// shareTerms returns the terms of c, in memory that subjects on one tier mostly share.
+func (n *node) shareTerms(c *cache.Charge) *terms {
+	t := n.lastTerms.Load()
+	if t == nil || *t != termsOf(c) {
+		t = new(termsOf(c))
+		n.lastTerms.Store(t)
+	}
+	return t
+}
 
 func (r *reservation) active() bool { return r.until != 0 }
 
@@ -47,14 +57,14 @@ func (a *account) reserve(c *cache.Charge, spare int64) {
 	a.main.pending.Add(minus(spend))
 	life := micros(min(reservationLife, a.node.lease/2).Microseconds())
 	hourEnd := micros(spend.Hour+1) * microsPerHour
-	a.reservation = reservation{terms: termsOf(c), spare: spare, until: min(a.now+life, hourEnd)}
+	a.reservation = reservation{terms: a.node.shareTerms(c), spare: spare, until: min(a.now+life, hourEnd)}
 }
 
 // spendReserved admits c if the reservation covers it.
 func (a *account) spendReserved(c *cache.Charge, d *cache.Decision) bool {
 	r := &a.reservation
 	if c.Cost == 0 || c.Cost > r.spare || len(c.Quotas) != 1 || max(microsOf(c.Now), a.now) >= r.until ||
-		c.Concurrent > 0 && a.running >= a.slots || r.terms != termsOf(c) {
+		c.Concurrent > 0 && a.running >= a.slots || *r.terms != termsOf(c) {
 		return false
 	}
 	r.spare -= c.Cost

@@ -26,7 +26,7 @@ const (
 )
 
 // delta is what one key did since it was last flushed. Its arrays back the first
-// element of each list, so that the usual request touches one block of memory,
+// elements of each list, so that the usual request touches one block of memory,
 // from the front.
 type delta struct {
 	generation  int64
@@ -40,8 +40,9 @@ type delta struct {
 	lastAddr          netip.Addr
 	hours             []hour
 	firstHour         [1]hour
-	firstCell         [1]row[cell, cellCounts]
+	firstAddr         source
 	firstSource       [1]row[source, sourceCounts]
+	firstCells        [3]row[cell, cellCounts]
 
 	logged, attempts, shedDetail int64
 	log                          requestLog
@@ -155,7 +156,7 @@ func (d *delta) hour(l *Ledger, unix int64) *hour {
 	h := hour{start: start}
 	switch n := len(d.hours); {
 	case n == 0:
-		h.cells.rows, h.sources.rows = d.firstCell[:0], d.firstSource[:0]
+		h.cells.rows, h.sources.rows = d.firstCells[:0], d.firstSource[:0]
 	case n >= freeHours && !d.takeDetail(l):
 		d.shedDetail++
 		return &d.hours[n-1] // counted, though in the wrong hour
@@ -165,31 +166,47 @@ func (d *delta) hour(l *Ledger, unix int64) *hour {
 }
 
 func (d *delta) cell(l *Ledger, h *hour, r *Record) *cellCounts {
-	if r.Refusal != "" {
-		return h.cells.get(cell{refusal: r.Refusal})
+	c := cell{refusal: r.Refusal}
+	if r.Refusal == "" {
+		c = cell{status: r.Status, method: text.Head(r.Method, maxMethod), route: text.Head(r.Route, MaxEndpoint), features: r.Features}
 	}
-	c := cell{status: r.Status, method: text.Head(r.Method, maxMethod), route: text.Head(r.Route, MaxEndpoint), features: r.Features}
-	if counts := h.cells.find(&c); counts != nil {
-		return counts
+	counts := h.cells.find(&c)
+	if counts == nil && r.Refusal == "" && !d.admitsRow(l, len(h.cells.rows)) {
+		c.method, c.route = "", rollup.Other
+		counts = h.cells.find(&c)
 	}
-	if n := len(h.cells.rows); n > 0 && (n >= maxRows || !d.takeDetail(l)) {
-		d.shedDetail++
-		return h.cells.get(cell{status: r.Status, route: rollup.Other, features: r.Features})
+	if counts == nil {
+		counts = h.cells.add(l.intern(c))
 	}
-	c.method, c.route = l.intern(c.method), l.intern(c.route)
-	return h.cells.add(c)
+	return counts
 }
 
 func (d *delta) source(l *Ledger, h *hour, r *Record) *sourceCounts {
 	s := source{addr: r.Addr, country: r.Country}
-	if counts := h.sources.find(&s); counts != nil {
+	counts := h.sources.find(&s)
+	if counts == nil && !d.admitsRow(l, len(h.sources.rows)) {
+		s.addr = netip.Addr{}
+		counts = h.sources.find(&s)
+	}
+	switch {
+	case counts != nil:
 		return counts
+	case h == &d.hours[0] && len(h.sources.rows) == 0:
+		d.firstAddr = s
+		return h.sources.add(&d.firstAddr)
+	default:
+		return h.sources.add(new(s))
 	}
-	if n := len(h.sources.rows); n > 0 && (n >= maxRows || !d.takeDetail(l)) {
+}
+
+// admitsRow reports whether a table of so many rows may have another. If not,
+// it counts the request as one without detail.
+func (d *delta) admitsRow(l *Ledger, rows int) bool {
+	if rows > 0 && (rows >= maxRows || !d.takeDetail(l)) {
 		d.shedDetail++
-		return h.sources.get(source{country: r.Country})
+		return false
 	}
-	return h.sources.add(s)
+	return true
 }
 
 func (s *sourceCounts) record(r *Record, at int64) {

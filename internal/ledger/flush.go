@@ -62,7 +62,7 @@ func (l *Ledger) FlushIf(ctx context.Context, needed func() bool) error {
 			}
 		}
 	}
-	l.names.Clear()
+	l.cells.Clear()
 	return nil
 }
 

@@ -65,7 +65,7 @@ type Ledger struct {
 	cfg     Config
 	writer  string
 	tallies *xsync.Map[tallyID, *tally]
-	names   *xsync.Map[string, string] // see intern
+	cells   *xsync.Map[cell, *cell] // see intern
 
 	logRoom, detailRoom  atomic.Int64
 	shedLog, shedDetails atomic.Int64 // of the tallies that were taken
@@ -83,7 +83,7 @@ func New(cfg Config) *Ledger {
 		cfg:     cfg,
 		writer:  rand.Text(),
 		tallies: xsync.NewMap[tallyID, *tally](),
-		names:   xsync.NewMap[string, string](),
+		cells:   xsync.NewMap[cell, *cell](),
 		panics:  rate.Sometimes{Interval: time.Minute},
 		crowded: make(chan struct{}, 1),
 		turn:    make(chan struct{}, 1),
@@ -141,17 +141,18 @@ func (l *Ledger) Record(a *Account, lane *Lane, r *Record) {
 	t.mu.Unlock()
 }
 
-// intern returns a copy of a method or a route that keys share, so that it
-// costs no memory and is in the processor's cache.
-func (l *Ledger) intern(s string) string {
-	const maxNames = 4096
-	name, ok := l.names.Load(s)
+// intern returns a copy of c that keys share, so that it costs no memory and is
+// in the processor's cache.
+func (l *Ledger) intern(c cell) *cell {
+	const maxShared = 4096
+	shared, ok := l.cells.Load(c)
 	if !ok {
-		if name = strings.Clone(s); l.names.Size() < maxNames {
-			l.names.Store(name, name)
+		shared = &cell{c.status, strings.Clone(c.method), strings.Clone(c.route), c.features, c.refusal}
+		if l.cells.Size() < maxShared {
+			l.cells.Store(*shared, shared)
 		}
 	}
-	return name
+	return shared
 }
 
 // takeDetail claims room for a row of breakdown.

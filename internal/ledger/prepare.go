@@ -38,10 +38,10 @@ func (l *Ledger) prepare(d *delta) *entry {
 	e := &entry{delta: d, rows: make([][]labelled, len(d.hours))}
 	for i := range d.hours {
 		for _, c := range d.hours[i].cells.rows {
-			e.addCell(i, c.key, c.value)
+			e.addCell(i, *c.key, c.value)
 		}
 		for _, s := range d.hours[i].sources.rows {
-			e.addSource(l, i, s.key, s.value)
+			e.addSource(l, i, *s.key, s.value)
 		}
 	}
 	for r := range d.log.all() {

@@ -1,13 +1,14 @@
 package ledger
 
-// table is a map that is a plain list while it is short, as nearly all are.
+// table is a map that is a plain list while it is short, as nearly all are. It
+// holds its keys by pointer, so that tables can share them.
 type table[K comparable, V any] struct {
 	rows  []row[K, V]
 	index map[K]int
 }
 
 type row[K comparable, V any] struct {
-	key   K
+	key   *K // never changes
 	value V
 }
 
@@ -22,31 +23,23 @@ func (t *table[K, V]) find(key *K) *V {
 		return nil
 	}
 	for i := range t.rows {
-		if t.rows[i].key == *key {
+		if *t.rows[i].key == *key {
 			return &t.rows[i].value
 		}
 	}
 	return nil
 }
 
-// add inserts a key that is absent.
-func (t *table[K, V]) add(key K) *V {
+// add inserts a key that is absent, and keeps it.
+func (t *table[K, V]) add(key *K) *V {
 	t.rows = append(t.rows, row[K, V]{key: key})
 	if len(t.rows) > maxUnindexed {
 		if t.index == nil {
 			t.index = map[K]int{}
 		}
 		for i := len(t.index); i < len(t.rows); i++ {
-			t.index[t.rows[i].key] = i
+			t.index[*t.rows[i].key] = i
 		}
 	}
 	return &t.rows[len(t.rows)-1].value
-}
-
-// get returns the value of key, which it inserts if need be.
-func (t *table[K, V]) get(key K) *V {
-	if value := t.find(&key); value != nil {
-		return value
-	}
-	return t.add(key)
 }

@@ -2,7 +2,6 @@ package rollup
 
 import (
 	"math"
-	"math/bits"
 	"time"
 )
 
@@ -24,52 +23,6 @@ const (
 	// maxIndex is that of the largest int64.
 	maxIndex = (64-subBits)<<subBits - 1
 )
-
-// Tally builds a Histogram. It files durations in handfuls, so that most
-// requests touch no memory beyond it. The zero value is empty.
-type Tally struct {
-	waiting uint16
-	indexes [19]uint16
-	filed   Histogram
-}
-
-// Observe counts a duration.
-func (t *Tally) Observe(micros int64) {
-	shift := max(0, bits.Len64(uint64(micros))-1-subBits)
-	t.indexes[t.waiting] = uint16(shift<<subBits) + uint16(micros>>shift)
-	if t.waiting++; int(t.waiting) == len(t.indexes) {
-		t.Histogram()
-	}
-}
-
-// Histogram returns all that was counted.
-func (t *Tally) Histogram() Histogram {
-	for _, index := range t.indexes[:t.waiting] {
-		t.filed.add(int32(index))
-	}
-	t.waiting = 0
-	return t.filed
-}
-
-func (h *Histogram) add(index int32) {
-	bins := *h
-	lo, hi := 0, len(bins)
-	for lo < hi {
-		switch mid := (lo + hi) / 2; {
-		case bins[mid].Index == index:
-			bins[mid].Count++
-			return
-		case bins[mid].Index < index:
-			lo = mid + 1
-		default:
-			hi = mid
-		}
-	}
-	bins = append(bins, Bin{})
-	copy(bins[lo+1:], bins[lo:])
-	bins[lo] = Bin{index, 1}
-	*h = bins
-}
 
 // Quantile returns the duration that a share q of those counted do not exceed
 // (the nearest rank), or zero if there are none.

@@ -40,6 +40,19 @@ func TestMergedQuantilesAreWithinTheStatedError(t *testing.T) {
 	}
 }
 
+func TestTallyCountsMillionsInOneBin(t *testing.T) {
+	const many = 5_000_000
+	var tally rollup.Tally
+	tally.Observe(6)
+	tally.Observe(8)
+	for range many {
+		tally.Observe(7)
+	}
+	if got, want := tally.Histogram(), (rollup.Histogram{{Index: 6, Count: 1}, {Index: 7, Count: many}, {Index: 8, Count: 1}}); !slices.Equal(got, want) {
+		t.Errorf("histogram = %v, want %v", got, want)
+	}
+}
+
 func TestNamesPastTheCapAreSummed(t *testing.T) {
 	for names, wantOther := range map[int64]int64{rollup.MaxNames: 0, rollup.MaxNames + 1: 1 + 2, rollup.MaxNames + 3: 1 + 2 + 3 + 4} {
 		var d, read rollup.Detail
