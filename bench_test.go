@@ -15,11 +15,22 @@ func (headersOnly) Write(b []byte) (int, error) { return len(b), nil }
 func (headersOnly) WriteHeader(int)             {}
 
 func BenchmarkWarmRequest(b *testing.B) {
+	b.Run("plain", func(b *testing.B) { warmRequests(b, okHandler) })
+	b.Run("FromContext", func(b *testing.B) {
+		warmRequests(b, http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+			if _, ok := apikey.FromContext(r.Context()); !ok {
+				b.Fatal("the context has no key")
+			}
+		}))
+	})
+}
+
+func warmRequests(b *testing.B, next http.Handler) {
 	const ample = 1e12
 	n := newNode(b, func(c *apikey.Config) { c.Clock = nil },
 		withLimits(apikey.Limits{PerHour: ample, PerDay: ample, PerMonth: ample, Burst: ample, Concurrent: 1000}))
 	key := n.key()
-	h, w, r := apikey.Middleware(n.Service, apikey.Require("search:read"))(okHandler), headersOnly{}, request(key.Secret)
+	h, w, r := apikey.Middleware(n.Service, apikey.Require("search:read"))(next), headersOnly{}, request(key.Secret)
 	b.ReportAllocs()
 	for b.Loop() {
 		h.ServeHTTP(w, r)

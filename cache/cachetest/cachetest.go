@@ -42,6 +42,7 @@ func Run(t *testing.T, newNode func(t *testing.T) Cache) {
 		{"SubjectsHoldAnyBytes", subjectsHoldAnyBytes},
 		{"LargeNumbersAreExact", largeNumbersAreExact},
 		{"ArgumentsStayTheCallers", argumentsStayTheCallers},
+		{"HintsCannotMislead", hintsCannotMislead},
 		{"BucketRefills", bucketRefills},
 		{"ReshapedBucketLacksAsMany", reshapedBucketLacksAsMany},
 		{"CoolOff", coolOff},

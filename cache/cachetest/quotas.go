@@ -199,3 +199,19 @@ func argumentsStayTheCallers(f *fleet) {
 	equal(f, "use", after.Used[0].Used, all(1))
 	equal(f, "in flight", after.InFlight, 0)
 }
+
+func hintsCannotMislead(f *fleet) {
+	a, b, c := f.node(), f.node(), f.request(all(4))
+	c.Hint = new(cache.Hint)
+	a.admit(c)
+	a.admit(c)
+	other := c
+	other.Subject += "other"
+	equal(f, "use by another subject", a.admit(other).Used[0].Used, all(1))
+
+	a.detach()
+	equal(f, "use on another node", b.admit(c).Used[0].Used, all(3))
+	a = f.attach(a.Cache)
+	equal(f, "use after attaching again", a.admit(c).Used[0].Used, all(4))
+	b.refuse(c)
+}

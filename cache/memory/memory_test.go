@@ -45,7 +45,7 @@ func TestForgetsOnlyWhatStoredUsageRestores(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				var store hosttest.Store
 				m, c := attach(t, &store), test.charge
-				c.Subject, c.Cost, c.Quotas = "key", 1, []cache.Quota{{}}
+				c.Subject, c.Cost, c.Quotas, c.Hint = "key", 1, []cache.Quota{{}}, new(cache.Hint)
 				var d cache.Decision
 				charge := func() {
 					c.Now = time.Now()
@@ -65,6 +65,16 @@ func TestForgetsOnlyWhatStoredUsageRestores(t *testing.T) {
 				}
 			})
 		})
+	}
+}
+
+func TestHintOfAnotherCacheIsIgnored(t *testing.T) {
+	c := cache.Charge{Subject: "key", Now: time.Now(), Cost: 1, Quotas: []cache.Quota{{}}, Hint: new(cache.Hint)}
+	for range 2 {
+		var d cache.Decision
+		if err := attach(t, new(hosttest.Store)).Charge(t.Context(), &c, &d); err != nil || d.Used[0].Used[cache.Lifetime] != 1 {
+			t.Errorf("a new cache decided %+v, %v; want a use of 1", d, err)
+		}
 	}
 }
 

@@ -60,6 +60,7 @@ func TestIdleSubjectIsForgotten(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			onFakeClock(t, func(f *fleet, n *node, down *atomic.Bool) {
 				c := roomy("key")
+				c.Hint = new(cache.Hint)
 				n.expect(c, 20, 20)
 				if hold := n.admit(c); !test.inFlight {
 					hold.Release()
