@@ -81,6 +81,19 @@ func (c *call) snapshot() *Result {
 	}
 }
 
+func (c *call) admittedKey() *Key {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	switch v := c.visit; {
+	case v != nil && v.reason == "" && v.entry != nil:
+		return v.entry.view(v.start)
+	case c.entry != nil:
+		return c.entry.view(c.guard.svc.Now())
+	default:
+		return nil
+	}
+}
+
 // steadfast is the context that a call came with, without its end, so that a
 // client who hangs up is decided on and counted like any other. Every wait has
 // its own deadline.

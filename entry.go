@@ -97,6 +97,11 @@ func (e *entry) key() *record.Key {
 	return &k
 }
 
+func (e *entry) view(now time.Time) *Key {
+	k, use := e.packed.Unpack()
+	return view(&k, use, now)
+}
+
 // poolSeparator is in no tier's name, user ID or key ID.
 const poolSeparator = "\x00"
 

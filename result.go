@@ -55,8 +55,7 @@ func (a *admission) result() *Result {
 		r.User = &User{ID: a.user.ID, Active: a.user.Active, Attributes: maps.Clone(a.user.Attributes)}
 	}
 	if e := a.entry; e != nil {
-		k, use := e.packed.Unpack()
-		r.Key = view(&k, use, a.start)
+		r.Key = e.view(a.start)
 		if r.Allowed {
 			r.entry, r.Permissions = e, slices.Clone(e.effective)
 		}
@@ -125,9 +124,19 @@ func (r *Result) Entitlement(name string) int64 {
 type resultKey struct{}
 
 // resultSource lets a request pay for a Result only if its handler asks.
-type resultSource interface{ snapshot() *Result }
+type resultSource interface {
+	snapshot() *Result
+	admittedKey() *Key // nil in a refusal
+}
 
 func (r *Result) snapshot() *Result { return r }
+
+func (r *Result) admittedKey() *Key {
+	if r == nil || !r.Allowed {
+		return nil
+	}
+	return r.Key
+}
 
 // NewContext returns a context that carries r, as that of a request behind
 // [Middleware] does. It is for servers that call [Service.ValidateKey].
@@ -148,8 +157,9 @@ func ResultFromContext(ctx context.Context) (*Result, bool) {
 
 // FromContext returns the key that the request was admitted with.
 func FromContext(ctx context.Context) (*Key, bool) {
-	if r, ok := ResultFromContext(ctx); ok && r.Key != nil {
-		return r.Key, true
+	if source, ok := ctx.Value(resultKey{}).(resultSource); ok {
+		key := source.admittedKey()
+		return key, key != nil
 	}
 	return nil, false
 }
