@@ -30,7 +30,8 @@ type Charge struct {
 	// Observe admits the request even if it does not fit.
 	Observe bool
 
-	// Hint may be nil, and a cache may ignore it.
+	// Hint may be nil, and a cache may ignore it. During a call of Charge or
+	// Refund a cache may store in it, but must not keep it.
 	Hint *Hint
 }
 

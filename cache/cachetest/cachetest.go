@@ -6,6 +6,9 @@
 //
 // Where two nodes must agree at once, the suite stays within 1,000 of a quota.
 // Further from its limits, a cache may let its nodes spend shares by themselves.
+//
+// The suite cannot make a cache forget a subject. If yours uses [cache.Hint],
+// test that a hint from before then is not trusted.
 package cachetest
 
 import (

@@ -203,6 +203,7 @@ func argumentsStayTheCallers(f *fleet) {
 func hintsCannotMislead(f *fleet) {
 	a, b, c := f.node(), f.node(), f.request(all(4))
 	c.Hint = new(cache.Hint)
+	cache.StoreHint(c.Hint, new("the state of some other cache"))
 	a.admit(c)
 	a.admit(c)
 	other := c

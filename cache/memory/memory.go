@@ -39,14 +39,14 @@ func New() *Cache {
 
 // Charge implements [cache.Limiter].
 func (m *Cache) Charge(ctx context.Context, c *cache.Charge, d *cache.Decision) error {
-	a, _ := c.Hint.Load().(*account)
+	a := cache.LoadHint[account](c.Hint)
 	for waited, pause := time.Duration(0), time.Millisecond; ; {
 		for a == nil || !a.charge(m, c, d) {
 			var err error
 			if a, err = m.account(ctx, c.Subject); err != nil {
 				return err
 			}
-			c.Hint.Leave(a)
+			cache.StoreHint(c.Hint, a)
 		}
 		if d.Admitted || c.Cost == 0 || waited >= slotPatience || !c.LacksOnlySlot(d) || ctx.Err() != nil {
 			return nil //nolint:nilerr // a cancelled request stops waiting, and its refusal stands

@@ -43,7 +43,7 @@ type account struct {
 
 // lockAccount returns the account of c's subject, locked.
 func (n *node) lockAccount(c *cache.Charge) *account {
-	a, _ := c.Hint.Load().(*account)
+	a := cache.LoadHint[account](c.Hint)
 	for {
 		if a != nil && a.node == n && a.subject == c.Subject {
 			if a.mu.Lock(); !a.retired {
@@ -57,7 +57,7 @@ func (n *node) lockAccount(c *cache.Charge) *account {
 			a = &account{node: n, subject: c.Subject, session: n.seq.Add(1), ackedAt: uptime, demand: demand{since: uptime}}
 			a, _ = n.accounts.LoadOrStore(c.Subject, a)
 		}
-		c.Hint.Leave(a)
+		cache.StoreHint(c.Hint, a)
 	}
 }
 
