@@ -72,7 +72,7 @@ func (s *Service) alertQuotas(e *entry, m meter) {
 			o := outbox.Occurrence{Kind: string(AlertQuota), Subject: e.subject, Name: quota.Name, Period: quota.ResetAt.Unix(), Level: level}
 			if !s.outbox.Seen(o) {
 				s.raise(o, nil, &Alert{
-					Kind: AlertQuota, KeyID: e.account.KeyID, KeyName: e.key().Name, UserID: e.account.UserID, Quota: quota, Threshold: threshold,
+					Kind: AlertQuota, KeyID: e.account.KeyID, KeyName: e.name(), UserID: e.account.UserID, Quota: quota, Threshold: threshold,
 					Message: fmt.Sprintf("The key has used %.4g%% of its %q limit of %d.", threshold*100, quota.Name, quota.Limit),
 				}, quota.ResetAt)
 			}

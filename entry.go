@@ -35,6 +35,7 @@ type entry struct {
 	hint    cache.Hint
 	account ledger.Account
 
+	state   string
 	allowed []netip.Prefix
 	packed  record.Packed
 	user    userCache
@@ -43,6 +44,7 @@ type entry struct {
 // grant is what a key may do. It never changes, and keys that are alike share one.
 type grant struct {
 	environment Environment
+	entitled    map[string]int64 // where the key overrides its tier
 	tierName    string
 	tier        *tier // nil if it is no longer configured, and then so is the rest
 	plan        *plan
@@ -53,7 +55,8 @@ type grant struct {
 func (c *catalog) grantOf(k *record.Key) *grant {
 	const maxShared = 1000 // for each tier
 	t := c.tiers[k.Tier]
-	g := &grant{environment: Environment(k.Environment), tierName: k.Tier, tier: t}
+	own := overridesOf(k)
+	g := &grant{environment: Environment(k.Environment), entitled: own.Entitlements, tierName: k.Tier, tier: t}
 	if t == nil {
 		return g
 	}
@@ -62,7 +65,7 @@ func (c *catalog) grantOf(k *record.Key) *grant {
 		g.pool = t.Name
 	}
 	if len(k.Overrides) > 0 {
-		g.plan = newPlan(overridesOf(k).applyTo(t.Limits))
+		g.plan = newPlan(own.applyTo(t.Limits))
 		return g
 	}
 	id := k.Environment + " " + strings.Join(convert[string](g.effective), " ")
@@ -77,8 +80,8 @@ func (c *catalog) grantOf(k *record.Key) *grant {
 
 // fill makes a zero entry that of k.
 func (e *entry) fill(c *catalog, k *record.Key, use record.Use) *entry {
-	state, _ := k.State()
-	e.grant, e.expires, e.inService, e.restricted = c.grantOf(k), record.At(k.ExpiresAt), state == record.Active, len(k.AllowedIPs) > 0
+	e.state, _ = k.State()
+	e.grant, e.expires, e.inService, e.restricted = c.grantOf(k), record.At(k.ExpiresAt), e.state == record.Active, len(k.AllowedIPs) > 0
 	e.account.KeyID, e.account.UserID, e.account.Generation = k.ID, k.UserID, k.Generation
 	e.subject, e.packed = k.ID, record.Pack(k, use)
 	if e.pool != "" {
@@ -91,10 +94,9 @@ func (e *entry) fill(c *catalog, k *record.Key, use record.Use) *entry {
 	return e
 }
 
-// key returns the rest of what is known about the key.
-func (e *entry) key() *record.Key {
+func (e *entry) name() string {
 	k, _ := e.packed.Unpack()
-	return &k
+	return k.Name
 }
 
 func (e *entry) view(now time.Time) *Key {
@@ -110,8 +112,7 @@ func (e *entry) standing(now time.Time) Reason {
 	if e.inService && !e.expires.Reached(now) {
 		return ""
 	}
-	status, _ := statusOf(e.key(), now)
-	return statusReasons[status]
+	return statusReasons[statusAt(e.state, e.expires.Time(), now)]
 }
 
 func (e *entry) allows(addr netip.Addr) bool {

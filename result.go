@@ -114,7 +114,7 @@ func (r *Result) Entitlement(name string) int64 {
 	if r.entry == nil {
 		return 0
 	}
-	if own, ok := overridesOf(r.entry.key()).Entitlements[name]; ok {
+	if own, ok := r.entry.entitled[name]; ok {
 		return own
 	}
 	return r.entry.tier.Entitlements[name]

@@ -156,7 +156,7 @@ func (s *Service) CheckFeature(ctx context.Context, id, feature string) (Access,
 // amount of something. It reads the store; a handler should ask its [Result].
 func (s *Service) CheckEntitlement(ctx context.Context, id, name string, amount int64) (Access, error) {
 	return s.checkKey(ctx, id, func(e *entry) Access {
-		if own, ok := overridesOf(e.key()).Entitlements[name]; ok {
+		if own, ok := e.entitled[name]; ok {
 			if own < amount {
 				return Access{Reason: ReasonPermissionDenied}
 			}
