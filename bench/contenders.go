@@ -17,6 +17,7 @@ import (
 	ululememory "github.com/ulule/limiter/v3/drivers/store/memory"
 	ululeredis "github.com/ulule/limiter/v3/drivers/store/redis"
 
+	"github.com/apikey/apikey/cache/rediscache"
 	"github.com/apikey/apikey/internal/secret"
 )
 
@@ -42,9 +43,10 @@ func newSecrets(n int) []string {
 	return secrets
 }
 
-// contenders returns apikey first, then its peers and the bare handler.
+// contenders returns apikey first, then its peers, a variant that explains
+// the gap between them, and the bare handler.
 func (l *lab) contenders(b backEnd, secrets []string) ([]contender, error) {
-	ours, err := l.ours(b, secrets)
+	ours, err := l.ours("apikey", b, secrets)
 	if err != nil || *profile != "" {
 		return []contender{ours}, err
 	}
@@ -66,21 +68,28 @@ func (l *lab) contenders(b backEnd, secrets []string) ([]contender, error) {
 	}
 	if b == embedded {
 		all = append(all, contender{name: "go-limiter + context", handler: behindLookUp(ids, peers[0].allow, withContext)})
+	} else {
+		unreserved, err := l.ours("apikey, unreserved", b, secrets, rediscache.WithoutReservations(), rediscache.WithPrefix("unreserved"))
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, unreserved)
 	}
 	return append(all, contender{name: "bare handler", handler: bare}), nil
 }
 
-func (l *lab) ours(b backEnd, secrets []string) (contender, error) {
+func (l *lab) ours(name string, b backEnd, secrets []string, options ...rediscache.Option) (contender, error) {
 	db, err := l.newDatabase(b)
 	if err != nil {
 		return contender{}, err
 	}
+	db.cacheOptions = options
 	svc, err := l.open(db)
 	if err != nil {
 		return contender{}, err
 	}
 	return contender{
-		name: "apikey", handler: protect(svc),
+		name: name, handler: protect(svc),
 		settle: func() error { return svc.Flush(ctx) },
 		verify: func(least, most int64) error {
 			sum, err := storedRequests(svc)

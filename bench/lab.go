@@ -92,6 +92,7 @@ type database struct {
 	backEnd
 	source        string
 	flushInterval time.Duration // zero for the default
+	cacheOptions  []rediscache.Option
 }
 
 func (l *lab) newDatabase(b backEnd) (db database, err error) {
@@ -112,7 +113,7 @@ func (l *lab) open(db database) (*apikey.Service, error) {
 	var cache apikey.Cache = memory.New()
 	var err error
 	if db.backEnd == fleet {
-		cache = rediscache.New(l.redisClient())
+		cache = rediscache.New(l.redisClient(), db.cacheOptions...)
 		store, err = postgres.Open(ctx, db.source)
 	} else {
 		store, err = sqlite.Open(ctx, db.source)
