@@ -23,7 +23,7 @@ type admission struct {
 	addr  netip.Addr
 
 	secret string
-	entry  *entry // nil unless the key is known
+	entry  *loadedKey // nil unless the key is known
 	user   *User
 
 	reason    Reason

@@ -61,7 +61,7 @@ func (s *Service) sealAlert(alert *Alert, lastsUntil time.Time) (*store.Alert, e
 
 // alertQuotas raises an alert for the highest threshold that each quota has
 // reached. A raised limit has new thresholds.
-func (s *Service) alertQuotas(e *entry, m meter) {
+func (s *Service) alertQuotas(e *loadedKey, m meter) {
 	for i, w := range m.eachQuota {
 		for _, threshold := range slices.Backward(s.cfg.Alerts.QuotaThresholds) {
 			level := int64(math.Ceil(threshold*float64(m.quotas[i].Limits[w]) - 1e-9))

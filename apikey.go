@@ -63,7 +63,7 @@ type Service struct {
 	hasher  secret.Hasher
 	ring    seal.Ring
 
-	table    *keytable.Table[entry]
+	table    *keytable.Table[loadedKey]
 	ledger   *ledger.Ledger
 	outbox   *outbox.Outbox
 	throttle *throttle.Throttle

@@ -112,7 +112,7 @@ type AuditQuery struct {
 
 // AuditLog returns a page of the audit log.
 func (s *Service) AuditLog(ctx context.Context, q AuditQuery) (*Page[AuditEntry], error) {
-	var m mistakes
+	var m fieldErrors
 	limit := m.pageLimit(q.Limit)
 	filter := store.AuditFilter{
 		KeyID: m.filterText("KeyID", q.KeyID), UserID: m.filterText("UserID", q.UserID),

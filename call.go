@@ -21,8 +21,8 @@ type call struct {
 	// An inner guard may run on another goroutine, even after the outer one has
 	// returned, as it does under http.TimeoutHandler.
 	mu    sync.Mutex
-	visit *visit // nil once the request has ended
-	entry *entry // set then, if it was admitted
+	visit *visit     // nil once the request has ended
+	entry *loadedKey // set then, if it was admitted
 	user  *User
 
 	request  http.Request

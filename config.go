@@ -228,7 +228,7 @@ func (c Config) withDefaults() Config {
 }
 
 func (c *Config) validate() error {
-	var m mistakes
+	var m fieldErrors
 	m.check(c.Store != nil, "Store", "is required; sqlite.Open gives one")
 	m.check(c.Cache != nil, "Cache", "is required; memory.New gives one")
 	m.check(secret.ValidPrefix(c.Prefix), "Prefix", fmt.Sprintf("must be up to %d letters, digits and underscores", secret.MaxPrefixLen))
@@ -278,13 +278,13 @@ func (c *Config) validate() error {
 	return m.err()
 }
 
-func (m *mistakes) checkAmounts(path string, amounts map[string]int64) {
+func (m *fieldErrors) checkAmounts(path string, amounts map[string]int64) {
 	for _, field := range slices.Sorted(maps.Keys(amounts)) {
 		m.check(amounts[field] >= 0, path+field, "must not be negative")
 	}
 }
 
-func (m *mistakes) checkShare(field string, share float64) {
+func (m *fieldErrors) checkShare(field string, share float64) {
 	m.check(share > 0 && share <= 1, field, fmt.Sprintf("must be above 0 and at most 1, not %v", share))
 }
 

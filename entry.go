@@ -18,12 +18,12 @@ import (
 	"github.com/apikey/apikey/store"
 )
 
-// entry is a key as the key table holds it for one secret, with all that a
+// loadedKey is a key as the key table holds it for one secret, with all that a
 // request needs worked out. Only hint, account and user change.
 //
 // With many keys in use, a request spends most of its time waiting for memory.
 // So what it reads comes first, and is small.
-type entry struct {
+type loadedKey struct {
 	*grant
 	expires    record.Instant // the key
 	retires    record.Instant // the secret, if it was replaced
@@ -79,7 +79,7 @@ func (c *catalog) grantOf(k *record.Key) *grant {
 }
 
 // fill makes a zero entry that of k.
-func (e *entry) fill(c *catalog, k *record.Key, use record.Use) *entry {
+func (e *loadedKey) fill(c *catalog, k *record.Key, use record.Use) *loadedKey {
 	e.state, _ = k.State()
 	e.grant, e.expires, e.inService, e.restricted = c.grantOf(k), record.At(k.ExpiresAt), e.state == record.Active, len(k.AllowedIPs) > 0
 	e.account.KeyID, e.account.UserID, e.account.Generation = k.ID, k.UserID, k.Generation
@@ -94,12 +94,12 @@ func (e *entry) fill(c *catalog, k *record.Key, use record.Use) *entry {
 	return e
 }
 
-func (e *entry) name() string {
+func (e *loadedKey) name() string {
 	k, _ := e.packed.Unpack()
 	return k.Name
 }
 
-func (e *entry) view(now time.Time) *Key {
+func (e *loadedKey) view(now time.Time) *Key {
 	k, use := e.packed.Unpack()
 	return view(&k, use, now)
 }
@@ -108,18 +108,18 @@ func (e *entry) view(now time.Time) *Key {
 const poolSeparator = "\x00"
 
 // standing returns the reason why the key is out of service, if it is.
-func (e *entry) standing(now time.Time) Reason {
+func (e *loadedKey) standing(now time.Time) Reason {
 	if e.inService && !e.expires.Reached(now) {
 		return ""
 	}
 	return statusReasons[statusAt(e.state, e.expires.Time(), now)]
 }
 
-func (e *entry) allows(addr netip.Addr) bool {
+func (e *loadedKey) allows(addr netip.Addr) bool {
 	return !e.restricted || slices.ContainsFunc(e.allowed, func(p netip.Prefix) bool { return p.Contains(addr) })
 }
 
-func (s *Service) entryByID(ctx context.Context, id string) (*entry, error) {
+func (s *Service) loadKeyByID(ctx context.Context, id string) (*loadedKey, error) {
 	stored, err := s.readKey(ctx, id)
 	if err != nil {
 		return nil, err
@@ -128,13 +128,13 @@ func (s *Service) entryByID(ctx context.Context, id string) (*entry, error) {
 	if err != nil {
 		return nil, err
 	}
-	return new(entry).fill(s.catalog, k, use), nil
+	return new(loadedKey).fill(s.catalog, k, use), nil
 }
 
-func (s *Service) openTable(ctx context.Context) (*keytable.Table[entry], error) {
+func (s *Service) openTable(ctx context.Context) (*keytable.Table[loadedKey], error) {
 	ctx, cancel := context.WithTimeout(ctx, s.callTimeout())
 	defer cancel()
-	return keytable.Open(ctx, keytable.Config[entry]{
+	return keytable.Open(ctx, keytable.Config[loadedKey]{
 		Load: s.loadEntry,
 		Changes: func(ctx context.Context, cursor string) (store.Changes, error) {
 			changes, err := s.cfg.Store.Changes(ctx, cursor)
@@ -146,7 +146,7 @@ func (s *Service) openTable(ctx context.Context) (*keytable.Table[entry], error)
 
 // loadEntry reads the key that a secret opens, or opened in a grace period. It
 // returns an empty ID if there is none.
-func (s *Service) loadEntry(ctx context.Context, plain string, e *entry) (id string, err error) {
+func (s *Service) loadEntry(ctx context.Context, plain string, e *loadedKey) (id string, err error) {
 	hashes := s.hasher.Candidates(plain)
 	found, err := s.cfg.Store.Keys(ctx, store.KeyFilter{Hashes: hashes})
 	if err != nil {

@@ -108,18 +108,18 @@ func (e *UnwrittenError) Error() string {
 // Unwrap returns e.Err.
 func (e *UnwrittenError) Unwrap() error { return e.Err }
 
-// mistakes collects the fields of a ValidationError.
-type mistakes []FieldError
+// fieldErrors collects the fields of a ValidationError.
+type fieldErrors []FieldError
 
-func (m *mistakes) add(field, message string) { *m = append(*m, FieldError{field, message}) }
+func (m *fieldErrors) add(field, message string) { *m = append(*m, FieldError{field, message}) }
 
-func (m *mistakes) check(ok bool, field, message string) {
+func (m *fieldErrors) check(ok bool, field, message string) {
 	if !ok {
 		m.add(field, message)
 	}
 }
 
-func (m *mistakes) err() error {
+func (m *fieldErrors) err() error {
 	if len(*m) == 0 {
 		return nil
 	}

@@ -103,3 +103,18 @@ func ExampleService_UpdateKey() {
 	// Output:
 	// apikey: Name: must be at least 3 characters; AllowedIPs[0]: "10.0.0.0/33" is not an IP address or a CIDR range
 }
+
+func keyRequest() apikey.CreateRequest {
+	return apikey.CreateRequest{
+		Name: "CI deploys", Tier: "pro", Environment: apikey.Live,
+		Permissions: []apikey.Permission{"search:read"},
+	}
+}
+
+// must keeps the examples short. A program would handle the error.
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}

@@ -50,7 +50,7 @@ const exportKeys = 50 // read at a time
 // holds only a few keys' usage at a time. After an error, what was written is
 // incomplete.
 func (s *Service) ExportUsage(ctx context.Context, w io.Writer, q ExportQuery) error {
-	var m mistakes
+	var m fieldErrors
 	filter := store.KeyFilter{UserID: m.filterText("UserID", q.UserID), Limit: exportKeys}
 	m.check(q.Format == "" || q.Format == CSV || q.Format == JSONLines, "Format", "must be csv or jsonl")
 	m.checkRange(q.From, q.To)

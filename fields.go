@@ -44,7 +44,7 @@ func isLabel(s string) bool { return s != "" && len(s) <= maxNameLen && text.Sto
 // cleanReason never refuses, so that a bad note cannot stop a revocation.
 func cleanReason(reason string) string { return text.Clean(strings.TrimSpace(reason), maxReasonBytes) }
 
-func (m *mistakes) checkText(field, value string, least, most int) {
+func (m *fieldErrors) checkText(field, value string, least, most int) {
 	switch n := utf8.RuneCountInString(text.Head(value, most*utf8.UTFMax)); {
 	case n > most:
 		m.add(field, fmt.Sprintf("must be at most %d characters", most))
@@ -59,7 +59,7 @@ func (m *mistakes) checkText(field, value string, least, most int) {
 	}
 }
 
-func (m *mistakes) checkUserID(id string) {
+func (m *fieldErrors) checkUserID(id string) {
 	if strings.TrimSpace(id) == "" {
 		id = ""
 	}
@@ -67,18 +67,18 @@ func (m *mistakes) checkUserID(id string) {
 }
 
 func checkUserID(id string) error {
-	var m mistakes
+	var m fieldErrors
 	m.checkUserID(id)
 	return m.err()
 }
 
-func (m *mistakes) checkListLen(field string, n int) bool {
+func (m *fieldErrors) checkListLen(field string, n int) bool {
 	m.check(n <= maxListLen, field, fmt.Sprintf("must hold at most %d entries", maxListLen))
 	return n <= maxListLen
 }
 
 // apply checks the fields that req sets, and writes them to k.
-func (s *Service) apply(m *mistakes, k *record.Key, req *UpdateRequest, now time.Time) {
+func (s *Service) apply(m *fieldErrors, k *record.Key, req *UpdateRequest, now time.Time) {
 	if req.Name != nil {
 		k.Name = strings.TrimSpace(*req.Name)
 		m.checkText("Name", k.Name, minNameLen, maxNameLen)
@@ -110,7 +110,7 @@ func (s *Service) apply(m *mistakes, k *record.Key, req *UpdateRequest, now time
 
 // applyGrants checks only what is new to the key, so that a tier or role that
 // has changed since does not block other edits.
-func (m *mistakes) applyGrants(c *catalog, k *record.Key, req *UpdateRequest) {
+func (m *fieldErrors) applyGrants(c *catalog, k *record.Key, req *UpdateRequest) {
 	t, before := c.tiers[k.Tier], len(*m)
 	if req.Permissions != nil && m.checkListLen("Permissions", len(*req.Permissions)) {
 		for i, p := range *req.Permissions {
@@ -137,7 +137,7 @@ func (m *mistakes) applyGrants(c *catalog, k *record.Key, req *UpdateRequest) {
 	}
 }
 
-func (m *mistakes) allowList(entries []string) []string {
+func (m *fieldErrors) allowList(entries []string) []string {
 	if !m.checkListLen("AllowedIPs", len(entries)) {
 		return nil
 	}
@@ -155,7 +155,7 @@ func (m *mistakes) allowList(entries []string) []string {
 	return withoutRepeats(list)
 }
 
-func (m *mistakes) metadata(metadata map[string]any) json.RawMessage {
+func (m *fieldErrors) metadata(metadata map[string]any) json.RawMessage {
 	if len(metadata) == 0 {
 		return nil
 	}

@@ -169,7 +169,7 @@ func (j *importJob) add(ctx context.Context, tx *transaction, in importee) error
 }
 
 func (s *Service) importedRecord(row *ImportRow) (k *record.Key, hashes [][]byte, err error) {
-	var m mistakes
+	var m fieldErrors
 	epoch, now := time.Unix(0, 0), s.Now()
 	req := row.CreateRequest
 	if !req.ExpiresAt.IsZero() && !req.ExpiresAt.After(epoch) {
@@ -214,7 +214,7 @@ func mentions(k *record.Key, plain string) bool {
 
 // redactQuoted cuts imported secrets out of the values that messages quote. A
 // file whose columns have slipped puts one in any field.
-func (m *mistakes) redactQuoted(prefixes []string) {
+func (m *fieldErrors) redactQuoted(prefixes []string) {
 	for i, mistake := range *m {
 		parts := strings.Split(mistake.Message, `"`)
 		for j, part := range parts {
@@ -227,7 +227,7 @@ func (m *mistakes) redactQuoted(prefixes []string) {
 }
 
 // digest reads a SHA-256 sum, also as PostgreSQL prints a bytea.
-func (m *mistakes) digest(sum string) (digest secret.Digest) {
+func (m *fieldErrors) digest(sum string) (digest secret.Digest) {
 	if len(sum) <= secret.MaxLen {
 		raw, err := hex.DecodeString(strings.TrimPrefix(strings.TrimPrefix(sum, `\x`), "0x"))
 		if err != nil || len(raw) != len(digest) {

@@ -34,7 +34,7 @@ func (k Keyring) GoString() string { return k.String() }
 // LogValue implements [slog.LogValuer].
 func (k Keyring) LogValue() slog.Value { return slog.StringValue(k.String()) }
 
-func (m *mistakes) checkKeyring(k Keyring) {
+func (m *fieldErrors) checkKeyring(k Keyring) {
 	_, found := k.Keys[k.Primary]
 	m.check(found || k.Primary == "", "Security.Keyring.Primary", quote(k.Primary)+" is not in Keys")
 	for _, id := range slices.Sorted(maps.Keys(k.Keys)) {

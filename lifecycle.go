@@ -38,7 +38,7 @@ type CreateRequest struct {
 // characters. It returns a [*ValidationError] with every invalid field, or a
 // [*KeyLimitError] if the user may hold no more keys.
 func (s *Service) CreateKey(ctx context.Context, userID string, req CreateRequest) (*IssuedKey, error) {
-	var m mistakes
+	var m fieldErrors
 	now := s.Now()
 	k := s.newRecord(&m, userID, &req, now)
 	if err := m.err(); err != nil {
@@ -59,7 +59,7 @@ func (s *Service) CreateKey(ctx context.Context, userID string, req CreateReques
 }
 
 // newRecord checks req, and returns a key that has no secret yet.
-func (s *Service) newRecord(m *mistakes, userID string, req *CreateRequest, now time.Time) *record.Key {
+func (s *Service) newRecord(m *fieldErrors, userID string, req *CreateRequest, now time.Time) *record.Key {
 	k := &record.Key{ID: newID(keyIDPrefix), UserID: userID, Tier: req.Tier, Environment: string(req.Environment)}
 	m.checkUserID(userID)
 	if s.catalog.tiers[req.Tier] == nil {
@@ -115,7 +115,7 @@ func (s *Service) UpdateKey(ctx context.Context, id string, req UpdateRequest) (
 		if err := d.editable(); err != nil {
 			return err
 		}
-		var m mistakes
+		var m fieldErrors
 		s.apply(&m, d.Key, &req, d.now)
 		d.audit.Kind = AuditUpdated
 		return m.err()

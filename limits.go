@@ -110,7 +110,7 @@ func overridesOf(k *record.Key) Overrides {
 }
 
 // overrides checks o and returns its stored form.
-func (m *mistakes) overrides(c *catalog, o Overrides) json.RawMessage {
+func (m *fieldErrors) overrides(c *catalog, o Overrides) json.RawMessage {
 	if !m.checkListLen("Overrides.Named", len(o.Named)) || !m.checkListLen("Overrides.Entitlements", len(o.Entitlements)) {
 		return nil
 	}
@@ -135,7 +135,7 @@ func (c *catalog) unknownLimit(name string) string {
 
 const maxBurstSpan = 31 * day
 
-func (m *mistakes) checkLimits(path string, l Limits) {
+func (m *fieldErrors) checkLimits(path string, l Limits) {
 	m.checkQuota(path, l.quota())
 	m.checkAmounts(path, map[string]int64{"Burst": l.Burst, "Concurrent": l.Concurrent})
 	m.check(l.BurstWindow == 0 || l.BurstWindow >= time.Millisecond && l.BurstWindow <= maxBurstSpan,
@@ -149,7 +149,7 @@ func (m *mistakes) checkLimits(path string, l Limits) {
 	}
 }
 
-func (m *mistakes) checkQuota(path string, q Quota) {
+func (m *fieldErrors) checkQuota(path string, q Quota) {
 	m.checkAmounts(path, map[string]int64{"PerHour": q.PerHour, "PerDay": q.PerDay, "PerMonth": q.PerMonth, "Total": q.Total})
 }
 

@@ -34,7 +34,7 @@ type KeyQuery struct {
 
 // ListKeys returns a page of keys.
 func (s *Service) ListKeys(ctx context.Context, q KeyQuery) (*Page[Key], error) {
-	var m mistakes
+	var m fieldErrors
 	now := s.Now()
 	limit := m.pageLimit(q.Limit)
 	filter := store.KeyFilter{
@@ -102,12 +102,12 @@ const (
 	maxFilterLen     = 1000
 )
 
-func (m *mistakes) pageLimit(limit int) int {
+func (m *fieldErrors) pageLimit(limit int) int {
 	m.check(limit >= 0 && limit <= maxPageLimit, "Limit", fmt.Sprintf("must be from 1 to %d", maxPageLimit))
 	return cmp.Or(limit, defaultPageLimit)
 }
 
-func (m *mistakes) filterText(field, value string) string {
+func (m *fieldErrors) filterText(field, value string) string {
 	m.check(len(value) <= maxFilterLen && text.Storable(value), field, fmt.Sprintf("must be at most %d bytes of UTF-8 without NUL", maxFilterLen))
 	return value
 }
@@ -116,7 +116,7 @@ func cursor(position ...int64) string {
 	return base64.RawURLEncoding.EncodeToString(wire.AppendInts(nil, position...))
 }
 
-func (m *mistakes) readCursor(cursor string, position ...*int64) {
+func (m *fieldErrors) readCursor(cursor string, position ...*int64) {
 	if cursor == "" {
 		return
 	}

@@ -86,7 +86,7 @@ type span struct {
 
 // spanOf reports the mistakes in q together with those that the caller found.
 func (s *Service) spanOf(q UsageQuery, fallback Period, found ...FieldError) (*span, error) {
-	m := mistakes(found)
+	m := fieldErrors(found)
 	loc := cmp.Or(q.Location, time.UTC)
 	sp := &span{top: cmp.Or(q.TopEndpoints, defaultTopEndpoints), now: s.Now().In(loc)}
 	sp.oldest = s.cfg.Usage.Retention.oldestDay(sp.now)
@@ -134,7 +134,7 @@ func (sp *span) rangeOf(from, to time.Time) Range {
 	return r
 }
 
-func (m *mistakes) checkRange(from, to time.Time) {
+func (m *fieldErrors) checkRange(from, to time.Time) {
 	m.check(from.Year() >= 1 && from.Year() <= maxYear+1, "From", "must be in the years 1 to 9999")
 	m.check(to.Year() >= 1 && to.Year() <= maxYear+1, "To", "must be in the years 1 to 9999")
 	m.check(to.IsZero() || !to.Before(from), "To", "must not be before From")

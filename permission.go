@@ -77,7 +77,7 @@ type Access struct {
 // and is on a tier that allows it. It reads the store; a handler should ask its
 // [Result].
 func (s *Service) CheckPermission(ctx context.Context, id string, p Permission) (Access, error) {
-	return s.checkKey(ctx, id, func(e *entry) Access {
+	return s.checkKey(ctx, id, func(e *loadedKey) Access {
 		if need := (needs{{p}}); !need.metBy(e.effective) {
 			return s.catalog.deny(e, need)
 		}
@@ -86,8 +86,8 @@ func (s *Service) CheckPermission(ctx context.Context, id string, p Permission) 
 }
 
 // checkKey asks a question about a key, unless the key is out of service.
-func (s *Service) checkKey(ctx context.Context, id string, ask func(*entry) Access) (Access, error) {
-	e, err := s.entryByID(ctx, id)
+func (s *Service) checkKey(ctx context.Context, id string, ask func(*loadedKey) Access) (Access, error) {
+	e, err := s.loadKeyByID(ctx, id)
 	if err != nil {
 		return Access{}, err
 	}
@@ -135,7 +135,7 @@ func permitsAny(set, group []Permission) bool {
 }
 
 // deny explains why a key does not meet a route's needs.
-func (c *catalog) deny(e *entry, n needs) Access {
+func (c *catalog) deny(e *loadedKey, n needs) Access {
 	access := c.offers(e, func(t *Tier) bool { return n.metBy(t.Permissions) })
 	if access.Allowed { // by the tier, so it is the grant that is lacking
 		access = Access{Reason: ReasonPermissionDenied}
@@ -165,7 +165,7 @@ func (c *catalog) checkGrant(t *tier, p Permission) string {
 	}
 }
 
-func (m *mistakes) checkRoles(roles map[string][]Permission, c *catalog) {
+func (m *fieldErrors) checkRoles(roles map[string][]Permission, c *catalog) {
 	for _, name := range slices.Sorted(maps.Keys(roles)) {
 		field := "Roles[" + quote(name) + "]"
 		m.check(isLabel(name), field, labelRule)

@@ -46,7 +46,7 @@ type LimitState struct {
 // and spends nothing. Exceeded and RetryAfter describe a request of cost 1 that
 // asks for no named limit.
 func (s *Service) CheckRateLimit(ctx context.Context, id string) (*RateLimit, error) {
-	e, err := s.entryByID(ctx, id)
+	e, err := s.loadKeyByID(ctx, id)
 	if err != nil {
 		return nil, err
 	}

@@ -46,7 +46,7 @@ func (s *Service) RequestLog(ctx context.Context, id string, q RequestQuery) (*P
 	if s.cfg.Disable.RequestLog {
 		return nil, &DisabledError{Setting: "Disable.RequestLog"}
 	}
-	var m mistakes
+	var m fieldErrors
 	var before int64
 	limit := m.pageLimit(q.Limit)
 	filter := store.RequestFilter{

@@ -27,7 +27,7 @@ type Result struct {
 	// RateLimit has the limits that applied to the request, after its charge.
 	RateLimit RateLimit `json:"rateLimit"`
 
-	entry    *entry     // nil in a refusal
+	entry    *loadedKey // nil in a refusal
 	headline LimitState // for the X-RateLimit headers
 	realm    string
 	open     *openRequest

@@ -73,7 +73,7 @@ type Assessment struct {
 // and acts on the score as [SecurityConfig] says. The score is the sum of
 // weight × severity, with each kind counted once, at its highest severity.
 func (s *Service) DetectCompromise(ctx context.Context, id string, indicators []Indicator) (*Assessment, error) {
-	var m mistakes
+	var m fieldErrors
 	if m.checkListLen("Indicators", len(indicators)) {
 		indicators = slices.Clone(indicators)
 		for i, in := range indicators {

@@ -219,7 +219,7 @@ func keyTrafficOf(k *store.Key, counts store.Counts) KeyTraffic {
 // RankKeys returns the keys of the whole service that have most of something,
 // highest first. Keys that have none are left out.
 func (s *Service) RankKeys(ctx context.Context, q RankQuery) ([]KeyTraffic, error) {
-	var m mistakes
+	var m fieldErrors
 	filter := store.RankFilter{By: rankings[cmp.Or(q.By, ByRequests)], Limit: m.pageLimit(q.Limit)}
 	m.check(filter.By != "", "By", "must be requests, errors or refusals")
 	sp, err := s.spanOf(q.UsageQuery, PeriodDay, m...)

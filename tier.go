@@ -147,7 +147,7 @@ func (s *Service) moveKey(ctx context.Context, id, name string, upgrade bool) (*
 // CheckFeature reports whether the key is usable and its tier has the feature.
 // It reads the store; a handler should ask its [Result].
 func (s *Service) CheckFeature(ctx context.Context, id, feature string) (Access, error) {
-	return s.checkKey(ctx, id, func(e *entry) Access {
+	return s.checkKey(ctx, id, func(e *loadedKey) Access {
 		return s.catalog.offers(e, func(t *Tier) bool { return slices.Contains(t.Features, feature) })
 	})
 }
@@ -155,7 +155,7 @@ func (s *Service) CheckFeature(ctx context.Context, id, feature string) (Access,
 // CheckEntitlement reports whether the key is usable and entitled to at least
 // amount of something. It reads the store; a handler should ask its [Result].
 func (s *Service) CheckEntitlement(ctx context.Context, id, name string, amount int64) (Access, error) {
-	return s.checkKey(ctx, id, func(e *entry) Access {
+	return s.checkKey(ctx, id, func(e *loadedKey) Access {
 		if own, ok := e.entitled[name]; ok {
 			if own < amount {
 				return Access{Reason: ReasonPermissionDenied}
@@ -209,7 +209,7 @@ func (c *catalog) lowest(willDo func(*Tier) bool) string {
 }
 
 // offers allows a key whose tier has something, or names the tier that has it.
-func (c *catalog) offers(e *entry, has func(*Tier) bool) Access {
+func (c *catalog) offers(e *loadedKey, has func(*Tier) bool) Access {
 	if has(&e.tier.Tier) {
 		return Access{Allowed: true}
 	}
@@ -232,7 +232,7 @@ func (c *catalog) unknownTier(name string) string {
 	return quote(name) + " is not a tier; choose from " + strings.Join(mapSlice(c.ranked, func(t *tier) string { return t.Name }), ", ")
 }
 
-func (m *mistakes) checkTiers(tiers []Tier) {
+func (m *fieldErrors) checkTiers(tiers []Tier) {
 	for i, t := range tiers {
 		path := indexed("Tiers", i) + "."
 		m.check(isLabel(t.Name), path+"Name", labelRule)

@@ -57,7 +57,7 @@ func (s *Service) TrackUsage(_ context.Context, keyID string, u Usage) error {
 	if u.Time.IsZero() {
 		u.Time = now
 	}
-	var m mistakes
+	var m fieldErrors
 	m.check(u.Status == 0 || validStatus(u.Status), "Status", statusRule)
 	m.check(u.Duration >= 0 && u.Duration <= maxUsageDuration, "Duration", "must be from zero to a year")
 	m.check(u.RequestBytes >= 0, "RequestBytes", "must not be negative")

@@ -52,7 +52,7 @@ type userAnswer struct {
 }
 
 // lookUpUser asks Users once, however many requests wait for the answer.
-func (s *Service) lookUpUser(ctx context.Context, e *entry) (*User, error) {
+func (s *Service) lookUpUser(ctx context.Context, e *loadedKey) (*User, error) {
 	if a := e.user.answer.Load(); a != nil && a.err == nil && time.Since(a.askedAt) < s.cfg.UserCacheTTL {
 		return &a.user, nil
 	}

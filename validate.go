@@ -138,7 +138,7 @@ func (s *Service) wellFormed(plain string) bool {
 }
 
 // find looks a secret up in memory, and failing that in the store.
-func (a *admission) find(ctx context.Context, plain string) (*entry, Reason, error) {
+func (a *admission) find(ctx context.Context, plain string) (*loadedKey, Reason, error) {
 	if len(plain) > secret.MaxLen {
 		return nil, ReasonMalformedKey, nil
 	}
@@ -228,7 +228,7 @@ func (d *demand) requireAll(permissions []Permission) {
 
 // prepare checks d and fills in the rest of it.
 func (d *demand) prepare(c *catalog) error {
-	var m mistakes
+	var m fieldErrors
 	m.check(d.environment == "" || d.environment.valid(), "Environment", environmentRule)
 	if d.cost < 1 || d.cost > maxCost {
 		m.add("Cost", fmt.Sprintf("must be from 1 to %d", maxCost))

@@ -1,4 +1,4 @@
-package apikey_test
+package tests
 
 import (
 	"os"
@@ -9,7 +9,7 @@ import (
 )
 
 func TestTheREADMEProgramCompiles(t *testing.T) {
-	_, rest, _ := strings.Cut(string(must(os.ReadFile("README.md"))), "```go\n")
+	_, rest, _ := strings.Cut(string(must(os.ReadFile("../README.md"))), "```go\n")
 	program, _, _ := strings.Cut(rest, "```")
 	source := filepath.Join(t.TempDir(), "main.go")
 	check(t, os.WriteFile(source, []byte(program), 0o600))
