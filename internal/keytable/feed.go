@@ -66,5 +66,8 @@ func (t *Table[V]) poll(ctx context.Context) error {
 	t.Invalidate(changes.KeyIDs)
 	t.cursor = changes.Cursor
 	t.feedAt.Store(int64(began))
+	if changes.Reset && t.cfg.Changed != nil {
+		t.cfg.Changed(nil, true)
+	}
 	return nil
 }

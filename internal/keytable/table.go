@@ -38,6 +38,11 @@ type Config[V any] struct {
 	Load    func(ctx context.Context, plain string, into *V) (id string, err error)
 	Changes func(ctx context.Context, cursor string) (store.Changes, error)
 
+	// Changed, if set, is called after every Invalidate with its IDs, and with
+	// all set after the feed was reset, when any key may have changed. It is
+	// called without the table's lock, and must neither block nor alter ids.
+	Changed func(ids []string, all bool)
+
 	Size         int
 	Timeout      time.Duration
 	StaleIfError time.Duration
@@ -179,6 +184,13 @@ func (t *Table[V]) Invalidate(ids []string) {
 	if len(ids) == 0 {
 		return
 	}
+	t.markChanged(ids)
+	if t.cfg.Changed != nil {
+		t.cfg.Changed(ids, false)
+	}
+}
+
+func (t *Table[V]) markChanged(ids []string) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for _, id := range ids {
