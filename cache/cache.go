@@ -25,8 +25,9 @@ type Limiter interface {
 	// that in d. A refusal takes nothing, but [Charge.CoolOff] may start.
 	//
 	// Time never runs backwards for a subject: if c.Now is before a time that
-	// the subject was charged at, admitted or not, the later time counts. A
-	// cache may round times down to microseconds.
+	// the subject was charged at, admitted or not, the later time counts. The
+	// one exception is [Charge.SwitchClocks]. A cache may round times down to
+	// microseconds.
 	//
 	// A request that lacks only a slot should wait some milliseconds for one,
 	// because a client can see its response before the slot is released.
@@ -79,6 +80,16 @@ type Host interface {
 // ForgetAfter is the least time that a cache keeps an idle subject, if its
 // bucket is full and it has no request in flight.
 const ForgetAfter = 3 * time.Minute
+
+// Forgetter is implemented by a cache that can erase a subject. A Service uses it
+// when it deletes a user's keys, since a subject's name may hold the user's ID.
+type Forgetter interface {
+	// Forget removes all that the cache keeps under these subjects' names, on
+	// its server too. Subjects that it does not know are no error. A later
+	// charge starts from stored usage, and the Hold of an earlier one stays safe
+	// to use. Nodes that have nothing more to report do not bring a name back.
+	Forget(ctx context.Context, subjects ...string) error
+}
 
 // Reporter is implemented by a cache that can fail.
 type Reporter interface {

@@ -1,15 +1,12 @@
 package cache
 
-import (
-	"math"
-	"time"
-)
+import "time"
 
 // Charge asks to admit one request. It carries the limits, so a cache keeps
 // only counters, and a changed limit applies to the next charge. A limit of
 // zero is no limit.
 type Charge struct {
-	// Subject names whose allowance is drawn on. It may hold any bytes.
+	// Subject names whose limits are drawn on. It may hold any bytes.
 	Subject string
 
 	Now time.Time
@@ -30,6 +27,12 @@ type Charge struct {
 	// Observe admits the request even if it does not fit.
 	Observe bool
 
+	// SwitchClocks asks the cache to follow the rule of [Timeline] when Now is
+	// far from the subject's time. A Service always sets it. A cache that
+	// ignores it stays at the latest time that any clock has shown, so a clock
+	// that was ahead holds up its buckets and windows until that time comes.
+	SwitchClocks bool
+
 	// Hint may be nil, and a cache may ignore it. During a call of Charge or
 	// Refund a cache may store in it, but must not keep it.
 	Hint *Hint
@@ -39,16 +42,6 @@ type Charge struct {
 type Quota struct {
 	Name   string
 	Limits Amounts
-}
-
-// Bucket describes a token bucket, which starts full. A charge with a cost
-// gives the subject's bucket this shape from then on, even if it is refused: the
-// number of missing tokens stays, up to the new capacity. A charge with no
-// Capacity leaves the bucket alone.
-type Bucket struct {
-	Capacity int64
-	Rate     float64       // tokens gained per second; positive if Capacity is
-	Block    time.Duration // cool-off after a refusal for lack of tokens
 }
 
 // Decision is the answer to a Charge, and the subject's state after it.
@@ -71,13 +64,6 @@ type Decision struct {
 	// Hold is set if the request was admitted.
 	Hold Hold
 }
-
-// tokenSlack absorbs rounding, so that a token due at an instant is there at
-// that instant.
-const tokenSlack = 1e-6
-
-// WholeTokens returns how many tokens can be taken from the bucket.
-func (d *Decision) WholeTokens() int64 { return int64(max(0, math.Floor(d.Tokens+tokenSlack))) }
 
 // Fits reports whether c is within all of its limits, given the state in d.
 func (c *Charge) Fits(d *Decision) bool {

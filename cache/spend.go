@@ -37,6 +37,14 @@ func fixedBounds(unix, length int64) (start, end time.Time) {
 	return time.Unix(unix, 0).UTC(), time.Unix(unix+length, 0).UTC()
 }
 
+// holdsBoth reports whether two hours, counted from the Unix epoch, lie in one
+// window of this kind.
+func (w Window) holdsBoth(a, b int64) bool {
+	startA, _ := w.Bounds(time.Unix(a*secondsPerHour, 0))
+	startB, _ := w.Bounds(time.Unix(b*secondsPerHour, 0))
+	return startA.Equal(startB)
+}
+
 // Amounts holds one number for each Window.
 type Amounts [Lifetime + 1]int64
 
@@ -65,15 +73,15 @@ func (s *Spend) Advance(hour int64) {
 	}
 }
 
+// roll is apart from Advance so that the usual case is inlined.
 func (s *Spend) roll(hour int64) {
-	last := s.Time()
-	if s.Hour = hour; s.Used == (Amounts{}) {
+	last := s.Hour
+	s.Hour = hour
+	if s.Used == (Amounts{}) {
 		return
 	}
-	for w := Hour; w < Lifetime; w++ {
-		if start, _ := w.Bounds(s.Time()); last.Before(start) {
-			s.Used[w] = 0
-		}
+	for w := Hour; w < Lifetime && !w.holdsBoth(last, hour); w++ {
+		s.Used[w] = 0
 	}
 }
 
