@@ -90,11 +90,6 @@ type source struct {
 	country string
 }
 
-type sourceCounts struct {
-	admitted, requests, failures int64
-	first, last                  int64 // Unix microseconds
-}
-
 func (d *delta) identify(a *Account) {
 	if a.Generation > d.generation {
 		d.regenerated = d.generation != 0
@@ -207,19 +202,4 @@ func (d *delta) admitsRow(l *Ledger, rows int) bool {
 		return false
 	}
 	return true
-}
-
-func (s *sourceCounts) record(r *Record, at int64) {
-	if s.requests == 0 || at < s.first {
-		s.first = at
-	}
-	s.last = max(s.last, at)
-	s.requests++
-	if r.Refusal == "" {
-		s.admitted++
-	}
-	// Server errors are the host's fault, and rate refusals show as frequency.
-	if r.Status >= 400 && r.Status < 500 && !r.ForRate {
-		s.failures++
-	}
 }

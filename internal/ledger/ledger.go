@@ -52,14 +52,6 @@ type Config struct {
 	Written func([]Finding)
 }
 
-// Finding is what a flush noticed about a key.
-type Finding struct {
-	KeyID, UserID string
-	Generation    int64
-	Refusals      map[string]int64
-	Indicators    []detect.Indicator
-}
-
 // Ledger is safe for concurrent use.
 type Ledger struct {
 	cfg     Config

@@ -101,17 +101,14 @@ func (l *Ledger) mergeTotals(stored *store.Totals, e *entry) ([]detect.Indicator
 	habits.LastAddr = l.storedAddr(habits.LastAddr)
 	var indicators []detect.Indicator
 	if l.cfg.Detection != nil {
-		profile, err := detect.DecodeProfile(habits.Profile)
+		seen := observation{key: e.account, regenerated: regenerated}
+		if current && !e.regenerated {
+			seen.samples = e.samples
+		}
+		habits.Profile, indicators, err = l.observe(habits.Profile, seen)
 		if err != nil {
 			return nil, err
 		}
-		if regenerated {
-			profile.Acquit()
-		}
-		if current && !e.regenerated && len(e.samples) > 0 {
-			indicators = profile.Observe(e.samples, *l.cfg.Detection)
-		}
-		habits.Profile = profile.Append(nil)
 	}
 	stored.Private = habits.Seal(l.cfg.Ring, e.account.KeyID)
 	return indicators, nil

@@ -92,18 +92,9 @@ func (e *entry) addSource(l *Ledger, hour int, s source, n sourceCounts) {
 			e.add(hour, rollup.Region, country+"/"+region, rollup.Stat{Count: n.admitted})
 		}
 	}
-	if l.cfg.Detection == nil {
-		return
+	if l.cfg.Detection != nil {
+		e.samples = append(e.samples, l.sample(s.addr, country, n))
 	}
-	now := l.cfg.Now().UnixMicro() // a later time would blind the detector until it came
-	sample := detect.Sample{
-		Addr: s.addr, Country: country, Requests: n.requests, Failures: n.failures,
-		First: time.UnixMicro(min(n.first, now)), Last: time.UnixMicro(min(n.last, now)),
-	}
-	if l.cfg.Reputation != nil && s.addr.IsValid() {
-		l.survive("Reputation", func() { sample.Reputation = l.cfg.Reputation(s.addr) })
-	}
-	e.samples = append(e.samples, sample)
 }
 
 // locate asks the geolocator, and falls back on the country that a proxy gave.

@@ -1,0 +1,82 @@
+package ledger
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/apikey/apikey/internal/detect"
+)
+
+// Finding is what a flush noticed about a key.
+type Finding struct {
+	KeyID, UserID string
+	Generation    int64
+	Refusals      map[string]int64
+	Indicators    []detect.Indicator
+}
+
+// sourceCounts sums the requests that one key made from one source. The lock
+// of the key's tally guards it.
+type sourceCounts struct {
+	admitted           int64 // also the figure that reports give for a country
+	requests, failures int64
+	first, last        int64 // Unix microseconds
+}
+
+// record counts a request that was made at the given Unix microsecond.
+func (s *sourceCounts) record(r *Record, at int64) {
+	if s.requests == 0 || at < s.first {
+		s.first = at
+	}
+	s.last = max(s.last, at)
+	s.requests++
+	if r.Refusal == "" {
+		s.admitted++
+	}
+	// Server errors are the host's fault, and rate refusals show as frequency.
+	clientError := r.Status >= 400 && r.Status < 500
+	if clientError && !r.ForRate {
+		s.failures++
+	}
+}
+
+// sample describes the traffic from one source to the detector. It is called
+// outside the store's transaction, since the reputation may be slow to get.
+func (l *Ledger) sample(addr netip.Addr, country string, counts sourceCounts) detect.Sample {
+	now := l.cfg.Now().UnixMicro() // a later time would blind the detector until it came
+	sample := detect.Sample{
+		Addr:     addr,
+		Country:  country,
+		Requests: counts.requests,
+		Failures: counts.failures,
+		First:    time.UnixMicro(min(counts.first, now)),
+		Last:     time.UnixMicro(min(counts.last, now)),
+	}
+	if l.cfg.Reputation != nil && addr.IsValid() {
+		l.survive("Reputation", func() { sample.Reputation = l.cfg.Reputation(addr) })
+	}
+	return sample
+}
+
+// observation is what one batch tells the detector about one key.
+type observation struct {
+	key         *Account
+	samples     []detect.Sample // empty unless all of them are of the present secret
+	regenerated bool            // the stored profile was last used with an earlier secret
+}
+
+// observe adds an observation to a key's stored profile. It runs inside the
+// store's transaction, and may run again for the same batch.
+func (l *Ledger) observe(stored []byte, seen observation) (updated []byte, found []detect.Indicator, err error) {
+	profile, err := detect.DecodeProfile(stored)
+	if err != nil {
+		return nil, nil, err
+	}
+	if seen.regenerated {
+		profile.Acquit()
+	}
+	if len(seen.samples) > 0 {
+		found = profile.Observe(seen.samples, *l.cfg.Detection)
+	}
+	return profile.Append(nil), found, nil
+}
