@@ -25,6 +25,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/internal/delivery"
 	"github.com/apikey/apikey/internal/inflight"
 	"github.com/apikey/apikey/internal/keytable"
 	"github.com/apikey/apikey/internal/ledger"
@@ -66,6 +67,7 @@ type Service struct {
 	table    *keytable.Table[loadedKey]
 	ledger   *ledger.Ledger
 	outbox   *outbox.Outbox
+	alerts   *delivery.Sender
 	throttle *throttle.Throttle
 	restores singleflight.Group
 	resets   resetCache
@@ -80,8 +82,6 @@ type Service struct {
 	eventTurn     chan struct{} // held while events are written; guards invalidLogged
 	invalidLogged time.Time
 	upkeepTurn    chan struct{}
-	deliveryTurn  chan struct{}
-	alertsDue     chan struct{}
 
 	inFlight inflight.Counter
 	closing  atomic.Bool // no request is admitted
@@ -103,20 +103,19 @@ func New(ctx context.Context, cfg Config) (*Service, error) {
 		return nil, err
 	}
 	s := &Service{
-		cfg:          cfg,
-		catalog:      newCatalog(cfg.Tiers, cfg.Roles),
-		hasher:       secret.Hasher{Algorithm: algorithms[cfg.Hash], Peppers: cfg.Peppers},
-		ring:         seal.Ring{Primary: cfg.Security.Keyring.Primary, Keys: cfg.Security.Keyring.Keys},
-		outbox:       outbox.New(cfg.Store),
-		throttle:     throttle.New(cfg.Security.UnknownKeysPerMinute),
-		findings:     xsync.NewMap[string, ledger.Finding](),
-		logSparsely:  rate.Sometimes{Interval: 10 * time.Second},
-		eventTurn:    make(chan struct{}, 1),
-		upkeepTurn:   make(chan struct{}, 1),
-		deliveryTurn: make(chan struct{}, 1),
-		alertsDue:    make(chan struct{}, 1),
-		inFlight:     inflight.New(),
+		cfg:         cfg,
+		catalog:     newCatalog(cfg.Tiers, cfg.Roles),
+		hasher:      secret.Hasher{Algorithm: algorithms[cfg.Hash], Peppers: cfg.Peppers},
+		ring:        seal.Ring{Primary: cfg.Security.Keyring.Primary, Keys: cfg.Security.Keyring.Keys},
+		outbox:      outbox.New(cfg.Store),
+		throttle:    throttle.New(cfg.Security.UnknownKeysPerMinute),
+		findings:    xsync.NewMap[string, ledger.Finding](),
+		logSparsely: rate.Sometimes{Interval: 10 * time.Second},
+		eventTurn:   make(chan struct{}, 1),
+		upkeepTurn:  make(chan struct{}, 1),
+		inFlight:    inflight.New(),
 	}
+	s.alerts = s.newSender()
 	s.ledger = s.newLedger()
 	var err error
 	if s.table, err = s.openTable(ctx); err != nil {
@@ -130,7 +129,7 @@ func New(ctx context.Context, cfg Config) (*Service, error) {
 		s.work.Go(func() { s.maintainLoop(ctx) })
 	}
 	if cfg.Alerts.Handler != nil {
-		s.work.Go(func() { s.deliverLoop(ctx) })
+		s.work.Go(func() { s.alerts.Run(ctx) })
 	}
 	return s, nil
 }

@@ -3,7 +3,6 @@ package apikey
 import (
 	"bytes"
 	"cmp"
-	"context"
 	"fmt"
 	"log/slog"
 	"maps"
@@ -152,22 +151,6 @@ type SecurityConfig struct {
 	UnknownKeysPerMinute int
 }
 
-// AlertConfig describes alerts.
-type AlertConfig struct {
-	// Handler delivers an alert, within 30 seconds. After an error or a crash
-	// it is called again, on any node, with the same Alert.ID. Without a
-	// Handler only alerts of compromise are raised, and wait in the store.
-	Handler func(context.Context, Alert) error
-
-	// QuotaThresholds are the shares of a quota, above 0 and at most 1, whose
-	// use raises an alert. Default 0.8 and 1.
-	QuotaThresholds []float64
-
-	// ExpiryWarning is how long before its expiry a key raises an alert.
-	// Default 7 days.
-	ExpiryWarning time.Duration
-}
-
 // Switches turns features off. A call that needs one gets a [*DisabledError].
 type Switches struct {
 	Rotation    bool // RegenerateKey
@@ -223,6 +206,7 @@ func (c Config) withDefaults() Config {
 	if c.Alerts.QuotaThresholds = slices.Sorted(slices.Values(c.Alerts.QuotaThresholds)); len(c.Alerts.QuotaThresholds) == 0 {
 		c.Alerts.QuotaThresholds = []float64{0.8, 1}
 	}
+	c.Alerts.GiveUpAfter = cmp.Or(c.Alerts.GiveUpAfter, 3*day)
 	c.Alerts.ExpiryWarning = cmp.Or(c.Alerts.ExpiryWarning, 7*day)
 	return c
 }
@@ -262,6 +246,7 @@ func (c *Config) validate() error {
 		"Security.MinHistory":           int64(sec.MinHistory),
 		"Security.MinRequests":          sec.MinRequests,
 		"Security.UnknownKeysPerMinute": int64(sec.UnknownKeysPerMinute),
+		"Alerts.GiveUpAfter":            int64(c.Alerts.GiveUpAfter),
 		"Alerts.ExpiryWarning":          int64(c.Alerts.ExpiryWarning),
 	}
 	m.checkAmounts("", amounts)
