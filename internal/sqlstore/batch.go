@@ -63,6 +63,7 @@ func conflictOn(b Batch) string {
 	return "ON CONFLICT (" + strings.Join(b.Key, ", ") + ")"
 }
 
+// update sets the values of the rows that exist, and counts them.
 func update(ctx context.Context, tx Tx, b Batch) (int64, error) {
 	if len(b.Rows) == 0 {
 		return 0, nil
@@ -70,6 +71,7 @@ func update(ctx context.Context, tx Tx, b Batch) (int64, error) {
 	return tx.Update(ctx, b)
 }
 
+// remove deletes the rows that exist.
 func remove(ctx context.Context, tx Tx, b Batch) error {
 	if len(b.Rows) == 0 {
 		return nil

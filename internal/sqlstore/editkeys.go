@@ -29,7 +29,8 @@ func (s *Store) EditKeys(ctx context.Context, userIDs []string, edit func(store.
 			return err
 		}
 		var writes []store.KeyWrite
-		if writes, refusal = edit(keyReader{tx, s.dialect}); refusal != nil || len(writes) == 0 {
+		writes, refusal = edit(keyReader{tx, s.dialect})
+		if refusal != nil || len(writes) == 0 {
 			return refusal
 		}
 		return s.writeKeys(ctx, tx, writes)
@@ -38,6 +39,7 @@ func (s *Store) EditKeys(ctx context.Context, userIDs []string, edit func(store.
 	return cmp.Or(refusal, s.dialect.wrap("edit keys", err))
 }
 
+// writeKeys applies the writes in order, and adds their keys to the change feed.
 func (s *Store) writeKeys(ctx context.Context, tx Tx, writes []store.KeyWrite) error {
 	var ids, deleted []string
 	for i := range writes {
@@ -74,6 +76,7 @@ type keyRound struct {
 	alerts             []store.Alert
 }
 
+// keyHash is a row of apikey_hashes.
 type keyHash struct {
 	hash  []byte
 	keyID string
@@ -96,6 +99,7 @@ func (r *keyRound) take(writes []store.KeyWrite) []store.KeyWrite {
 	return writes
 }
 
+// add files one write under the statements that it needs.
 func (r *keyRound) add(w *store.KeyWrite) {
 	r.entries = append(r.entries, w.Audit)
 	if w.Alert != nil {
@@ -118,17 +122,19 @@ func (r *keyRound) add(w *store.KeyWrite) {
 	}
 }
 
+// writeRound deletes before it inserts, so that a hash can pass from one key to
+// another within a round.
 func (s *Store) writeRound(ctx context.Context, tx Tx, r *keyRound) error {
 	if err := s.deleteKeys(ctx, tx, r.deleted); err != nil {
 		return err
 	}
-	n, err := update(ctx, tx, with(replacedKeys, r.replaced, func(k *store.Key) []any {
+	replaced, err := update(ctx, tx, with(replacedKeys, r.replaced, func(k *store.Key) []any {
 		return keyValues(k, k.ID)
 	}))
 	if err != nil {
 		return err
 	}
-	if n != int64(len(r.replaced)) {
+	if replaced != int64(len(r.replaced)) {
 		return errors.New("a key to be replaced does not exist")
 	}
 	if err := insertKeys(ctx, tx, r.inserted); err != nil {
@@ -165,6 +171,8 @@ func keyValues(k *store.Key, key ...any) []any {
 		deadline(k.ExpiresAt), blob(k.Data), blob(k.Private))
 }
 
+// deleteKeys removes keys with all that is theirs. Their audit entries stay,
+// without the private part.
 func (s *Store) deleteKeys(ctx context.Context, tx Tx, ids []string) error {
 	if len(ids) == 0 {
 		return nil

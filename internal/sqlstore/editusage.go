@@ -25,7 +25,7 @@ var (
 
 // EditUsage implements [store.Usage].
 func (s *Store) EditUsage(ctx context.Context, scope store.UsageScope, edit func([]store.Totals, []store.Bucket) (store.UsageWrite, error)) error {
-	var refusal error
+	var refusal error // edit's own, which is no fault of the database
 	err := s.db.Transact(ctx, Relaxed, func(tx Tx) error {
 		if fresh, err := s.recordBatch(ctx, tx, scope); err != nil || !fresh {
 			return err
@@ -41,7 +41,8 @@ func (s *Store) EditUsage(ctx context.Context, scope store.UsageScope, edit func
 			return err
 		}
 		var write store.UsageWrite
-		if write, refusal = edit(totals, buckets); refusal != nil {
+		write, refusal = edit(totals, buckets)
+		if refusal != nil {
 			return refusal
 		}
 		return writeUsage(ctx, tx, write)
@@ -99,6 +100,7 @@ func (s *Store) lookupBuckets(ctx context.Context, tx Tx, ids []store.BucketID) 
 	return buckets, nil
 }
 
+// writeUsage applies the result of an edit, in one statement for each sort of row.
 func writeUsage(ctx context.Context, tx Tx, w store.UsageWrite) error {
 	if _, err := update(ctx, tx, with(totalsTable, w.Totals, totalsValues)); err != nil {
 		return err

@@ -39,6 +39,7 @@ func (s *Store) AddEvents(ctx context.Context, entries []store.AuditEntry, alert
 	}))
 }
 
+// addEvents inserts the entries and alerts whose IDs are new.
 func addEvents(ctx context.Context, tx Tx, entries []store.AuditEntry, alerts []store.Alert) error {
 	err := insertNew(ctx, tx, with(auditTable, entries, func(e *store.AuditEntry) []any {
 		return []any{e.ID, micros(e.Time), e.Kind, e.KeyID, e.UserID, deadline(e.KeepUntil), blob(e.Data), blob(e.Private)}
@@ -105,10 +106,12 @@ func (s *Store) ClaimAlerts(ctx context.Context, now, until time.Time, limit int
 
 // SettleAlert implements [store.Events].
 func (s *Store) SettleAlert(ctx context.Context, id string, retryAt time.Time) error {
-	set, args := "due_at = ?", []any{deadline(retryAt)}
+	set := "due_at = ?"
+	args := []any{deadline(retryAt)}
 	if retryAt.IsZero() {
 		// Only the ID matters from here on.
-		set, args = set+", private = ?", append(args, blob(nil))
+		set += ", private = ?"
+		args = append(args, blob(nil))
 	}
 	_, err := s.exec(ctx, "UPDATE apikey_alerts SET "+set+" WHERE id = ? AND "+undelivered, append(args, id)...)
 	return s.dialect.wrap("settle alert", err)

@@ -9,7 +9,23 @@ import (
 
 // Keys implements [store.KeyReader].
 func (s *Store) Keys(ctx context.Context, filter store.KeyFilter) ([]store.Key, error) {
-	return keyReader{s.db, s.dialect}.Keys(ctx, filter)
+	var q Querier = s.db
+	if isLookUp(filter) {
+		q = s.db.Urgent()
+	}
+	return keyReader{q, s.dialect}.Keys(ctx, filter)
+}
+
+// maxLookUp is the most hashes or IDs that a look-up names.
+const maxLookUp = 32
+
+// isLookUp reports whether a filter is of the kind that requests and
+// revocations wait for: a few keys by name, or those of one user.
+func isLookUp(f store.KeyFilter) bool {
+	if named := len(f.Hashes) + len(f.IDs); named > 0 {
+		return named <= maxLookUp
+	}
+	return f.UserID != ""
 }
 
 // CountKeys implements [store.KeyReader].
@@ -70,6 +86,7 @@ func (r keyReader) search(f store.KeyFilter, index string) (s *search, seq strin
 		s.add(expires+" > ?", micros(f.ExpiresAfter))
 	}
 	if !f.ExpiresBy.IsZero() {
+		// The second condition is that of the partial index.
 		s.add(expires+" <= ? AND "+expires+" < "+neverSQL, micros(f.ExpiresBy))
 	}
 	seq = s.column("seq", "user_id", "state", "tier", "environment")
@@ -85,7 +102,8 @@ const manyExpiring = 500
 // quicker to go through the keys in order until the page is full.
 func (r keyReader) pageIndex(ctx context.Context, f store.KeyFilter) (string, error) {
 	index := keyIndex(f)
-	if index != "expires_at" || f.Limit <= 0 || r.dialect.NoIndex == "" {
+	hasStatistics := r.dialect.NoIndex == ""
+	if index != "expires_at" || f.Limit <= 0 || hasStatistics {
 		return index, nil
 	}
 	s, _ := r.search(store.KeyFilter{ExpiresAfter: f.ExpiresAfter, ExpiresBy: f.ExpiresBy}, index)
@@ -116,6 +134,7 @@ func keyIndex(f store.KeyFilter) string {
 	return "seq"
 }
 
+// keyRow is a row of apikey_keys, joined with its totals.
 type keyRow struct {
 	Seq           int64  `db:"seq"`
 	ID            string `db:"id"`

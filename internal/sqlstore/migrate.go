@@ -58,6 +58,7 @@ func (s Schema) Migrate(ctx context.Context, db DB) error {
 	return s.Dialect.wrap("migrate", err)
 }
 
+// migration is one file of a Schema.
 type migration struct {
 	version int64
 	file    string
@@ -82,6 +83,7 @@ func (s Schema) pending(ctx context.Context, q Querier) ([]migration, error) {
 	return nil, nil
 }
 
+// migrations lists the files in order, and checks their numbers.
 func (s Schema) migrations() ([]migration, error) {
 	files, err := fs.Glob(s.Files, "migrations/*.sql")
 	if err != nil {
@@ -97,6 +99,7 @@ func (s Schema) migrations() ([]migration, error) {
 	return all, nil
 }
 
+// version returns the number of the last migration applied, or zero.
 func (s Schema) version(ctx context.Context, q Querier) (int, error) {
 	tables, err := SelectOne[int](ctx, q, s.Dialect.CountVersionTables)
 	if err != nil || tables == 0 {

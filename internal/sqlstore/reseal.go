@@ -14,6 +14,8 @@ type sealedTable struct {
 	name, key string
 }
 
+// sealedTables are walked in this order. A cursor names its table, so the list
+// can grow.
 var sealedTables = []sealedTable{
 	{"apikey_keys", "seq"},
 	{"apikey_totals", "key_id"},
@@ -84,38 +86,53 @@ func (s *Store) swap(ctx context.Context, swaps Batch) error {
 		return nil
 	}
 	var busy [][]any
-	err := s.db.Transact(ctx, Durable, func(tx Tx) error {
-		key, first, last := swaps.Key[0], swaps.Rows[0][0], swaps.Rows[len(swaps.Rows)-1][0]
-		var rows []sealedRow
-		err := tx.Select(ctx, &rows,
-			"SELECT "+key+" AS place FROM "+swaps.Table+" WHERE "+key+" BETWEEN ? AND ? "+s.dialect.SkipLocked, first, last)
-		if err != nil {
-			return err
-		}
-		locked := make(map[any]bool, len(rows))
-		for _, row := range rows {
-			locked[row.Key] = true
-		}
-		free := swaps
-		free.Rows = nil
-		for _, row := range swaps.Rows {
-			if locked[row[0]] {
-				free.Rows = append(free.Rows, row)
-			} else {
-				busy = append(busy, row)
-			}
-		}
-		_, err = update(ctx, tx, free)
+	err := s.db.Transact(ctx, Durable, func(tx Tx) (err error) {
+		busy, err = s.swapFree(ctx, tx, swaps)
 		return err
 	})
-	for ; err == nil && len(busy) > 0; busy = busy[1:] {
-		swaps.Rows = busy[:1]
-		err = s.db.Transact(ctx, Durable, func(tx Tx) error {
+	if err != nil {
+		return err
+	}
+	for one := range slices.Chunk(busy, 1) {
+		swaps.Rows = one
+		err := s.db.Transact(ctx, Durable, func(tx Tx) error {
 			_, err := tx.Update(ctx, swaps)
 			return err
 		})
+		if err != nil {
+			return err
+		}
 	}
-	return err
+	return nil
+}
+
+// swapFree updates the rows that it can lock at once, and returns the others.
+func (s *Store) swapFree(ctx context.Context, tx Tx, swaps Batch) (busy [][]any, err error) {
+	key := swaps.Key[0]
+	first := swaps.Rows[0][0]
+	last := swaps.Rows[len(swaps.Rows)-1][0]
+	var rows []sealedRow
+	err = tx.Select(ctx, &rows,
+		"SELECT "+key+" AS place FROM "+swaps.Table+" WHERE "+key+" BETWEEN ? AND ? "+s.dialect.SkipLocked, first, last)
+	if err != nil {
+		return nil, err
+	}
+	locked := make(map[any]bool, len(rows))
+	for _, row := range rows {
+		locked[row.Key] = true
+	}
+
+	free := swaps
+	free.Rows = nil
+	for _, row := range swaps.Rows {
+		if locked[row[0]] {
+			free.Rows = append(free.Rows, row)
+		} else {
+			busy = append(busy, row)
+		}
+	}
+	_, err = update(ctx, tx, free)
+	return busy, err
 }
 
 // parseResealCursor reads "", "table" or "table:key". A nil key stands for the

@@ -24,8 +24,13 @@ type Querier interface {
 }
 
 // DB is a database. Its own Select only reads, and sees all that has committed.
+// It is meant for reports, and may wait behind others.
 type DB interface {
 	Querier
+
+	// Urgent is for reads of a few rows by an index, on which a request waits.
+	// They never wait behind reports.
+	Urgent() Querier
 
 	// Transact calls fn at most once, on the calling goroutine, and commits if
 	// it returns nil. Each statement sees all that committed before it began.

@@ -49,6 +49,7 @@ type expiry struct {
 	args                    []any
 }
 
+// expiries lists what Prune deletes.
 func (s *Store) expiries(before store.Cutoffs) []expiry {
 	all := []expiry{
 		{"apikey_changes", s.dialect.StaleChanges, s.dialect.ChangeOrder, nil},

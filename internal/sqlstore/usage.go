@@ -15,7 +15,8 @@ const anySpan = "daily IN (0, 1)"
 // Buckets implements [store.Usage].
 func (s *Store) Buckets(ctx context.Context, filter store.BucketFilter) ([]store.Bucket, error) {
 	q := &search{dialect: s.dialect, index: "daily"}
-	if len(filter.KeyIDs) > 0 || filter.UserID != "" {
+	ofSomeKeys := len(filter.KeyIDs) > 0 || filter.UserID != ""
+	if ofSomeKeys {
 		q.index = "key_id"
 	}
 	q.anyOf("key_id", filter.KeyIDs)
@@ -24,7 +25,7 @@ func (s *Store) Buckets(ctx context.Context, filter store.BucketFilter) ([]store
 	}
 	if filter.HourlyOnly {
 		q.add(q.column("daily") + " = 0")
-	} else if q.index == "daily" {
+	} else if !ofSomeKeys {
 		q.add(anySpan)
 	}
 	q.between("starts_at", filter.From, filter.To)

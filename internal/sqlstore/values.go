@@ -53,6 +53,7 @@ func blob(b []byte) []byte {
 	return b
 }
 
+// flag encodes a bool as an integer, which both databases read alike.
 func flag(b bool) int64 {
 	if b {
 		return 1

@@ -9,5 +9,12 @@
 // Every server embeds a [Process], which kills, restarts and freezes it. A
 // [Proxy] breaks the network in front of one.
 //
+// The programs are looked for on PATH and where packages install them. To test
+// another version, or Valkey, name the program in APIKEY_TEST_POSTGRES,
+// APIKEY_TEST_REDIS or APIKEY_TEST_PGBOUNCER.
+//
+//	APIKEY_TEST_POSTGRES=/opt/postgresql-18/bin/postgres go test ./store/postgres
+//	APIKEY_TEST_REDIS=/opt/valkey/bin/valkey-server go test ./cache/rediscache
+//
 // On Linux the servers die with the program that started them, however it ends.
 package testserver

@@ -9,6 +9,7 @@ import (
 	"net/url"
 	"path/filepath"
 	"strconv"
+	"strings"
 	"sync/atomic"
 
 	"github.com/lib/pq"
@@ -35,12 +36,25 @@ type Postgres struct {
 
 // StartPostgres makes a new cluster of databases and serves it.
 func StartPostgres(opts PostgresOptions) (*Postgres, error) {
+	return startPostgres(opts, rand.Text(), (*Postgres).initdb)
+}
+
+// StartStandby starts a hot standby that streams from a primary.
+func StartStandby(primary *Postgres) (*Postgres, error) {
+	return startPostgres(PostgresOptions{}, primary.password, func(pg *Postgres) error {
+		return pg.Run("pg_basebackup", "--dbname="+primary.DSN(), "--pgdata=data",
+			"--write-recovery-conf", "--checkpoint=fast", "--no-sync")
+	})
+}
+
+// startPostgres serves the data folder that fill makes.
+func startPostgres(opts PostgresOptions, password string, fill func(*Postgres) error) (*Postgres, error) {
 	p, err := newProcess("postgres", true, "/usr/lib/postgresql/*/bin", "/usr/pgsql-*/bin", "/opt/homebrew/opt/postgresql*/bin")
 	if err != nil {
 		return nil, err
 	}
-	pg := &Postgres{Process: p, password: rand.Text()}
-	if err := pg.initdb(); err != nil {
+	pg := &Postgres{Process: p, password: password}
+	if err := fill(pg); err != nil {
 		return nil, errors.Join(err, p.Stop())
 	}
 
@@ -50,7 +64,8 @@ func StartPostgres(opts PostgresOptions) (*Postgres, error) {
 			"dynamic_shared_memory_type=mmap") // in the folder, where a kill cannot leak it
 	}
 	settings = append(settings, opts.Settings...)
-	p.ready, p.quit = "database system is ready to accept connections", sigQuit
+	p.ready = "database system is ready to accept" // a standby's line ends differently
+	p.quit = sigQuit
 	p.args = func() ([]string, error) {
 		args := []string{"-D", "data", "-p", strconv.Itoa(p.port)}
 		for _, setting := range settings {
@@ -68,14 +83,20 @@ func (pg *Postgres) initdb() error {
 	if err := pg.writeFile("password", pg.password); err != nil {
 		return err
 	}
+	return pg.Run("initdb", "--pgdata=data", "--no-sync", "--encoding=UTF8", "--locale=C",
+		"--auth=scram-sha-256", "--username="+superuser, "--pwfile=password")
+}
+
+// Run runs a program that came with the server, such as pg_dump, in the
+// server's folder.
+func (pg *Postgres) Run(program string, args ...string) error {
 	server, err := filepath.EvalSymlinks(pg.program)
 	if err != nil {
 		return err
 	}
-	out, err := pg.command(filepath.Join(filepath.Dir(server), "initdb"), "--pgdata=data", "--no-sync", "--encoding=UTF8",
-		"--locale=C", "--auth=scram-sha-256", "--username="+superuser, "--pwfile=password").CombinedOutput()
+	out, err := pg.command(filepath.Join(filepath.Dir(server), program), args...).CombinedOutput()
 	if err != nil {
-		return fmt.Errorf("initdb: %w\n%s", err, out)
+		return fmt.Errorf("%s: %w\n%s", program, err, out)
 	}
 	return nil
 }
@@ -93,9 +114,11 @@ func (pg *Postgres) dsn(database string) string {
 
 // CreateDatabase adds an empty database and returns its URL. That is far
 // quicker than starting another server.
-func (pg *Postgres) CreateDatabase() (dsn string, err error) {
+//
+// The options are those of CREATE DATABASE, such as "ENCODING 'WIN1252'".
+func (pg *Postgres) CreateDatabase(options ...string) (dsn string, err error) {
 	name := fmt.Sprint("db", pg.databases.Add(1))
-	if err := pg.exec("CREATE DATABASE " + name); err != nil {
+	if err := pg.exec("CREATE DATABASE " + name + " " + strings.Join(options, " ")); err != nil {
 		return "", err
 	}
 	return pg.dsn(name), nil

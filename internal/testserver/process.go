@@ -33,7 +33,7 @@ var errExited = errors.New("it exited")
 type Process struct {
 	program string
 	dir     string
-	owner   *account // nil: the present user
+	owner   *osUser // nil: the present user
 	port    int
 
 	// args returns the command line, after writing any file that it names.
@@ -60,7 +60,7 @@ func newProcess(name string, unprivileged bool, patterns ...string) (*Process, e
 	}
 	p := &Process{program: program}
 	if unprivileged {
-		if p.owner, err = unprivilegedAccount(); err != nil {
+		if p.owner, err = unprivilegedUser(); err != nil {
 			return nil, err
 		}
 	}
@@ -73,10 +73,26 @@ func newProcess(name string, unprivileged bool, patterns ...string) (*Process, e
 	return p, nil
 }
 
-// find looks on PATH, and then in the folders that match the patterns.
+// overrides names the environment variable that chooses each program.
+var overrides = map[string]string{
+	"postgres":     "APIKEY_TEST_POSTGRES",
+	"redis-server": "APIKEY_TEST_REDIS",
+	"pgbouncer":    "APIKEY_TEST_PGBOUNCER",
+}
+
+// find returns the program that the environment chooses. Otherwise it looks on
+// PATH, and then in the folders that match the patterns.
 func find(name string, patterns []string) (string, error) {
 	if !supported {
 		return "", fmt.Errorf("%s is %w: test servers need a Unix system", name, ErrNotInstalled)
+	}
+	if chosen := os.Getenv(overrides[name]); chosen != "" {
+		// A mistake here must fail the tests, and not skip them.
+		path, err := exec.LookPath(chosen)
+		if err != nil {
+			return "", fmt.Errorf("%s: %w", overrides[name], err)
+		}
+		return filepath.Abs(path)
 	}
 	if path, err := exec.LookPath(name); err == nil {
 		return path, nil
@@ -159,8 +175,10 @@ func (p *Process) launch() error {
 	earlier := len(p.Log())
 
 	cmd := p.command(p.program, args...)
-	cmd.Stdout, cmd.Stderr = log, log
-	started, exited := make(chan error), make(chan struct{})
+	cmd.Stdout = log
+	cmd.Stderr = log
+	started := make(chan error)
+	exited := make(chan struct{})
 	go func() {
 		defer close(exited)
 		// The parent whose death kills the child is a thread, so keep it alive.
@@ -175,7 +193,8 @@ func (p *Process) launch() error {
 	if err := <-started; err != nil {
 		return err
 	}
-	p.child, p.exited = cmd.Process, exited
+	p.child = cmd.Process
+	p.exited = exited
 
 	err = await("it to be ready", func() (bool, error) {
 		select {
@@ -251,13 +270,22 @@ func (p *Process) signal(sig os.Signal) error {
 func (p *Process) Stop() error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.child != nil && p.quit != nil && signalFamily(p.child, sigCont) == nil && p.child.Signal(p.quit) == nil {
+	if p.askToQuit() {
 		select {
 		case <-p.exited:
 		case <-time.After(10 * time.Second):
 		}
 	}
 	return errors.Join(p.kill(), os.RemoveAll(p.dir))
+}
+
+// askToQuit reports whether the server was sent its signal to quit. A paused
+// server is resumed first, or it would not act on it.
+func (p *Process) askToQuit() bool {
+	if p.child == nil || p.quit == nil {
+		return false
+	}
+	return signalFamily(p.child, sigCont) == nil && p.child.Signal(p.quit) == nil
 }
 
 // await polls until done reports true or fails.
@@ -270,11 +298,11 @@ func await(what string, done func() (bool, error)) error {
 	return fmt.Errorf("waited %v for %s", patience, what)
 }
 
-// account is a user of the operating system.
-type account struct{ uid, gid int }
+// osUser is a user of the operating system.
+type osUser struct{ uid, gid int }
 
-// own gives a file to the account. A nil account leaves it as it is.
-func (a *account) own(path string) error {
+// own gives a file to the user. A nil user leaves it as it is.
+func (a *osUser) own(path string) error {
 	if a == nil {
 		return nil
 	}

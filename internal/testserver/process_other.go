@@ -13,6 +13,6 @@ const supported = false
 
 var sigStop, sigCont, sigQuit os.Signal
 
-func unprivilegedAccount() (*account, error)    { return nil, errors.ErrUnsupported }
-func attributes(*account) *syscall.SysProcAttr  { return nil }
+func unprivilegedUser() (*osUser, error)        { return nil, errors.ErrUnsupported }
+func attributes(*osUser) *syscall.SysProcAttr   { return nil }
 func signalFamily(*os.Process, os.Signal) error { return errors.ErrUnsupported }

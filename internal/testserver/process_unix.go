@@ -15,8 +15,8 @@ const supported = true
 
 var sigStop, sigCont, sigQuit os.Signal = syscall.SIGSTOP, syscall.SIGCONT, syscall.SIGQUIT
 
-// unprivilegedAccount returns nil unless the present user is root.
-func unprivilegedAccount() (*account, error) {
+// unprivilegedUser returns nil unless the present user is root.
+func unprivilegedUser() (*osUser, error) {
 	if os.Geteuid() != 0 {
 		return nil, nil
 	}
@@ -26,10 +26,10 @@ func unprivilegedAccount() (*account, error) {
 	}
 	uid, uidErr := strconv.Atoi(nobody.Uid)
 	gid, gidErr := strconv.Atoi(nobody.Gid)
-	return &account{uid, gid}, errors.Join(uidErr, gidErr)
+	return &osUser{uid, gid}, errors.Join(uidErr, gidErr)
 }
 
-func attributes(owner *account) *syscall.SysProcAttr {
+func attributes(owner *osUser) *syscall.SysProcAttr {
 	attr := new(syscall.SysProcAttr)
 	if owner != nil {
 		attr.Credential = &syscall.Credential{Uid: uint32(owner.uid), Gid: uint32(owner.gid)}

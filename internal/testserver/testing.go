@@ -15,6 +15,12 @@ func NewPostgres(tb testing.TB, opts PostgresOptions) *Postgres {
 	return during(tb, func() (*Postgres, error) { return StartPostgres(opts) })
 }
 
+// NewStandby is [StartStandby] for one test.
+func NewStandby(tb testing.TB, primary *Postgres) *Postgres {
+	tb.Helper()
+	return during(tb, func() (*Postgres, error) { return StartStandby(primary) })
+}
+
 // NewPgBouncer is [StartPgBouncer] for one test.
 func NewPgBouncer(tb testing.TB, pg *Postgres) *PgBouncer {
 	tb.Helper()
@@ -103,10 +109,11 @@ func SharedPostgres(tb testing.TB) *Postgres {
 	return pg
 }
 
-// Database returns the URL of a new, empty database on [SharedPostgres].
-func Database(tb testing.TB) string {
+// Database returns the URL of a new, empty database on [SharedPostgres]. The
+// options are those of [Postgres.CreateDatabase].
+func Database(tb testing.TB, options ...string) string {
 	tb.Helper()
-	dsn, err := SharedPostgres(tb).CreateDatabase()
+	dsn, err := SharedPostgres(tb).CreateDatabase(options...)
 	Require(tb, err)
 	return dsn
 }

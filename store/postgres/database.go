@@ -95,3 +95,5 @@ func explain(ctx context.Context, err error) error {
 	}
 	return err
 }
+
+func (db *database) Urgent() sqlstore.Querier { return db }

@@ -23,9 +23,10 @@ func mocked(t *testing.T) (*Store, sqlmock.Sqlmock) {
 		must(t, mock.ExpectationsWereMet())
 		_ = db.Close() // The script does not expect it.
 	})
-	for _, table := range []string{"pg_class", "apikey_migrations"} {
-		mock.ExpectQuery("FROM " + table).WillReturnRows(sqlmock.NewRows([]string{"n"}).AddRow(1))
-	}
+	files, err := migrations.ReadDir("migrations")
+	must(t, err)
+	mock.ExpectQuery("FROM pg_class").WillReturnRows(sqlmock.NewRows([]string{"n"}).AddRow(1))
+	mock.ExpectQuery("FROM apikey_migrations").WillReturnRows(sqlmock.NewRows([]string{"n"}).AddRow(len(files)))
 	s, err := New(t.Context(), db)
 	must(t, err)
 	return s, mock

@@ -204,3 +204,5 @@ func resultCode(err error) int {
 	}
 	return sqlite3.SQLITE_OK
 }
+
+func (db *database) Urgent() sqlstore.Querier { return db }
