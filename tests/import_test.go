@@ -115,17 +115,14 @@ func TestImportReportsEachBadRow(t *testing.T) {
 		{"Secret", func(r *row) { r.Secret = "new" + r.Secret }},
 		{"Secret", func(r *row) { r.Secret += " and more" }},
 		{"Secret", func(r *row) { r.Secret += strings.Repeat("x", 256) }},
-		{"Secret", func(r *row) { r.Name = "was " + r.Secret }},
 		{"Secret", func(r *row) { r.Secret, r.Metadata = odd, map[string]any{"was": odd} }},
 		{"Secret", func(r *row) { r.UserID, r.Secret = "user-2", legacySecret(0) }},
 		{"SHA256", func(r *row) { r.Secret, r.SHA256 = "", r.Secret }},
 		{"SHA256", byHash(func(sum []byte) string { return hex.EncodeToString(sum[:20]) })},
 		{"SHA256", func(r *row) { r.SHA256 = strings.Repeat("0", 64) }},
-		{"Hint", func(r *row) { r.Hint = r.Secret; byHash(hex.EncodeToString)(r) }},
 		{"UserID", func(r *row) { r.UserID = "a\x00b" }},
 		{"Tier", func(r *row) { r.Tier = r.Secret }},
 		{"AllowedIPs[0]", func(r *row) { r.AllowedIPs = []string{r.Secret} }},
-		{"CreatedAt", func(r *row) { r.CreatedAt = noon.AddDate(1, 0, 0) }},
 		{"ExpiresAt", func(r *row) { r.ExpiresAt = time.Unix(0, 0) }},
 	}
 	rows := []row{legacyRow(0)}
@@ -213,4 +210,69 @@ func TestOnlyImportedPrefixesCostALookUp(t *testing.T) {
 	}
 	_, err := newNode(t).ImportKeys(t.Context(), apikey.ImportRequest{Rows: []apikey.ImportRow{legacyRow(0)}})
 	equal(t, "setting", wantError[*apikey.DisabledError](t, err).Setting, "ImportedPrefixes")
+}
+
+func TestImportRepairsCosmeticFields(t *testing.T) {
+	type row = apikey.ImportRow
+	name := func(k *apikey.Key) string { return k.Name }
+	description := func(k *apikey.Key) string { return k.Description }
+	hint := func(k *apikey.Key) string { return k.Hint }
+	created := func(k *apikey.Key) string { return k.CreatedAt.String() }
+	n := newNode(t, withImports("old-"))
+	for i, tt := range []struct {
+		edit         func(*row)
+		field        func(*apikey.Key) string
+		want, report string
+	}{
+		{func(r *row) { r.Name = "CI" }, name, "CI key", "name: was too short"},
+		{func(r *row) { r.Name = " " }, name, "Imported key", "name: was empty"},
+		{func(r *row) { r.Name = strings.Repeat("é", 101) }, name, strings.Repeat("é", 100), "name: cut to 100"},
+		{func(r *row) { r.Name = "a" + strings.Repeat(" ", 200) + "b" }, name, "a key", "name: cut to 100"},
+		{func(r *row) { r.Name = "a\x00b\xff" }, name, "a\uFFFDb\uFFFD", "name: bytes"},
+		{func(r *row) { r.Name = "was " + r.Secret }, name, "was [redacted]", "name: a secret"},
+		{func(r *row) { r.Description = madeUpKey() }, description, "ak_live_[redacted]", "description: a secret"},
+		{func(r *row) { r.Description = strings.Repeat("x", 995) + r.Secret }, description, strings.Repeat("x", 995) + "[reda", "cut to 1000"},
+		{func(r *row) { r.Hint = r.Secret; byHash(hex.EncodeToString)(r) }, hint, "", "hint: left out"},
+		{func(r *row) { r.Hint = strings.Repeat("h", 300); byHash(hex.EncodeToString)(r) }, hint, "", "hint: left out"},
+		{func(r *row) { r.CreatedAt = noon.AddDate(1, 0, 0) }, created, noon.String(), "createdAt: "},
+		{func(r *row) { r.CreatedAt = time.Unix(0, 0) }, created, noon.String(), "createdAt: "},
+	} {
+		result := n.importRows(legacyRow(i, tt.edit))[0]
+		check(t, result.Err)
+		if !strings.Contains(result.Repairs, tt.report) {
+			t.Errorf("row %d: the repairs are %q, want %q among them", i, result.Repairs, tt.report)
+		}
+		equal(t, "repaired field", tt.field(must(n.GetKey(t.Context(), result.KeyID))), tt.want)
+		n.get(legacySecret(i)).want(t, "")
+	}
+	equal(t, "repairs of a good row", n.importRows(legacyRow(99))[0].Repairs, "")
+}
+
+func TestImportedSanctumTokensWorkWithTheirID(t *testing.T) {
+	for _, prefix := range []string{"", "old-"} {
+		n := newNode(t, withImports(prefix), func(c *apikey.Config) {
+			c.Hash, c.Peppers = apikey.HashHMAC, [][]byte{bytes.Repeat([]byte("p"), 16)}
+		})
+		row := legacyRow(0, byHash(hex.EncodeToString))
+		id := n.importRows(row)[0].KeyID
+		n.get("12|"+legacySecret(0)).want(t, "")
+		n.get(legacySecret(0)).want(t, "")
+		for _, wrong := range []string{row.SHA256, "12|" + row.SHA256, "12|" + legacySecret(1), "12|" + n.key().Secret} {
+			result := must(n.ValidateKey(t.Context(), apikey.ValidateRequest{Secret: wrong, DryRun: true}))
+			equal(t, "allowed with "+wrong, result.Allowed, false)
+		}
+
+		row.Secret = "12|" + legacySecret(0)
+		equal(t, "the same key as plain text", n.importRows(row)[0], apikey.ImportResult{KeyID: id, Existed: true})
+		must(n.ReportLeak(t.Context(), row.Secret, ""))
+		n.get(row.Secret).want(t, apikey.ReasonKeyCompromised)
+	}
+}
+
+func TestASecretImportedWithABarIsNeededWhole(t *testing.T) {
+	n := newNode(t, withImports(""))
+	check(t, n.importRows(legacyRow(0, func(r *apikey.ImportRow) { r.Secret = "12|" + r.Secret }))[0].Err)
+	n.get("12|"+legacySecret(0)).want(t, "")
+	n.get("13|"+legacySecret(0)).want(t, apikey.ReasonUnknownKey)
+	n.get(legacySecret(0)).want(t, apikey.ReasonUnknownKey)
 }

@@ -52,9 +52,13 @@ func (h Hasher) HashDigest(d Digest) []byte {
 }
 
 // Candidates returns every hash under which s may have been stored, whatever
-// the algorithm was at the time.
+// the algorithm was at the time. They include the hashes of its [Token].
 func (h Hasher) Candidates(s string) [][]byte {
-	return append(h.DigestCandidates(Sum(s)), hashSHA512(s))
+	hashes := append(h.DigestCandidates(Sum(s)), hashSHA512(s))
+	if token := Token(s); token != s {
+		hashes = append(hashes, h.DigestCandidates(Sum(token))...)
+	}
+	return hashes
 }
 
 // DigestCandidates returns every hash that HashDigest may have made of d.

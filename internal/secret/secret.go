@@ -55,7 +55,7 @@ func Valid(s string) bool {
 	if len(s) > MaxLen {
 		return false
 	}
-	tail := strings.LastIndexByte(s, '_') + 1
+	tail := strings.LastIndexByte(s, '_') + 1 // where the token starts
 	if tail <= markerLen || !isMarker(s[tail-markerLen:]) || !ValidPrefix(s[:tail-markerLen]) {
 		return false
 	}
@@ -76,20 +76,6 @@ func ValidPrefix(prefix string) bool {
 	return prefix != "" && len(prefix) <= MaxPrefixLen
 }
 
-// Importable reports whether s could be a secret that was issued elsewhere
-// with one of the prefixes. A header could not carry one with a comma or a quote.
-func Importable(s string, prefixes []string) bool {
-	if len(s) < MinImportedLen || len(s) > MaxLen {
-		return false
-	}
-	for _, prefix := range prefixes {
-		if strings.HasPrefix(s, prefix) {
-			return !strings.ContainsFunc(s, func(r rune) bool { return r <= ' ' || r > '~' || r == ',' || r == '"' })
-		}
-	}
-	return false
-}
-
 // Hint returns enough of s for its owner to tell it from others.
 func Hint(s string) string {
 	var head string
@@ -106,7 +92,7 @@ const Redacted = "[redacted]"
 // ignores the checksum, because a secret with a typo is nearly as dangerous.
 func Redact(text string) string {
 	var out strings.Builder
-	done := 0
+	done := 0 // how much of text is in out
 	for i := 0; i+markerLen+minTailLen <= len(text); i++ {
 		if text[i] != '_' || !isMarker(text[i:]) {
 			continue
