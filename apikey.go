@@ -20,12 +20,12 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/puzpuzpuz/xsync/v4"
 	"golang.org/x/sync/singleflight"
 	"golang.org/x/time/rate"
 
 	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/delivery"
+	"github.com/apikey/apikey/internal/detect"
 	"github.com/apikey/apikey/internal/inflight"
 	"github.com/apikey/apikey/internal/keytable"
 	"github.com/apikey/apikey/internal/ledger"
@@ -71,7 +71,7 @@ type Service struct {
 	throttle *throttle.Throttle
 	restores singleflight.Group
 	resets   resetCache
-	findings *xsync.Map[string, ledger.Finding] // by key ID, until a flush acts on them
+	findings detect.Backlog
 
 	observers   atomic.Pointer[[]*func(Observation)]
 	observersMu sync.Mutex
@@ -109,7 +109,6 @@ func New(ctx context.Context, cfg Config) (*Service, error) {
 		ring:        seal.Ring{Primary: cfg.Security.Keyring.Primary, Keys: cfg.Security.Keyring.Keys},
 		outbox:      outbox.New(cfg.Store),
 		throttle:    throttle.New(cfg.Security.UnknownKeysPerMinute),
-		findings:    xsync.NewMap[string, ledger.Finding](),
 		logSparsely: rate.Sometimes{Interval: 10 * time.Second},
 		eventTurn:   make(chan struct{}, 1),
 		upkeepTurn:  make(chan struct{}, 1),

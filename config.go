@@ -123,34 +123,6 @@ type Retention struct {
 	Events   time.Duration // audit entries about traffic; default 90 days
 }
 
-// SecurityConfig describes encryption and the detection of stolen keys.
-type SecurityConfig struct {
-	// Keyring, if set, encrypts private data in the store.
-	Keyring Keyring
-
-	// RiskThreshold is the score at which a key is marked compromised. Default 0.7.
-	RiskThreshold float64
-
-	// AlertScore is the score at which a key is reported as suspicious, and
-	// goes on working. Default 0.24.
-	AlertScore float64
-
-	// AlertOnly stops automatic detection from marking keys compromised.
-	AlertOnly bool
-
-	// Reputation, if set, rates the addresses that use a key.
-	Reputation Reputation
-
-	// A key is judged once it has been in use for MinHistory (default 3 days)
-	// and made MinRequests (default 200).
-	MinHistory  time.Duration
-	MinRequests int64
-
-	// UnknownKeysPerMinute is how many look-ups that find no key an address may
-	// cause. After that only keys in memory work from it. Default 60.
-	UnknownKeysPerMinute int
-}
-
 // Switches turns features off. A call that needs one gets a [*DisabledError].
 type Switches struct {
 	Rotation    bool // RegenerateKey

@@ -1,15 +1,12 @@
 package apikey
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"net/netip"
-	"slices"
 	"strings"
-
-	"github.com/puzpuzpuz/xsync/v4"
+	"time"
 
 	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/detect"
@@ -19,6 +16,52 @@ import (
 	"github.com/apikey/apikey/internal/secret"
 	"github.com/apikey/apikey/store"
 )
+
+// SecurityConfig describes encryption and the detection of stolen keys.
+type SecurityConfig struct {
+	// Keyring, if set, encrypts private data in the store.
+	Keyring Keyring
+
+	// AlertScore is the score at which a key is reported as suspicious, and
+	// goes on working. Default 0.24.
+	AlertScore float64
+
+	// RiskThreshold is the score at which a key is marked compromised, if there
+	// is evidence from outside its own traffic: indicators passed to
+	// [Service.DetectCompromise], or a new source that Reputation rates 0.5 or
+	// worse. Default 0.7.
+	RiskThreshold float64
+
+	// StopOnTrafficAlone marks a key compromised at RiskThreshold even with no
+	// evidence from outside. That stops a thief's flood without waiting for a
+	// person, but an owner's backfill from a new region looks just the same.
+	StopOnTrafficAlone bool
+
+	// AlertOnly keeps automatic detection from marking any key compromised,
+	// whatever Reputation and StopOnTrafficAlone say.
+	AlertOnly bool
+
+	// Reputation, if set, rates the addresses that use a key.
+	Reputation Reputation
+
+	// A key is judged once it has been in use for MinHistory (default 3 days)
+	// and made MinRequests (default 200), not counting those over its limits.
+	MinHistory  time.Duration
+	MinRequests int64
+
+	// UnknownKeysPerMinute is how many look-ups that find no key an address may
+	// cause. After that only keys in memory work from it. Default 60.
+	UnknownKeysPerMinute int
+}
+
+func (c *SecurityConfig) rules() detect.Rules {
+	return detect.Rules{
+		AlertScore:    c.AlertScore,
+		Threshold:     c.RiskThreshold,
+		StopOnTraffic: c.StopOnTrafficAlone,
+		AlertOnly:     c.AlertOnly,
+	}
+}
 
 // IndicatorKind names a sign of theft. An application's own kinds weigh 0.1.
 type IndicatorKind string
@@ -55,7 +98,7 @@ const (
 	ActionNone Action = "none"
 
 	// ActionReported leaves the key working. It gets one audit entry and one
-	// alert in a UTC day, and one more if AlertOnly spares it at RiskThreshold.
+	// alert in a UTC day, and one more if it is spared at RiskThreshold.
 	ActionReported Action = "reported"
 
 	// ActionCompromised stops the key everywhere until it is regenerated.
@@ -73,105 +116,54 @@ type Assessment struct {
 // and acts on the score as [SecurityConfig] says. The score is the sum of
 // weight × severity, with each kind counted once, at its highest severity.
 func (s *Service) DetectCompromise(ctx context.Context, id string, indicators []Indicator) (*Assessment, error) {
+	if err := checkIndicators(indicators); err != nil {
+		return nil, err
+	}
+	finding := detect.Finding{KeyID: id}
+	for _, in := range indicators {
+		finding.Indicators = append(finding.Indicators, detect.Indicator{
+			Kind:     string(in.Kind),
+			Severity: in.Severity,
+			Detail:   cleanReason(in.Detail),
+		})
+	}
+	finding.Verdict = s.cfg.Security.rules().ForHost(finding.Indicators)
+
+	anySecret := func(*record.Key) bool { return true }
+	assessment, err := s.actOn(ctx, finding, anySecret)
+	if err != nil {
+		return nil, err
+	}
+	if assessment.Action == ActionReported {
+		// The caller is told "reported" only once the report is stored.
+		if err := s.flushEvents(ctx); err != nil {
+			return nil, err
+		}
+	}
+	return assessment, nil
+}
+
+func checkIndicators(indicators []Indicator) error {
 	var m fieldErrors
-	if m.checkListLen("Indicators", len(indicators)) {
-		indicators = slices.Clone(indicators)
-		for i, in := range indicators {
-			field, kind := indexed("Indicators", i), string(in.Kind)
-			m.check(isName(kind), field+".Kind", nameRule)
-			m.check(!isName(kind) || secret.Redact(kind) == kind, field+".Kind", noSecretRule)
-			m.check(in.Severity >= 0 && in.Severity <= 1, field+".Severity", fmt.Sprintf("must be from 0 to 1, not %v", in.Severity))
-			indicators[i].Detail = cleanReason(in.Detail)
-		}
+	if !m.checkListLen("Indicators", len(indicators)) {
+		return m.err()
 	}
-	if err := m.err(); err != nil {
-		return nil, err
+	for i, in := range indicators {
+		field := indexed("Indicators", i)
+		kind := string(in.Kind)
+		m.check(isName(kind), field+".Kind", nameRule)
+		m.check(!isName(kind) || secret.Redact(kind) == kind, field+".Kind", noSecretRule)
+		m.check(in.Severity >= 0 && in.Severity <= 1, field+".Severity", fmt.Sprintf("must be from 0 to 1, not %v", in.Severity))
 	}
-	verdict, err := s.judge(ctx, id, indicators, true, func(*record.Key) bool { return true })
-	if err == nil && verdict.Action == ActionReported {
-		err = s.flushEvents(ctx)
-	}
-	if err != nil {
-		return nil, err
-	}
-	return verdict, nil
-}
-
-// judge acts on indicators, if they still apply to the key.
-func (s *Service) judge(ctx context.Context, id string, indicators []Indicator, mayStop bool, apply func(*record.Key) bool) (*Assessment, error) {
-	score := detect.Score(mapSlice(indicators, func(in Indicator) detect.Indicator {
-		return detect.Indicator{Kind: string(in.Kind), Severity: in.Severity}
-	}))
-	kinds := distinct(mapSlice(indicators, func(in Indicator) string { return string(in.Kind) }))
-	reason := cleanReason(fmt.Sprintf("risk score %.2f: %s", score, strings.Join(kinds, ", ")))
-	grave := score >= s.cfg.Security.RiskThreshold
-	if grave && mayStop {
-		return s.compromise(ctx, id, AuditEntry{Reason: reason, Score: score, Indicators: indicators}, apply)
-	}
-
-	stored, err := s.readKey(ctx, id)
-	if err != nil {
-		return nil, err
-	}
-	k, err := record.Decode(s.ring, stored)
-	if err != nil {
-		return nil, failed("read keys", err)
-	}
-	if !grave && score < s.cfg.Security.AlertScore || !mayBeCompromised(k) || !apply(k) {
-		return &Assessment{KeyID: id, Score: score, Action: ActionNone}, nil
-	}
-	var alert *Alert
-	if s.cfg.Alerts.Handler != nil {
-		alert = &Alert{
-			Kind: AlertSuspicious, KeyID: id, KeyName: k.Name, UserID: k.UserID, Score: score, Indicators: indicators,
-			Message: "The key may be in the wrong hands, and still works (" + reason + ").",
-		}
-	}
-	_, midnight := cache.Day.Bounds(s.Now())
-	entry := &AuditEntry{Kind: AuditSuspicious, KeyID: id, UserID: k.UserID, Actor: actorFrom(ctx), Reason: reason, Score: score, Indicators: indicators}
-	s.raise(s.suspicion(id, k.Generation, score), entry, alert, midnight)
-	return &Assessment{KeyID: id, Score: score, Action: ActionReported}, nil
-}
-
-// suspicion occurs once a day for each secret, and once more if it turns grave.
-func (s *Service) suspicion(id string, generation int64, score float64) outbox.Occurrence {
-	o := outbox.Occurrence{Kind: string(AuditSuspicious), Subject: id, Period: s.Now().Truncate(day).Unix(), Level: generation}
-	if score >= s.cfg.Security.RiskThreshold {
-		o.Name = "grave"
-	}
-	return o
-}
-
-func mayBeCompromised(k *record.Key) bool { return k.Compromise == nil && k.Revocation == nil }
-
-// compromise marks a key, if the evidence still applies to it under its lock.
-func (s *Service) compromise(ctx context.Context, id string, evidence AuditEntry, apply func(*record.Key) bool) (*Assessment, error) {
-	verdict := &Assessment{KeyID: id, Score: evidence.Score, Action: ActionNone}
-	_, err := s.changeKey(ctx, id, func(d *draft) error {
-		if mayBeCompromised(d.Key) && apply(d.Key) {
-			d.audit = evidence
-			d.Compromise, d.audit.Kind, verdict.Action = d.mark(evidence.Reason), AuditCompromised, ActionCompromised
-			d.alert = &Alert{
-				Kind: AlertCompromised, KeyName: d.Name, Score: evidence.Score, Indicators: evidence.Indicators,
-				Message: "The key is compromised and has stopped working (" + d.audit.Reason + "). Regenerate it.",
-			}
-		}
-		return nil
-	})
-	if err != nil {
-		return nil, err
-	}
-	if verdict.Action == ActionCompromised {
-		s.cfg.Logger.Warn("apikey: a key was marked compromised", "key", id, "reason", cleanReason(evidence.Reason))
-	}
-	return verdict, nil
+	return m.err()
 }
 
 // ReportLeak marks the key that a secret opens as compromised. Where says where
 // the secret was found. It returns ErrNotFound if the secret opens no key, as
 // one that was replaced does not. Reporting it again changes nothing.
 func (s *Service) ReportLeak(ctx context.Context, leaked, where string) (*Assessment, error) {
-	if leaked = strings.TrimSpace(leaked); !s.wellFormed(leaked) {
+	leaked = strings.TrimSpace(leaked)
+	if !s.wellFormed(leaked) {
 		return nil, ErrNotFound
 	}
 	hashes := s.hasher.Candidates(leaked)
@@ -188,10 +180,15 @@ func (s *Service) ReportLeak(ctx context.Context, leaked, where string) (*Assess
 		if err != nil {
 			return nil, failed("read keys", err)
 		}
-		if opens(k) {
-			reason := strings.TrimSuffix("the secret was leaked: "+strings.ReplaceAll(where, leaked, secret.Redacted), ": ")
-			return s.compromise(ctx, k.ID, AuditEntry{Reason: reason, Score: 1}, opens)
+		if !opens(k) {
+			continue
 		}
+		reason := "the secret was leaked"
+		if where != "" {
+			// An imported secret has no form by which it would be cut out later.
+			reason += ": " + strings.ReplaceAll(where, leaked, secret.Redacted)
+		}
+		return s.compromise(ctx, k.ID, AuditEntry{Reason: reason, Score: 1}, opens)
 	}
 	return nil, ErrNotFound
 }
@@ -199,48 +196,140 @@ func (s *Service) ReportLeak(ctx context.Context, leaked, where string) (*Assess
 // noteFindings takes what a batch of usage showed. It must not use the store,
 // because a request may be waiting for the batch.
 func (s *Service) noteFindings(findings []ledger.Finding) {
+	rules := s.cfg.Security.rules()
 	for _, f := range findings {
 		for reason, count := range f.Refusals {
 			s.auditRefusals(f.KeyID, f.UserID, Reason(reason), count)
 		}
-		if score := detect.Score(f.Indicators); score >= min(s.cfg.Security.AlertScore, s.cfg.Security.RiskThreshold) {
-			stops := score >= s.cfg.Security.RiskThreshold && !s.cfg.Security.AlertOnly
-			if stops || !s.outbox.Seen(s.suspicion(f.KeyID, f.Generation, score)) {
-				s.keepFinding(f)
-			}
+		verdict := rules.ForTraffic(f.Indicators)
+		if verdict == detect.Ignore {
+			continue
 		}
+		// Indicators can hold for days. Dropping those that were reported today
+		// saves reading the key at every flush.
+		if verdict != detect.Stop && s.outbox.Seen(s.suspicion(f.KeyID, f.Generation, verdict)) {
+			continue
+		}
+		s.findings.Add(detect.Finding{KeyID: f.KeyID, Generation: f.Generation, Verdict: verdict, Indicators: f.Indicators})
 	}
 }
 
-// keepFinding holds the gravest finding about a key's newest secret, so that a
-// thief who calms down while the store fails is still stopped.
-func (s *Service) keepFinding(f ledger.Finding) {
-	s.findings.Compute(f.KeyID, func(held ledger.Finding, _ bool) (ledger.Finding, xsync.ComputeOp) {
-		if cmp.Or(cmp.Compare(held.Generation, f.Generation), cmp.Compare(detect.Score(held.Indicators), detect.Score(f.Indicators))) > 0 {
-			return held, xsync.CancelOp
-		}
-		return f, xsync.UpdateOp
-	})
-}
-
-// actOnFindings keeps a finding for the next flush if the store fails.
+// actOnFindings acts on what noteFindings kept. If the store fails, the rest
+// waits for the next flush.
 func (s *Service) actOnFindings(ctx context.Context) {
 	ctx = WithActor(ctx, SystemActor)
-	for id := range s.findings.All() {
-		f, _ := s.findings.LoadAndDelete(id)
-		indicators := mapSlice(f.Indicators, func(in detect.Indicator) Indicator {
-			return Indicator{IndicatorKind(in.Kind), in.Severity, in.Detail}
-		})
+	err := s.findings.Drain(func(f detect.Finding) error {
 		sameSecret := func(k *record.Key) bool {
-			if f.Generation == 0 { // from TrackUsage, so the evidence may be the last secret's
-				return s.Now().Sub(k.Rotated.Time()) > detect.Linger
-			}
-			return f.Generation == k.Generation
+			return f.Concerns(k.Generation, s.Now().Sub(k.Rotated.Time()))
 		}
-		if _, err := s.judge(ctx, id, indicators, !s.cfg.Security.AlertOnly, sameSecret); err != nil && !errors.Is(err, ErrNotFound) {
-			s.keepFinding(f)
-			s.cfg.Logger.Warn("apikey: a verdict on a key must wait", "key", id, "error", err)
-			return
+		_, err := s.actOn(ctx, f, sameSecret)
+		if err == nil || errors.Is(err, ErrNotFound) { // a deleted key needs no verdict
+			return nil
+		}
+		return fmt.Errorf("key %s: %w", f.KeyID, err)
+	})
+	if err != nil {
+		s.cfg.Logger.Warn("apikey: a verdict on a key must wait", "error", err)
+	}
+}
+
+// actOn carries out a finding's verdict. Applies says whether the evidence is
+// about the key as it is now, which may have a new secret.
+func (s *Service) actOn(ctx context.Context, f detect.Finding, applies func(*record.Key) bool) (*Assessment, error) {
+	evidence := AuditEntry{
+		Reason: cleanReason(detect.Summary(f.Indicators)),
+		Score:  detect.Score(f.Indicators),
+		Indicators: mapSlice(f.Indicators, func(in detect.Indicator) Indicator {
+			return Indicator{Kind: IndicatorKind(in.Kind), Severity: in.Severity, Detail: in.Detail}
+		}),
+	}
+	if f.Verdict == detect.Stop {
+		return s.compromise(ctx, f.KeyID, evidence, applies)
+	}
+
+	// The key is read even for a low score, so that a wrong ID is always an error.
+	stored, err := s.readKey(ctx, f.KeyID)
+	if err != nil {
+		return nil, err
+	}
+	k, err := record.Decode(s.ring, stored)
+	if err != nil {
+		return nil, failed("read keys", err)
+	}
+	assessment := &Assessment{KeyID: k.ID, Score: evidence.Score, Action: ActionNone}
+	if f.Verdict != detect.Ignore && mayBeCompromised(k) && applies(k) {
+		s.reportSuspicious(ctx, k, f.Verdict, evidence)
+		assessment.Action = ActionReported
+	}
+	return assessment, nil
+}
+
+// reportSuspicious queues an audit entry and an alert about a key that goes on working.
+func (s *Service) reportSuspicious(ctx context.Context, k *record.Key, verdict detect.Verdict, entry AuditEntry) {
+	entry.Kind = AuditSuspicious
+	entry.KeyID = k.ID
+	entry.UserID = k.UserID
+	entry.Actor = actorFrom(ctx)
+
+	var alert *Alert
+	if s.cfg.Alerts.Handler != nil {
+		alert = &Alert{
+			Kind:       AlertSuspicious,
+			KeyID:      k.ID,
+			KeyName:    k.Name,
+			UserID:     k.UserID,
+			Score:      entry.Score,
+			Indicators: entry.Indicators,
+			Message:    "The key may be in the wrong hands, and still works (" + entry.Reason + ").",
 		}
 	}
+	_, midnight := cache.Day.Bounds(s.Now())
+	s.raise(s.suspicion(k.ID, k.Generation, verdict), &entry, alert, midnight)
+}
+
+// suspicion names a report, so that the fleet makes it once a day for each
+// secret, and once more if it turns grave.
+func (s *Service) suspicion(id string, generation int64, verdict detect.Verdict) outbox.Occurrence {
+	o := outbox.Occurrence{
+		Kind:    string(AuditSuspicious),
+		Subject: id,
+		Period:  s.Now().Truncate(day).Unix(),
+		Level:   generation,
+	}
+	if verdict == detect.ReportGrave {
+		o.Name = "grave"
+	}
+	return o
+}
+
+func mayBeCompromised(k *record.Key) bool { return k.Compromise == nil && k.Revocation == nil }
+
+// compromise marks a key. It asks applies under the key's lock, so that a secret
+// issued a moment ago is not stopped for what was done with the last one.
+func (s *Service) compromise(ctx context.Context, id string, evidence AuditEntry, applies func(*record.Key) bool) (*Assessment, error) {
+	assessment := &Assessment{KeyID: id, Score: evidence.Score, Action: ActionNone}
+	_, err := s.changeKey(ctx, id, func(d *draft) error {
+		if !mayBeCompromised(d.Key) || !applies(d.Key) {
+			return nil
+		}
+		d.audit = evidence
+		d.audit.Kind = AuditCompromised
+		d.Compromise = d.mark(evidence.Reason)
+		d.alert = &Alert{
+			Kind:       AlertCompromised,
+			KeyName:    d.Name,
+			Score:      evidence.Score,
+			Indicators: evidence.Indicators,
+			Message:    "The key is compromised and has stopped working (" + d.audit.Reason + "). Regenerate it.",
+		}
+		assessment.Action = ActionCompromised
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	if assessment.Action == ActionCompromised {
+		s.cfg.Logger.Warn("apikey: a key was marked compromised", "key", id, "reason", cleanReason(evidence.Reason))
+	}
+	return assessment, nil
 }

@@ -48,13 +48,14 @@ type origins struct {
 	arrivals uint16 // bit n is set if a new origin appeared n days ago
 }
 
-// welcome is how an origin that is not yet trusted is received.
-type welcome int
+// treatment is what happens to an origin that is not yet trusted.
+type treatment int
 
 const (
-	distrust welcome = iota // it goes on probation
-	tolerate                // it passes for usual, unless it is on probation already
-	trust                   // it skips probation
+	distrust treatment = iota // it goes on probation
+	tolerate                  // it passes for usual, unless it is on probation already
+	trust                     // it skips probation
+	expected                  // the same, and is no sign that the key roams
 )
 
 // find returns the index of id, or -1.
@@ -62,25 +63,23 @@ func (s *origins) find(id uint16) int {
 	return slices.IndexFunc(s.list, func(o origin) bool { return o.id == id })
 }
 
-// accuse puts an origin on probation, even if it was tolerated before.
-func (s *origins) accuse(id uint16, first, last int64) {
+func (s *origins) onProbation(id uint16) bool {
+	i := s.find(id)
+	return i >= 0 && !s.list[i].trusted()
+}
+
+// putOnProbation does so even if the origin was tolerated before.
+func (s *origins) putOnProbation(id uint16, first, last int64) {
 	s.list = slices.DeleteFunc(s.list, func(o origin) bool { return o.id == id })
 	s.add(origin{id: id, seen: last, days: 1, since: first})
 }
 
-// visit records traffic from id, and reports whether it counts as usual.
-func (s *origins) visit(id uint16, first, last int64, w welcome) bool {
+// note records traffic from id, and reports whether it counts as usual.
+func (s *origins) note(id uint16, first, last int64, t treatment) bool {
 	i := s.find(id)
 	if i < 0 {
-		s.arrivals |= 1
-		switch {
-		case w == distrust:
-			s.add(origin{id: id, seen: last, days: 1, since: first})
-		// A crowd's passers-by go unrecorded, so that they can be distrusted later.
-		case w == trust || s.countTrusted() < crowd:
-			s.add(origin{id: id, seen: last})
-		}
-		return w != distrust
+		s.noteArrival(id, first, last, t)
+		return t != distrust
 	}
 
 	o := &s.list[i]
@@ -93,14 +92,29 @@ func (s *origins) visit(id uint16, first, last int64, w welcome) bool {
 	if newDay {
 		o.days = min(o.days+1, probationDays)
 	}
-	served := o.days == probationDays && o.seen-o.since >= probation
-	if !served && w != trust {
+	probationOver := o.days == probationDays && o.seen-o.since >= probation
+	skipsProbation := t == trust || t == expected
+	if !probationOver && !skipsProbation {
 		return false
 	}
 	promoted := origin{id: id, seen: o.seen}
 	s.list = slices.Delete(s.list, i, i+1)
 	s.add(promoted)
 	return true
+}
+
+func (s *origins) noteArrival(id uint16, first, last int64, t treatment) {
+	if t != expected {
+		s.arrivals |= 1
+	}
+	switch {
+	case t == distrust:
+		s.putOnProbation(id, first, last)
+	case t == tolerate && s.countTrusted() >= crowd:
+		// A crowd's passers-by go unrecorded, so that they can be distrusted later.
+	default:
+		s.add(origin{id: id, seen: last})
+	}
 }
 
 // add inserts o, if need be in place of the stalest origin of the same standing.
@@ -117,8 +131,12 @@ func (s *origins) add(o origin) {
 			stalest = i
 		}
 	}
+	room := maxSuspects
+	if o.trusted() {
+		room = maxTrusted
+	}
 	switch {
-	case o.trusted() && peers < maxTrusted, !o.trusted() && peers < maxSuspects:
+	case peers < room:
 		s.list = append(s.list, o)
 	case !s.list[stalest].suspect(o.seen):
 		s.list[stalest] = o
@@ -135,14 +153,14 @@ func (s *origins) countTrusted() int {
 	return n
 }
 
-// roams reports whether new origins are this key's way of life.
+// roams reports whether the key is often used from new origins.
 func (s *origins) roams() bool {
 	return s.countTrusted() >= crowd || bits.OnesCount16(s.arrivals>>1) >= roamingDays
 }
 
-// welcome returns how to receive newcomers. With nothing to compare them with, as
+// treatment returns how to treat newcomers. With nothing to compare them with, as
 // when geolocation has just been switched on, they are trusted.
-func (s *origins) welcome(judged bool) welcome {
+func (s *origins) treatment(judged bool) treatment {
 	switch {
 	case !judged || s.countTrusted() == 0:
 		return trust

@@ -1,6 +1,8 @@
 package detect
 
 import (
+	"bytes"
+	"errors"
 	"maps"
 	"math"
 	"net/netip"
@@ -26,7 +28,7 @@ func numbered(n int) source {
 
 func (f flow) sample(from time.Time, d time.Duration) Sample {
 	n := f.rate * d.Minutes()
-	return Sample{f.addr, f.country, f.reputation, from, from.Add(d), int64(n), int64(n * f.failing)}
+	return Sample{f.addr, f.country, f.reputation, from, from.Add(d), int64(n), int64(n * f.failing), 0, false}
 }
 
 // timeline takes a key through time, storing its profile after every flush.
@@ -44,7 +46,7 @@ func established(tb testing.TB, flows ...flow) *timeline {
 }
 
 func (k *timeline) edit(f func(*Profile)) {
-	p, err := DecodeProfile(k.stored)
+	p, err := decodeProfile(k.stored)
 	if err != nil {
 		k.Fatal(err)
 	}
@@ -206,14 +208,14 @@ func TestProxiesDoNotCrowdOutTheOwner(t *testing.T) {
 		found = k.flushes(1, 5*time.Second, owner, flow{numbered(i), 12, 0})
 	}
 	expect(t, found, severities{UnusualLocation: 0.8})
-	k.edit((*Profile).Acquit)
+	k.edit((*Profile).forgetRecent)
 	expect(t, k.minutes(1, owner), nil)
 }
 
-func TestAcquitKeepsHistory(t *testing.T) {
+func TestRegeneratingKeepsHistory(t *testing.T) {
 	k, thief := established(t, owner), flow{listed(faraway), 6000, 0.6}
 	k.minutes(5, owner, thief)
-	k.edit((*Profile).Acquit)
+	k.edit((*Profile).forgetRecent)
 	expect(t, k.minutes(1, owner), nil)
 	if score := Score(k.minutes(5, owner, thief)); score != 1 {
 		t.Errorf("a second theft scored %v, want 1", score)
@@ -235,18 +237,75 @@ func TestClockFarAhead(t *testing.T) {
 	expect(t, k.minutes(5, owner, flow{faraway, 12, 0}), severities{UnusualLocation: 1})
 }
 
-func BenchmarkFlush(b *testing.B) {
-	k := established(b, owner)
-	samples := []Sample{owner.sample(k.now, 5*time.Second)}
+func TestOnlyTheEndOfSteadyUseExcusesANewcomer(t *testing.T) {
+	for name, tt := range map[string]struct {
+		poll, pause, wait time.Duration
+		want              float64
+	}{
+		"steady use":                  {time.Minute, 0, 0, likelyMove},
+		"steady use that had ended":   {time.Minute, 0, 2 * time.Minute, newCountry},
+		"a poll every five minutes":   {5 * time.Second, 295 * time.Second, 0, newCountry},
+		"a poll every nine minutes":   {5 * time.Second, 535 * time.Second, 0, newCountry},
+		"a poll every half hour":      {5 * time.Second, 30 * time.Minute, 2 * time.Minute, newCountry},
+		"a long poll every two hours": {40 * time.Minute, 80 * time.Minute, 0, newCountry},
+	} {
+		t.Run(name, func(t *testing.T) {
+			k := established(t, owner)
+			for range 100 {
+				k.now = k.now.Add(tt.pause)
+				expect(t, k.flushes(1, tt.poll, owner), nil)
+			}
+			k.now = k.now.Add(tt.wait)
+			expect(t, k.minutes(20, flow{faraway, 12, 0}), severities{UnusualLocation: tt.want})
+		})
+	}
+}
+
+// quietKey returns a function that flushes one request of an established key.
+func quietKey(tb testing.TB) (k *timeline, flush func()) {
+	k = established(tb, flow{home, 6, 0})
+	judge := Judge{Policy: DefaultPolicy}
+	samples := make([]Sample, 1)
+	return k, func() {
+		k.now = k.now.Add(10 * time.Second)
+		samples[0] = Sample{Addr: home.addr, Country: home.country, First: k.now, Last: k.now, Requests: 1}
+		profile, found, err := judge.Update(k.stored, samples, false)
+		if err != nil || found != nil {
+			tb.Fatalf("got %v and %v, want no indicator", found, err)
+		}
+		k.stored = append(k.stored[:0], profile...)
+	}
+}
+
+func TestQuietKeyIsCheapToJudge(t *testing.T) {
+	k, flush := quietKey(t)
+	if allocs := testing.AllocsPerRun(100, flush); allocs > 0 {
+		t.Errorf("got %v allocations, want none", allocs)
+	}
+	if len(k.stored) > 120 {
+		t.Errorf("the profile takes %d bytes, want at most 120", len(k.stored))
+	}
+}
+
+func TestJudgeCarriesNothingFromKeyToKey(t *testing.T) {
+	suspect := underSuspicion(t)
+	for _, stored := range [][]byte{nil, established(t, owner).stored} {
+		samples := []Sample{owner.sample(epoch.AddDate(0, 0, 7), time.Minute)}
+		fresh, used := Judge{Policy: DefaultPolicy}, Judge{Policy: DefaultPolicy}
+		_, _, errBefore := used.Update(suspect, samples, false)
+		got, _, errUsed := used.Update(stored, samples, false)
+		want, _, errFresh := fresh.Update(stored, samples, false)
+		if err := errors.Join(errBefore, errUsed, errFresh); err != nil || !bytes.Equal(got, want) {
+			t.Errorf("got %x and %v, want %x", got, err, want)
+		}
+	}
+}
+
+func BenchmarkQuietKey(b *testing.B) {
+	k, flush := quietKey(b)
 	b.ReportAllocs()
 	for b.Loop() {
-		s := &samples[0]
-		s.First, s.Last = s.Last, s.Last.Add(5*time.Second)
-		p, err := DecodeProfile(k.stored)
-		if err != nil {
-			b.Fatal(err)
-		}
-		Score(p.Observe(samples, DefaultPolicy))
-		k.stored = p.Append(k.stored[:0])
+		flush()
 	}
+	b.ReportMetric(float64(len(k.stored)), "stored-B")
 }

@@ -15,15 +15,42 @@ type Sample struct {
 	Reputation  float64    // from 0 (good) to 1 (bad)
 	First, Last time.Time  // the requests are taken to be spread evenly between
 
-	// Requests counts every request, refused or not. Failures counts those that
-	// were answered 4xx, or refused for a reason other than their rate.
-	Requests, Failures int64
+	// Requests counts every request, refused or not. Limited counts those that
+	// our own limits refused. Failures counts those that were answered 4xx, or
+	// refused for any other reason.
+	Requests, Failures, Limited int64
+
+	// AllowListed is what the function of that name says of Addr.
+	AllowListed bool
+}
+
+// The widest ranges of an allow-list that still name a place.
+const (
+	widestIPv4Range = 8
+	widestIPv6Range = 16
+)
+
+// AllowListed reports whether a key's allow-list names addr as a place where the
+// key is expected. A range such as 0.0.0.0/0 lets addr in, but names no place.
+func AllowListed(allowList []netip.Prefix, addr netip.Addr) bool {
+	for _, allowed := range allowList {
+		widest := widestIPv6Range
+		if allowed.Addr().Is4() {
+			widest = widestIPv4Range
+		}
+		if allowed.Bits() >= widest && allowed.Contains(addr.Unmap().WithZone("")) {
+			return true
+		}
+	}
+	return false
 }
 
 // Times in this package are Unix seconds from 1 to maxTime, and 0 means never.
 const (
 	minute  = 60
-	day     = 24 * 60 * minute
+	hour    = 60 * minute
+	day     = 24 * hour
+	week    = 7 * day
 	maxTime = 1 << 38
 )
 
@@ -37,8 +64,27 @@ func (s *Sample) span() (first, last int64) {
 	return first, last
 }
 
+// spanOf returns the first and the last request of all samples. Latest is 0 if
+// there is none.
+func spanOf(samples []Sample) (earliest, latest int64) {
+	earliest = maxTime
+	for i := range samples {
+		if s := &samples[i]; !s.empty() {
+			first, last := s.span()
+			earliest = min(earliest, first)
+			latest = max(latest, last)
+		}
+	}
+	return earliest, latest
+}
+
+// traffic leaves out the requests that our own limits refused. They show that
+// the source has the secret, but a client that retries them is no flood, and must
+// not teach the profile a rate that was never served.
 func (s *Sample) traffic() traffic {
-	return traffic{float64(s.Requests), clamp(float64(s.Failures), float64(s.Requests))}
+	requests := float64(s.Requests)
+	requests -= clamp(float64(s.Limited), requests)
+	return traffic{requests: requests, failures: clamp(float64(s.Failures), requests)}
 }
 
 // The IDs below are stored, so the way they are derived is part of the format.

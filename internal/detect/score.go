@@ -28,12 +28,19 @@ type Indicator struct {
 	// Detail gives the evidence in a sentence. It never names an address or a
 	// network, because a host can choose not to store those.
 	Detail string
+
+	// Listed says that the indicator rests on evidence from outside the key's
+	// traffic: an unfamiliar source that is on a list of bad addresses.
+	Listed bool
 }
 
 // Score returns the sum of weight × severity, at most 1. Each kind counts once,
 // at its highest severity. A severity above 1 counts as 1, and one that is
 // negative or NaN as 0.
 func Score(indicators []Indicator) float64 {
+	if len(indicators) == 0 { // as for nearly every key in a flush
+		return 0
+	}
 	// Whole millionths add up to the same in any order, and to exactly the
 	// threshold where the decimals do.
 	const scale = 1e6

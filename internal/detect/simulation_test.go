@@ -21,6 +21,8 @@ const (
 	ungeolocated  = 0.2        // the share of keys whose host has no geolocation
 )
 
+var defaultRules = Rules{AlertScore: DefaultAlertScore, Threshold: DefaultThreshold}
+
 var epoch = time.Date(2026, time.March, 2, 0, 0, 0, 0, time.UTC)
 
 // TestSimulation plays a month of synthetic traffic. Run it with -v for the table.
@@ -36,27 +38,27 @@ func TestSimulation(t *testing.T) {
 		}
 	}
 
-	sim := simulation{t: t, victims: make(map[string]tally)}
-	var ordinary, stolen tally
-	row("ordinary\tkeys\talerted\tsuspended")
+	sim := simulation{t: t, victims: make(map[string]outcomes)}
+	var ordinary, stolen outcomes
+	row("ordinary\tkeys\talerted\tat the threshold\tstopped")
 	for i, p := range slices.Concat(owners, changes) {
 		n := sim.run(p, i >= len(owners), false)
-		row("%s\t%d\t%d\t%d", p.name, n.keys, n.alerted, n.suspended)
+		row("%s\t%d\t%d\t%d\t%d", p.name, n.keys, n.alerted, n.grave, n.stopped)
 		ordinary.add(n)
 	}
-	row("all\t%d\t%d\t%d", ordinary.keys, ordinary.alerted, ordinary.suspended)
-	row("\t\t\t\nstolen\tkeys\talerted\tsuspended\talerted in 5 min")
+	row("all\t%d\t%d\t%d\t%d", ordinary.keys, ordinary.alerted, ordinary.grave, ordinary.stopped)
+	row("\t\t\t\t\nstolen\tkeys\talerted\tat the threshold\tstopped\talerted in 5 min")
 	for _, p := range thefts {
 		n := sim.run(p, true, true)
-		row("%s\t%d\t%d\t%d\t%d", p.name, n.keys, n.alerted, n.suspended, n.prompt)
+		row("%s\t%d\t%d\t%d\t%d\t%d", p.name, n.keys, n.alerted, n.grave, n.stopped, n.prompt)
 		stolen.add(n)
 	}
-	row("all\t%d\t%d\t%d\t%d (%.1f%%)",
-		stolen.keys, stolen.alerted, stolen.suspended, stolen.prompt, stolen.promptPercent())
-	row("\t\t\t\t\nstolen from\tkeys\talerted\tsuspended\talerted in 5 min")
+	row("all\t%d\t%d\t%d\t%d\t%d (%.1f%%)",
+		stolen.keys, stolen.alerted, stolen.grave, stolen.stopped, stolen.prompt, stolen.promptPercent())
+	row("\t\t\t\t\t\nstolen from\tkeys\talerted\tat the threshold\tstopped\talerted in 5 min")
 	for _, name := range slices.Sorted(maps.Keys(sim.victims)) {
 		n := sim.victims[name]
-		row("%s\t%d\t%d\t%d\t%d", name, n.keys, n.alerted, n.suspended, n.prompt)
+		row("%s\t%d\t%d\t%d\t%d\t%d", name, n.keys, n.alerted, n.grave, n.stopped, n.prompt)
 	}
 	if err := table.Flush(); err != nil {
 		t.Fatal(err)
@@ -65,33 +67,33 @@ func TestSimulation(t *testing.T) {
 	t.Logf("seed %d, %d flushes, final profiles of %d bytes (median) to %d\n%s",
 		*seed, sim.flushes, sim.sizes[len(sim.sizes)/2], slices.Max(sim.sizes), &report)
 
-	if ordinary.suspended > 0 {
-		t.Errorf("%d ordinary keys were suspended, want none", ordinary.suspended)
+	if ordinary.grave > 0 {
+		t.Errorf("%d ordinary keys reached the threshold, want none", ordinary.grave)
 	}
 	if got := stolen.promptPercent(); got < 90 {
 		t.Errorf("%.1f%% of thefts were alerted within 5 minutes, want 90%%", got)
 	}
 }
 
-type tally struct{ keys, alerted, prompt, suspended int }
+type outcomes struct{ keys, alerted, prompt, grave, stopped int }
 
-func (n *tally) add(m tally) {
-	*n = tally{n.keys + m.keys, n.alerted + m.alerted, n.prompt + m.prompt, n.suspended + m.suspended}
+func (n *outcomes) add(m outcomes) {
+	*n = outcomes{n.keys + m.keys, n.alerted + m.alerted, n.prompt + m.prompt, n.grave + m.grave, n.stopped + m.stopped}
 }
 
-func (n *tally) promptPercent() float64 { return 100 * float64(n.prompt) / float64(n.keys) }
+func (n *outcomes) promptPercent() float64 { return 100 * float64(n.prompt) / float64(n.keys) }
 
 type simulation struct {
 	t       *testing.T
 	flushes int
-	victims map[string]tally // the thefts, by sort of owner
-	sizes   []int            // of each key's profile at the end
+	victims map[string]outcomes // the thefts, by sort of owner
+	sizes   []int               // of each key's profile at the end
 }
 
 // run plays every key of a pattern. If overlay is set, the pattern befalls an
 // owner drawn from the population, at any time of day after the first ten days.
-func (sim *simulation) run(p pattern, overlay, theft bool) tally {
-	var total tally
+func (sim *simulation) run(p pattern, overlay, theft bool) outcomes {
+	var total outcomes
 	for range p.keys {
 		s := &story{Rand: rand.New(rand.NewPCG(*seed, uint64(len(sim.sizes))))}
 		s.home = s.abroad(ownersListed)
@@ -139,10 +141,10 @@ type alert struct {
 // play runs one key through a small fleet, and counts the verdicts from a time on.
 // A theft earns no credit for a false alert that was already standing, nor for one
 // that the service would hold back because the key has had its alert for the day.
-func (sim *simulation) play(s *story, from int64) tally {
+func (sim *simulation) play(s *story, from int64) outcomes {
 	var (
 		nodes    = 2 + s.IntN(2)
-		verdicts = tally{keys: 1}
+		verdicts = outcomes{keys: 1}
 		standing bool
 		sent     = make(map[alert]bool)
 		stored   []byte
@@ -164,11 +166,12 @@ func (sim *simulation) play(s *story, from int64) tally {
 				continue
 			}
 
-			p, err := DecodeProfile(stored)
+			p, err := decodeProfile(stored)
 			if err != nil {
 				sim.t.Fatal(err)
 			}
-			score := Score(p.Observe(samples, DefaultPolicy))
+			indicators := p.Observe(samples, DefaultPolicy)
+			score := Score(indicators)
 			stored = p.Append(stored[:0])
 			sim.flushes++
 
@@ -180,7 +183,10 @@ func (sim *simulation) play(s *story, from int64) tally {
 				}
 			}
 			if start >= from && score >= DefaultThreshold {
-				verdicts.suspended = 1
+				verdicts.grave = 1
+			}
+			if start >= from && defaultRules.ForTraffic(indicators) == Stop {
+				verdicts.stopped = 1
 			}
 			if standing = score >= DefaultAlertScore; standing {
 				sent[today] = true
@@ -228,7 +234,7 @@ func (s *story) appendSample(samples []Sample, f flow, start, end int64) []Sampl
 	if requests > 1 {
 		first *= 1 - math.Exp(-s.ExpFloat64()/float64(requests-1))
 	}
-	return append(samples, Sample{f.addr, f.country, f.reputation, at(first), at(last), requests, failures})
+	return append(samples, Sample{f.addr, f.country, f.reputation, at(first), at(last), requests, failures, 0, false})
 }
 
 func (s *story) poisson(mean float64) int64 {

@@ -36,7 +36,7 @@ func fadeSpan(first, last, now int64) float64 {
 }
 
 const (
-	// minPeak, in requests a minute, keeps a handful of calls on a quiet key from
+	// minPeak, in requests a minute, keeps a handful of requests on a quiet key from
 	// being a multiple of anything.
 	minPeak = 15
 

@@ -1,7 +1,9 @@
 package ledger
 
 import (
+	"bytes"
 	"net/netip"
+	"sync"
 	"time"
 
 	"github.com/apikey/apikey/internal/detect"
@@ -20,6 +22,7 @@ type Finding struct {
 type sourceCounts struct {
 	admitted           int64 // also the figure that reports give for a country
 	requests, failures int64
+	limited            int64 // refused by our own limits
 	first, last        int64 // Unix microseconds
 }
 
@@ -33,9 +36,10 @@ func (s *sourceCounts) record(r *Record, at int64) {
 	if r.Refusal == "" {
 		s.admitted++
 	}
-	// Server errors are the host's fault, and rate refusals show as frequency.
-	clientError := r.Status >= 400 && r.Status < 500
-	if clientError && !r.ForRate {
+	switch {
+	case r.ForRate:
+		s.limited++
+	case r.Status >= 400 && r.Status < 500: // server errors are the host's fault
 		s.failures++
 	}
 }
@@ -49,6 +53,7 @@ func (l *Ledger) sample(addr netip.Addr, country string, counts sourceCounts) de
 		Country:  country,
 		Requests: counts.requests,
 		Failures: counts.failures,
+		Limited:  counts.limited,
 		First:    time.UnixMicro(min(counts.first, now)),
 		Last:     time.UnixMicro(min(counts.last, now)),
 	}
@@ -65,18 +70,15 @@ type observation struct {
 	regenerated bool            // the stored profile was last used with an earlier secret
 }
 
+// judges saves allocating a profile for each key in each flush.
+var judges = sync.Pool{New: func() any { return new(detect.Judge) }}
+
 // observe adds an observation to a key's stored profile. It runs inside the
 // store's transaction, and may run again for the same batch.
 func (l *Ledger) observe(stored []byte, seen observation) (updated []byte, found []detect.Indicator, err error) {
-	profile, err := detect.DecodeProfile(stored)
-	if err != nil {
-		return nil, nil, err
-	}
-	if seen.regenerated {
-		profile.Acquit()
-	}
-	if len(seen.samples) > 0 {
-		found = profile.Observe(seen.samples, *l.cfg.Detection)
-	}
-	return profile.Append(nil), found, nil
+	judge := judges.Get().(*detect.Judge)
+	defer judges.Put(judge)
+	judge.Policy = *l.cfg.Detection
+	updated, found, err = judge.Update(stored, seen.samples, seen.regenerated)
+	return bytes.Clone(updated), found, err // the judge reuses the memory of updated
 }
