@@ -130,7 +130,7 @@ func (s *Service) usageOf(ctx context.Context, id string, sp *span) (*UsageStats
 	stats.Percentiles = percentilesOf(detail)
 	endpoints := detail.Rows(rollup.Endpoint)
 	stats.Endpoints = mapSlice(endpoints[:min(len(endpoints), sp.top)], func(r rollup.Row) EndpointUsage {
-		return EndpointUsage{r.Name, r.Count, r.Failed, mean(r.Micros, r.Count)}
+		return EndpointUsage{r.Name, r.Count, r.Failed, mean(r.Sum, r.Count)}
 	})
 	stats.Errors = mapSlice(detail.Rows(rollup.Status), func(r rollup.Row) StatusCount {
 		status, _ := strconv.Atoi(r.Name) // zero for rollup.Other

@@ -18,9 +18,12 @@ func Compact(ctx context.Context, usage store.Usage, cutoff time.Time, limit int
 	if err != nil || len(old) == 0 {
 		return false, err
 	}
-	keys, ids := map[string]bool{}, map[store.BucketID]bool{}
+	keys := map[string]bool{}
+	ids := map[store.BucketID]bool{}
 	for _, b := range old {
-		keys[b.KeyID], ids[b.BucketID], ids[dayOf(b.BucketID)] = true, true, true
+		keys[b.KeyID] = true
+		ids[b.BucketID] = true
+		ids[dayOf(b.BucketID)] = true
 	}
 	scope := store.UsageScope{KeyIDs: slices.Sorted(maps.Keys(keys)), Buckets: slices.Collect(maps.Keys(ids))}
 	err = usage.EditUsage(ctx, scope, func(_ []store.Totals, buckets []store.Bucket) (store.UsageWrite, error) {
@@ -34,6 +37,8 @@ func dayOf(id store.BucketID) store.BucketID {
 	return store.BucketID{KeyID: id.KeyID, Start: start, Daily: true}
 }
 
+// foldIntoDays replaces hourly buckets with their days, added to those days
+// that are among the buckets.
 func foldIntoDays(buckets []store.Bucket) (store.UsageWrite, error) {
 	type day struct {
 		counts store.Counts

@@ -82,3 +82,6 @@ func (l *Ledger) observe(stored []byte, seen observation) (updated []byte, found
 	updated, found, err = judge.Update(stored, seen.samples, seen.regenerated)
 	return bytes.Clone(updated), found, err // the judge reuses the memory of updated
 }
+
+// detectionState is what detection keeps between keys. The ledger's turn guards it.
+type detectionState struct{}

@@ -9,7 +9,8 @@ import (
 )
 
 // Features is the set of permissions and named limits that a route asked for.
-// It is a string, so that a request can compare it without a loop.
+// It is a string, so that a request can compare it without a loop: sorted items
+// with spaces between them, each the digit of its rollup.Kind and then a name.
 type Features string
 
 // With returns f with names of one kind added. Names hold no spaces.

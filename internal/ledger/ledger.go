@@ -19,10 +19,12 @@ import (
 	"time"
 
 	"github.com/puzpuzpuz/xsync/v4"
+	"golang.org/x/sync/semaphore"
 	"golang.org/x/time/rate"
 
 	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/detect"
+	"github.com/apikey/apikey/internal/rollup"
 	"github.com/apikey/apikey/internal/seal"
 	"github.com/apikey/apikey/store"
 )
@@ -52,33 +54,35 @@ type Config struct {
 	Written func([]Finding)
 }
 
-// Ledger is safe for concurrent use.
+// Ledger holds a node's usage until it is written. It is safe for concurrent use.
 type Ledger struct {
 	cfg     Config
-	writer  string
 	tallies *xsync.Map[tallyID, *tally]
 	cells   *xsync.Map[cell, *cell] // see intern
 
-	logRoom, detailRoom  atomic.Int64
-	shedLog, shedDetails atomic.Int64 // of the tallies that were taken
-	crowded              chan struct{}
-	panics               rate.Sometimes
+	logRoom, detailRoom atomic.Int64 // what is left of the two budgets
+	shedLog, shedDetail atomic.Int64 // by the tallies that were taken
+	crowded             chan struct{}
+	panics              rate.Sometimes
 
-	turn    chan struct{} // held by the flush that is running
-	batches int64
-	pending atomic.Pointer[batch]
+	// turn is held by the flush that is running, and guards the fields below it.
+	turn      *semaphore.Weighted
+	writer    string // with a batch's number, it makes a retry harmless
+	batches   int64
+	pending   atomic.Pointer[batch] // taken, and not known to be written; anyone may read it
+	detection detectionState
 }
 
 // New returns an empty Ledger.
 func New(cfg Config) *Ledger {
 	l := &Ledger{
 		cfg:     cfg,
-		writer:  rand.Text(),
 		tallies: xsync.NewMap[tallyID, *tally](),
 		cells:   xsync.NewMap[cell, *cell](),
-		panics:  rate.Sometimes{Interval: time.Minute},
 		crowded: make(chan struct{}, 1),
-		turn:    make(chan struct{}, 1),
+		panics:  rate.Sometimes{Interval: time.Minute},
+		turn:    semaphore.NewWeighted(1),
+		writer:  rand.Text(),
 	}
 	l.logRoom.Store(int64(cfg.LogBuffer))
 	l.detailRoom.Store(detailBudget)
@@ -91,11 +95,22 @@ func (l *Ledger) Crowded() <-chan struct{} { return l.crowded }
 
 // Spend notes that the key took cost from each of the quotas, at a time in the
 // given hour. A refund has a negative cost.
-func (l *Ledger) Spend(a *Account, lane *Lane, pool string, quotas []cache.Quota, hour, cost int64) {
-	t := l.lock(a, lane)
+func (l *Ledger) Spend(key *Key, stripe *Stripe, pool string, quotas []cache.Quota, hour, cost int64) {
+	t := l.lock(key, stripe)
 	for i := range quotas {
-		t.spends.Add(pool, quotas[i].Name, cache.Spend{Hour: hour, Used: cache.Amounts{cost, cost, cost, cost}})
+		t.spend(l, pool, quotas[i].Name, hour, cost)
 	}
+	t.mu.Unlock()
+}
+
+// AddUnits counts units of a meter, for reports, in the hour that holds at. The
+// request that spent them may be running, or long over.
+func (l *Ledger) AddUnits(key *Key, stripe *Stripe, at time.Time, meter string, units int64) {
+	if units == 0 {
+		return
+	}
+	t := l.lock(key, stripe)
+	t.hour(at.Unix()).addUnits(meter, units)
 	t.mu.Unlock()
 }
 
@@ -110,6 +125,11 @@ type Record struct {
 	Duration          time.Duration
 	BytesIn, BytesOut int64
 	Features          Features
+	Cost              int64 // zero stands for 1
+
+	// Units is what the request had spent when it ended. It goes into the
+	// request log only: reports count what AddUnits is given.
+	Units []rollup.Units
 
 	// Refusal is the reason, if the request was not admitted. ForRate says
 	// that it is no failed attempt, and ForState that the key was out of
@@ -117,18 +137,29 @@ type Record struct {
 	Refusal           string
 	ForRate, ForState bool
 
+	// AllowListed says that the key's allow-list vouches for Addr.
+	AllowListed bool
+
 	Addr      netip.Addr
 	Country   string // as a trusted proxy gave it
 	UserAgent string
 	Metadata  []byte // JSON
 }
 
+// cost returns what the request took from its quotas.
+func (r *Record) cost() int64 {
+	if r.Refusal != "" {
+		return 0
+	}
+	return max(1, r.Cost)
+}
+
 // Record counts a request. It keeps no reference to r.
-func (l *Ledger) Record(a *Account, lane *Lane, r *Record) {
-	t := l.lock(a, lane)
+func (l *Ledger) Record(key *Key, stripe *Stripe, r *Record) {
+	t := l.lock(key, stripe)
 	t.record(l, r)
 	if t.shedLog == spreadAfter && !t.side {
-		a.sides.Store(&sideTallies{of: t})
+		key.sides.Store(&sideTallies{main: t})
 	}
 	t.mu.Unlock()
 }
@@ -139,7 +170,14 @@ func (l *Ledger) intern(c cell) *cell {
 	const maxShared = 4096
 	shared, ok := l.cells.Load(c)
 	if !ok {
-		shared = &cell{c.status, strings.Clone(c.method), strings.Clone(c.route), c.features, c.refusal}
+		// The texts are cloned, since each may be part of a long request line.
+		shared = &cell{
+			status:   c.status,
+			method:   strings.Clone(c.method),
+			route:    strings.Clone(c.route),
+			features: c.features,
+			refusal:  c.refusal,
+		}
 		if l.cells.Size() < maxShared {
 			l.cells.Store(*shared, shared)
 		}
@@ -196,10 +234,11 @@ type Stats struct {
 
 // Stats visits every tally, so its cost grows with the keys in use.
 func (l *Ledger) Stats() Stats {
-	s := Stats{ShedLog: l.shedLog.Load(), ShedDetail: l.shedDetails.Load()}
+	s := Stats{ShedLog: l.shedLog.Load(), ShedDetail: l.shedDetail.Load()}
 	b := l.pending.Load()
 	if b != nil {
-		s.Requests, s.Refusals = b.requests.Load(), b.refusals.Load()
+		s.Requests = b.requests.Load()
+		s.Refusals = b.refusals.Load()
 	}
 	for _, t := range l.tallies.AllRelaxed() {
 		t.mu.Lock()

@@ -1,50 +1,68 @@
 package ledger
 
 import (
+	"time"
+
 	"github.com/apikey/apikey/internal/detect"
 	"github.com/apikey/apikey/internal/rollup"
 	"github.com/apikey/apikey/store"
 )
 
-// merge adds a batch to what the store holds. Keys that were deleted have no
-// totals, and their usage is dropped.
+// hourID names an hourly bucket. Unlike a store.BucketID it holds no time.Time,
+// whose equality depends on its location.
+type hourID struct {
+	keyID string
+	start int64 // Unix seconds
+}
+
+// merge adds updates, by key ID, to what the store holds. Keys that were
+// deleted have no totals, and their usage is dropped.
 //
 // A stored value that cannot be read is logged and left as it is. Failing the
 // batch for it would stop the usage of every key.
-func (l *Ledger) merge(b *batch, totals []store.Totals, buckets []store.Bucket) (store.UsageWrite, []Finding) {
-	type slot struct {
-		keyID string
-		start int64
-	}
-	stored := make(map[slot]*store.Bucket, len(buckets))
+func (l *Ledger) merge(updates map[string]*update, totals []store.Totals, buckets []store.Bucket) (store.UsageWrite, []Finding) {
+	stored := make(map[hourID]*store.Bucket, len(buckets))
 	for i := range buckets {
-		stored[slot{buckets[i].KeyID, buckets[i].Start.Unix()}] = &buckets[i]
+		stored[hourID{buckets[i].KeyID, buckets[i].Start.Unix()}] = &buckets[i]
 	}
-
-	write := store.UsageWrite{Totals: make([]store.Totals, 0, len(totals)), Buckets: make([]store.Bucket, 0, len(b.scope.Buckets))}
+	write := store.UsageWrite{
+		Totals:  make([]store.Totals, 0, len(totals)),
+		Buckets: make([]store.Bucket, 0, len(totals)),
+	}
 	var findings []Finding
-	var detail rollup.Detail
+	var scratch rollup.Detail
 	var unreadable error
-	for _, old := range totals {
-		e := b.entries[old.KeyID]
-		indicators, err := l.mergeTotals(&old, e)
+	now := l.cfg.Now()
+
+	for _, keyTotals := range totals {
+		u := updates[keyTotals.KeyID]
+		indicators, err := l.mergeTotals(&keyTotals, u, now)
 		if err != nil {
 			unreadable = err
 		}
-		write.Totals = append(write.Totals, old)
-		write.Requests = append(write.Requests, e.requests...)
-		for i := range e.hours {
-			bucket := store.Bucket{BucketID: e.bucketID(i)}
-			if old := stored[slot{e.account.KeyID, e.hours[i].start}]; old != nil {
+		write.Totals = append(write.Totals, keyTotals)
+		write.Requests = append(write.Requests, u.requests...)
+
+		for i := range u.buckets {
+			added := &u.buckets[i]
+			bucket := store.Bucket{BucketID: u.bucketID(added)}
+			if old := stored[hourID{u.key.KeyID, added.start}]; old != nil {
 				bucket = *old
 			}
-			if err := mergeBucket(&bucket, e, i, &detail); err != nil {
+			if err := added.mergeInto(&bucket, &scratch); err != nil {
 				unreadable = err
 			}
 			write.Buckets = append(write.Buckets, bucket)
 		}
-		if len(indicators) > 0 || len(e.refusals) > 0 {
-			findings = append(findings, Finding{e.account.KeyID, e.account.UserID, e.generation, e.refusals, indicators})
+
+		if len(indicators) > 0 || len(u.refusals) > 0 {
+			findings = append(findings, Finding{
+				KeyID:      u.key.KeyID,
+				UserID:     u.key.UserID,
+				Generation: u.generation,
+				Refusals:   u.refusals,
+				Indicators: indicators,
+			})
 		}
 	}
 	if unreadable != nil {
@@ -53,63 +71,81 @@ func (l *Ledger) merge(b *batch, totals []store.Totals, buckets []store.Bucket) 
 	return write, findings
 }
 
-func mergeBucket(bucket *store.Bucket, e *entry, hour int, detail *rollup.Detail) error {
-	bucket.Add(e.hours[hour].counts())
-	detail.Reset()
-	if err := detail.Merge(bucket.Data); err != nil {
+// mergeInto adds b to a stored bucket. The counts are added even if it fails.
+func (b *bucketUpdate) mergeInto(bucket *store.Bucket, scratch *rollup.Detail) error {
+	bucket.Add(b.counts)
+	scratch.Reset()
+	if err := scratch.Merge(bucket.Data); err != nil {
 		return err
 	}
-	detail.AddLatency(e.hours[hour].latency.Histogram()...)
-	for _, row := range e.rows[hour] {
-		detail.Add(row.Label, row.Stat)
+	scratch.AddLatency(b.latency...)
+	for _, row := range b.rows {
+		scratch.Add(row.Label, row.Stat)
 	}
-	bucket.Data = detail.Encode()
+	bucket.Data = scratch.Encode()
 	return nil
 }
 
-func (l *Ledger) mergeTotals(stored *store.Totals, e *entry) ([]detect.Indicator, error) {
-	t, err := rollup.DecodeTotals(*stored)
+// mergeTotals adds an update to a key's stored totals, and returns what the
+// detector made of it.
+func (l *Ledger) mergeTotals(stored *store.Totals, u *update, now time.Time) ([]detect.Indicator, error) {
+	totals, err := rollup.DecodeTotals(*stored)
 	if err != nil {
 		return nil, err
 	}
-	counts := e.counts()
-	t.Requests += counts.Requests
-	t.Failed += counts.Failed
-	latest := e.lastUsed > 0 && e.lastUsed >= t.LastUsed
-	t.LastUsed = max(t.LastUsed, e.lastUsed)
-	for _, s := range e.spends {
-		t.Spends.Add(s.Pool, s.Name, s.Spend)
+	counts := u.counts()
+	totals.Requests += counts.Requests
+	totals.Failed += counts.Failed
+	for _, s := range u.spends {
+		totals.Spends.AddAt(now, s.Pool, s.Name, s.Spend)
 	}
-	regenerated := e.generation > t.Generation
-	if regenerated {
-		t.Generation, t.Attempts = e.generation, 0
+	latest := noteUse(&totals, u.lastUsed, now)
+
+	seen := observation{key: u.key, regenerated: u.generation > totals.Generation}
+	if seen.regenerated {
+		totals.Generation = u.generation
+		totals.Attempts = 0
 	}
 	// Usage of an earlier secret must not count against the present one.
-	current := e.generation == t.Generation || e.generation == 0
-	if current {
-		t.Attempts += e.attempts
+	presentSecret := u.generation == totals.Generation || u.generation == 0
+	if presentSecret {
+		totals.Attempts += u.attempts
+		seen.samples = u.samples
 	}
-	stored.Data = t.Encode()
+	stored.Data = totals.Encode()
 
 	habits, err := rollup.OpenHabits(l.cfg.Ring, *stored)
 	if err != nil {
 		return nil, err
 	}
 	if latest {
-		habits.LastAddr = e.lastAddr
+		habits.LastAddr = u.lastAddr
 	}
 	habits.LastAddr = l.storedAddr(habits.LastAddr)
 	var indicators []detect.Indicator
 	if l.cfg.Detection != nil {
-		seen := observation{key: e.account, regenerated: regenerated}
-		if current && !e.regenerated {
-			seen.samples = e.samples
-		}
 		habits.Profile, indicators, err = l.observe(habits.Profile, seen)
 		if err != nil {
 			return nil, err
 		}
 	}
-	stored.Private = habits.Seal(l.cfg.Ring, e.account.KeyID)
+	stored.Private = habits.Seal(l.cfg.Ring, u.key.KeyID)
 	return indicators, nil
+}
+
+// noteUse makes a use the key's last, unless a later one is known, and reports
+// whether it did. A time from a clock that was ahead would be the last until it
+// came, so it gives way if it is stored, and becomes now if it is new.
+func noteUse(totals *rollup.Totals, usedAt int64, now time.Time) (latest bool) {
+	if usedAt == 0 {
+		return false
+	}
+	if ahead(usedAt, now) {
+		usedAt = now.UnixMicro()
+	}
+	if usedAt < totals.LastUsed && !ahead(totals.LastUsed, now) {
+		return false
+	}
+	totals.LastUsed = usedAt
+	return true
 }

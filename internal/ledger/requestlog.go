@@ -2,9 +2,9 @@ package ledger
 
 import (
 	"iter"
-	"net/netip"
 	"time"
 
+	"github.com/apikey/apikey/internal/rollup"
 	"github.com/apikey/apikey/internal/text"
 	"github.com/apikey/apikey/internal/wire"
 )
@@ -16,27 +16,44 @@ type requestLog []byte
 // add copies as much of r as will be stored, so that a long request line is not
 // held in memory.
 func (log *requestLog) add(r *Record) {
-	var buf [256]byte
-	b := wire.AppendInts(buf[:0], r.Time.UnixMicro(), int64(r.Status), r.Duration.Microseconds(), r.BytesIn, r.BytesOut)
-	for _, s := range [...]string{
-		text.Head(r.Method, maxMethod), text.Head(r.Route, MaxEndpoint), text.Head(r.UserAgent, maxUserAgent),
-		r.Refusal, r.Country, string(r.Addr.AsSlice()), string(r.Metadata),
-	} {
-		b = wire.AppendString(b, s)
-	}
+	var room [320]byte // on the stack, so that the log grows once
+	b := wire.AppendInts(room[:0], r.Time.UnixMicro(), int64(r.Status), r.Duration.Microseconds(), r.BytesIn, r.BytesOut, r.Cost)
+	b = wire.AppendString(b, text.Head(r.Method, maxMethod))
+	b = wire.AppendString(b, text.Head(r.Route, MaxEndpoint))
+	b = wire.AppendString(b, text.Head(r.UserAgent, maxUserAgent))
+	b = wire.AppendString(b, string(r.Features))
+	b = wire.AppendString(b, r.Refusal)
+	b = wire.AppendString(b, r.Country)
+	b = wire.AppendAddr(b, r.Addr)
+	b = wire.AppendBytes(b, r.Metadata)
+	b = rollup.AppendUnits(b, r.Units)
 	*log = append(*log, b...)
 }
 
-func (log requestLog) all() iter.Seq[Record] {
-	return func(yield func(Record) bool) {
-		for in := wire.NewReader(log); len(in.Rest()) > 0; {
-			r := Record{
-				Time: time.UnixMicro(in.Int()).UTC(), Status: int(in.Int()), Duration: time.Duration(in.Int()) * time.Microsecond,
-				BytesIn: in.Int(), BytesOut: in.Int(),
-				Method: in.Text(), Route: in.Text(), UserAgent: in.Text(), Refusal: in.Text(), Country: in.Text(),
+// all yields the records in the order in which they came. Each is good until
+// the next.
+func (log requestLog) all() iter.Seq[*Record] {
+	return func(yield func(*Record) bool) {
+		var r Record
+		for in := wire.NewReader(log); in.More(); {
+			r = Record{
+				Time:      time.UnixMicro(in.Int()).UTC(),
+				Status:    int(in.Int()),
+				Duration:  time.Duration(in.Int()) * time.Microsecond,
+				BytesIn:   in.Int(),
+				BytesOut:  in.Int(),
+				Cost:      in.Int(),
+				Method:    in.Text(),
+				Route:     in.Text(),
+				UserAgent: in.Text(),
+				Features:  Features(in.Text()),
+				Refusal:   in.Text(),
+				Country:   in.Text(),
+				Addr:      in.Addr(),
+				Metadata:  in.Bytes(),
+				Units:     rollup.ReadUnits(in),
 			}
-			r.Addr, _ = netip.AddrFromSlice(in.Bytes()) // no bytes give the zero Addr
-			if r.Metadata = in.Bytes(); !yield(r) {
+			if !yield(&r) {
 				return
 			}
 		}

@@ -33,11 +33,18 @@ func (h Histogram) Quantile(q float64) time.Duration {
 	}
 	rank := int64(math.Ceil(q*float64(total) - 1e-9))
 	for _, b := range h {
-		if rank -= b.Count; rank <= 0 {
-			shift := max(0, b.Index>>subBits-1)
-			low := int64(b.Index-shift<<subBits) << shift
-			return time.Duration(low+1<<shift/2) * time.Microsecond
+		rank -= b.Count
+		if rank <= 0 {
+			return b.middle()
 		}
 	}
 	return 0
+}
+
+// middle returns the duration that stands for all those in the bin.
+func (b Bin) middle() time.Duration {
+	shift := max(0, (b.Index>>subBits)-1)
+	low := int64(b.Index-(shift<<subBits)) << shift
+	width := int64(1) << shift
+	return time.Duration(low+width/2) * time.Microsecond
 }

@@ -18,7 +18,7 @@ func TestMergedQuantilesAreWithinTheStatedError(t *testing.T) {
 		var merged rollup.Detail
 		var all []time.Duration
 		for range 1 + random.IntN(5) {
-			var h rollup.Tally
+			var h rollup.Durations
 			for range 1 + random.IntN(100) {
 				d := time.Duration(random.Int64N(2 << random.IntN(55)))
 				h.Observe(d.Microseconds())
@@ -40,15 +40,15 @@ func TestMergedQuantilesAreWithinTheStatedError(t *testing.T) {
 	}
 }
 
-func TestTallyCountsMillionsInOneBin(t *testing.T) {
+func TestDurationsCountMillionsInOneBin(t *testing.T) {
 	const many = 5_000_000
-	var tally rollup.Tally
-	tally.Observe(6)
-	tally.Observe(8)
+	var durations rollup.Durations
+	durations.Observe(6)
+	durations.Observe(8)
 	for range many {
-		tally.Observe(7)
+		durations.Observe(7)
 	}
-	if got, want := tally.Histogram(), (rollup.Histogram{{Index: 6, Count: 1}, {Index: 7, Count: many}, {Index: 8, Count: 1}}); !slices.Equal(got, want) {
+	if got, want := durations.Histogram(), (rollup.Histogram{{Index: 6, Count: 1}, {Index: 7, Count: many}, {Index: 8, Count: 1}}); !slices.Equal(got, want) {
 		t.Errorf("histogram = %v, want %v", got, want)
 	}
 }
@@ -71,7 +71,7 @@ func TestNamesPastTheCapAreSummed(t *testing.T) {
 }
 
 func TestMergeTakesEveryBinAndRefusesCorruptData(t *testing.T) {
-	var h rollup.Tally
+	var h rollup.Durations
 	h.Observe(math.MaxInt64)
 	var longest rollup.Detail
 	longest.AddLatency(h.Histogram()...)

@@ -3,6 +3,7 @@ package rollup
 import (
 	"fmt"
 	"net/netip"
+	"time"
 
 	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/seal"
@@ -24,7 +25,7 @@ type Totals struct {
 
 // Spend is what a key has taken from one quota.
 type Spend struct {
-	Pool string // the shared tier drawn on, or empty for the key's own allowance
+	Pool string // the shared tier drawn on, or empty for the key's own limits
 	Name string
 	cache.Spend
 }
@@ -32,25 +33,64 @@ type Spend struct {
 // Spends holds one Spend for each pool and name.
 type Spends []Spend
 
+// Find returns the Spend of a pool and name, or nil.
+func (s Spends) Find(pool, name string) *cache.Spend {
+	for i := range s {
+		if s[i].Pool == pool && s[i].Name == name {
+			return &s[i].Spend
+		}
+	}
+	return nil
+}
+
 // Add adds to the Spend of a pool and name.
 func (s *Spends) Add(pool, name string, spend cache.Spend) {
-	for i := range *s {
-		if sum := &(*s)[i]; sum.Pool == pool && sum.Name == name {
-			sum.Add(spend)
-			return
-		}
+	if sum := s.Find(pool, name); sum != nil {
+		sum.Add(spend)
+		return
 	}
 	*s = append(*s, Spend{pool, name, spend})
 }
 
-// Encode returns the stored form of t.
-func (t *Totals) Encode() []byte {
-	b := wire.AppendInts(make([]byte, 0, 64), version, t.Requests, t.Failed, t.LastUsed, t.Generation, t.Attempts, int64(len(t.Spends)))
-	for _, s := range t.Spends {
-		b = wire.AppendString(wire.AppendString(b, s.Pool), s.Name)
-		b = wire.AppendInts(wire.AppendInts(b, s.Hour), s.Used[:]...)
+// AddAt is Add for a node whose clock shows now. If either spend was counted by
+// a clock that was ahead, it is set back first, or its hour would empty the
+// present windows of the other.
+func (s *Spends) AddAt(now time.Time, pool, name string, spend cache.Spend) {
+	if sum := s.Find(pool, name); sum != nil {
+		sum.SetBack(now)
+	}
+	spend.SetBack(now)
+	s.Add(pool, name, spend)
+}
+
+func appendSpends(b []byte, spends Spends) []byte {
+	b = wire.AppendInts(b, int64(len(spends)))
+	for _, s := range spends {
+		b = wire.AppendString(b, s.Pool)
+		b = wire.AppendString(b, s.Name)
+		b = wire.AppendInts(b, s.Hour)
+		b = wire.AppendInts(b, s.Used[:]...)
 	}
 	return b
+}
+
+func readSpends(in *wire.Reader) Spends {
+	var spends Spends
+	for range in.Len() {
+		s := Spend{Pool: in.Text(), Name: in.Text()}
+		s.Hour = in.Int()
+		for window := range s.Used {
+			s.Used[window] = in.Int()
+		}
+		spends = append(spends, s)
+	}
+	return spends
+}
+
+// Encode returns the stored form of t.
+func (t *Totals) Encode() []byte {
+	b := wire.AppendInts(make([]byte, 0, 64), version, t.Requests, t.Failed, t.LastUsed, t.Generation, t.Attempts)
+	return appendSpends(b, t.Spends)
 }
 
 // DecodeTotals reads the public part of stored totals.
@@ -60,11 +100,13 @@ func DecodeTotals(stored store.Totals) (Totals, error) {
 	}
 	in := wire.NewReader(stored.Data)
 	in.Version(version)
-	t := Totals{Requests: in.Int(), Failed: in.Int(), LastUsed: in.Int(), Generation: in.Int(), Attempts: in.Int()}
-	for range in.Len() {
-		s := Spend{Pool: in.Text(), Name: in.Text()}
-		s.Spend = cache.Spend{Hour: in.Int(), Used: cache.Amounts{in.Int(), in.Int(), in.Int(), in.Int()}}
-		t.Spends = append(t.Spends, s)
+	t := Totals{
+		Requests:   in.Int(),
+		Failed:     in.Int(),
+		LastUsed:   in.Int(),
+		Generation: in.Int(),
+		Attempts:   in.Int(),
+		Spends:     readSpends(in),
 	}
 	if err := in.Err(); err != nil {
 		return Totals{}, fmt.Errorf("totals of key %s: %w", stored.KeyID, err)
@@ -80,7 +122,8 @@ type Habits struct {
 
 // Seal returns the stored form of h.
 func (h Habits) Seal(ring seal.Ring, keyID string) []byte {
-	b := appendAddr(wire.AppendInts(make([]byte, 0, 20+len(h.Profile)), version), h.LastAddr)
+	b := wire.AppendInts(make([]byte, 0, 20+len(h.Profile)), version)
+	b = wire.AppendAddr(b, h.LastAddr)
 	return ring.Seal("totals "+keyID, append(b, h.Profile...))
 }
 
@@ -92,14 +135,5 @@ func OpenHabits(ring seal.Ring, stored store.Totals) (Habits, error) {
 	}
 	in := wire.NewReader(content)
 	in.Version(version)
-	return Habits{LastAddr: readAddr(in), Profile: in.Rest()}, in.Err()
-}
-
-func appendAddr(b []byte, addr netip.Addr) []byte {
-	return wire.AppendString(b, string(addr.AsSlice()))
-}
-
-func readAddr(in *wire.Reader) netip.Addr {
-	addr, _ := netip.AddrFromSlice(in.Bytes()) // no bytes give the zero Addr
-	return addr
+	return Habits{LastAddr: in.Addr(), Profile: in.Rest()}, in.Err()
 }

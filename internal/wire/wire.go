@@ -4,6 +4,7 @@ package wire
 import (
 	"encoding/binary"
 	"errors"
+	"net/netip"
 )
 
 // ErrCorrupt reports data that ends early or holds an impossible length.
@@ -20,6 +21,17 @@ func AppendInts(b []byte, numbers ...int64) []byte {
 // AppendString appends s after its length.
 func AppendString(b []byte, s string) []byte {
 	return append(binary.AppendVarint(b, int64(len(s))), s...)
+}
+
+// AppendBytes appends data as AppendString would.
+func AppendBytes(b, data []byte) []byte {
+	return append(binary.AppendVarint(b, int64(len(data))), data...)
+}
+
+// AppendAddr appends an address, without its zone. The zero Addr takes one byte.
+func AppendAddr(b []byte, addr netip.Addr) []byte {
+	full := addr.As16()
+	return AppendBytes(b, full[len(full)-addr.BitLen()/8:])
 }
 
 // Reader reads what the Append functions wrote. After a failure every read
@@ -39,8 +51,9 @@ func (r *Reader) Int() int64 {
 	for shift := uint(0); shift < 64 && r.at < len(r.data); shift += 7 {
 		b := r.data[r.at]
 		r.at++
-		if n |= uint64(b&0x7f) << shift; b < 0x80 {
-			return int64(n>>1) ^ -int64(n&1)
+		n |= uint64(b&0x7f) << shift
+		if b < 0x80 {
+			return int64(n>>1) ^ -int64(n&1) // the lowest bit is the sign
 		}
 	}
 	r.Fail(ErrCorrupt)
@@ -67,6 +80,15 @@ func (r *Reader) Bytes() []byte {
 // Text reads a string.
 func (r *Reader) Text() string { return string(r.Bytes()) }
 
+// Addr reads an address.
+func (r *Reader) Addr() netip.Addr {
+	addr, _ := netip.AddrFromSlice(r.Bytes()) // no bytes give the zero Addr
+	return addr
+}
+
+// More reports whether anything is left to read.
+func (r *Reader) More() bool { return r.at < len(r.data) }
+
 // Version reads a format version, and fails unless it is want.
 func (r *Reader) Version(want int64) {
 	if r.Int() != want {
@@ -80,7 +102,8 @@ func (r *Reader) Rest() []byte { return r.data[r.at:] }
 // Fail ends the reading with err, unless it has failed already.
 func (r *Reader) Fail(err error) {
 	if r.err == nil {
-		r.at, r.err = len(r.data), err
+		r.err = err
+		r.at = len(r.data)
 	}
 }
 
