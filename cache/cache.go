@@ -3,12 +3,18 @@
 // a ready back end, cache/memory or cache/rediscache; this package is for those
 // who write another. Check yours with cache/cachetest.
 //
-// Every method is safe for concurrent use. The interfaces never gain methods.
-// Later abilities arrive as optional interfaces.
+// Every method of an interface is safe for concurrent use. The interfaces never
+// gain methods. Later abilities arrive as optional interfaces: [MeterLimiter],
+// [Forgetter], [Refiller] and [Reporter].
+//
+// The package is also the one home of limit arithmetic: windows ([Count]),
+// buckets ([Tokens]), clocks that disagree ([Timeline]), and [Counters], which
+// puts them together. All of it is pure, and takes the time as an argument.
 package cache
 
 import (
 	"context"
+	"log/slog"
 	"time"
 )
 
@@ -75,6 +81,11 @@ type Host interface {
 
 	// Notice delivers a notice. It does not block.
 	Notice()
+}
+
+// LoggingHost is a Host that lends its cache a logger. A Service is one.
+type LoggingHost interface {
+	Logger() *slog.Logger
 }
 
 // ForgetAfter is the least time that a cache keeps an idle subject, if its

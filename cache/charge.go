@@ -64,31 +64,3 @@ type Decision struct {
 	// Hold is set if the request was admitted.
 	Hold Hold
 }
-
-// Fits reports whether c is within all of its limits, given the state in d.
-func (c *Charge) Fits(d *Decision) bool {
-	return c.fitsRates(d) && (c.Concurrent == 0 || d.InFlight < c.Concurrent)
-}
-
-// LacksOnlySlot reports whether c would fit if a slot were free.
-func (c *Charge) LacksOnlySlot(d *Decision) bool { return c.fitsRates(d) && !c.Fits(d) }
-
-func (c *Charge) fitsRates(d *Decision) bool {
-	for i := range c.Quotas {
-		for w, limit := range &c.Quotas[i].Limits {
-			if limit > 0 && c.Cost > limit-d.Used[i].Used[w] {
-				return false
-			}
-		}
-	}
-	return c.Bucket.Capacity == 0 || d.Blocked == 0 && d.WholeTokens() >= c.Cost
-}
-
-// CoolOff returns the cool-off that refusing c starts, given the state in d. It
-// is zero unless the bucket lacks tokens and no cool-off is running.
-func (c *Charge) CoolOff(d *Decision) time.Duration {
-	if c.Bucket.Capacity == 0 || d.Blocked > 0 || d.WholeTokens() >= c.Cost {
-		return 0
-	}
-	return c.Bucket.Block
-}

@@ -14,6 +14,9 @@ const MaxLag = 2 * time.Minute
 // it had on the clock that it left. A clock that has been put right is never
 // seen again, and costs nothing. A clock that stays wrong finds its windows and
 // its bucket as it left them, so two clocks admit at most twice a limit.
+//
+// A subject also takes that copy whenever a new cycle begins. So if the clock that
+// began it was wrong, the allowance that was used is found again.
 type Timeline struct {
 	Now int64
 
@@ -23,7 +26,7 @@ type Timeline struct {
 
 // Switches reports whether a charge at t comes from another clock than the one
 // that the subject follows. If so, the cache works out new counters with
-// [Spend.Switch] and [Tokens.Switch], keeps the old ones as those that it left,
+// [Count.Switch] and [Tokens.Switch], keeps the old ones as those that it left,
 // and goes on with Timeline{Now: t, Left: l.Now}. If not, the later of t and Now
 // counts.
 func (l Timeline) Switches(t int64) bool {
@@ -41,23 +44,31 @@ func (l Timeline) Resumes(t int64) bool {
 
 func distance(a, b int64) int64 { return max(a-b, b-a) }
 
-// Switch returns what s becomes when its subject switches to a clock that shows
-// hour. The same quota stood at left when the subject last left a clock; that is
-// the zero Spend if it never has.
-func (s *Spend) Switch(hour int64, left Spend) Spend {
-	next := Spend{Hour: hour}
-	for w := Hour; w <= Lifetime; w++ {
+// Switch returns what c becomes when its subject switches to a clock that shows
+// the moment to. The same counter stood at left when the subject last left a
+// clock; that is the zero Count if it never has.
+func (c *Count) Switch(to Moment, left Count) Count {
+	next := Count{At: to}
+	for i := range next.In {
+		w := Window(i)
 		switch {
-		case w.holdsBoth(hour, s.Hour):
-			next.Used[w] = s.Used[w]
-		case left.Hour != 0 && w.holdsBoth(hour, left.Hour):
-			next.Used[w] = left.Used[w]
-		case hour < s.Hour:
+		case to.Shares(w, c.At):
+			next.In[w] = c.In[w]
+		case left.At != Moment{} && to.Shares(w, left.At):
+			next.In[w] = left.In[w]
+		case to.precedes(w, c.At):
 			// What was counted in a window yet to come was really spent just now.
-			next.Used[w] = s.Used[w]
+			next.In[w] = c.In[w]
 		}
 	}
 	return next
+}
+
+// Switch is [Count.Switch] for a Spend.
+func (s *Spend) Switch(hour int64, left Spend) Spend {
+	count := CountOf(*s)
+	count = count.Switch(Moment{Minute: hour * 60}, CountOf(left))
+	return count.Spend()
 }
 
 // SetBack moves s to the hour of now, with all that it counts, if its own hour

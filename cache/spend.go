@@ -2,24 +2,29 @@ package cache
 
 import "time"
 
-// Window is a span of time over which a quota counts. All but Lifetime follow
-// the calendar in UTC.
+// Window is a span of time over which a quota counts. All but Lifetime and Cycle
+// follow the calendar in UTC.
 type Window int
 
-// The windows, each of which lies within the next.
+// The windows. Each of the first four lies within the next. Minute and Cycle are
+// known only to a [MeterLimiter], and are no index into [Amounts].
 const (
 	Hour Window = iota
 	Day
 	Month
 	Lifetime
+	Minute
+	Cycle
 )
 
 const secondsPerHour = 3600
 
 // Bounds returns the start and end of the window that holds t. Both are zero
-// for Lifetime.
+// for Lifetime and for Cycle.
 func (w Window) Bounds(t time.Time) (start, end time.Time) {
 	switch w {
+	case Minute:
+		return fixedBounds(t.Unix(), 60)
 	case Hour:
 		return fixedBounds(t.Unix(), secondsPerHour)
 	case Day:
@@ -45,7 +50,7 @@ func (w Window) holdsBoth(a, b int64) bool {
 	return startA.Equal(startB)
 }
 
-// Amounts holds one number for each Window.
+// Amounts holds one number for each Window from Hour to Lifetime.
 type Amounts [Lifetime + 1]int64
 
 // Spend is how much of one quota is used. The zero value is nothing used.

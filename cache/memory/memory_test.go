@@ -28,18 +28,18 @@ func attach(tb testing.TB, store *hosttest.Store) *memory.Cache {
 }
 
 func TestForgetsOnlyWhatStoredUsageRestores(t *testing.T) {
-	const long = cache.ForgetAfter + time.Minute
+	const long = 24*time.Hour + time.Minute
 	for name, test := range map[string]struct {
 		charge    cache.Charge
 		idle      time.Duration
 		forgotten bool
 	}{
 		"idle":            {idle: long, forgotten: true},
-		"not idle enough": {idle: cache.ForgetAfter - time.Second},
-		"in flight":       {charge: cache.Charge{Concurrent: 5}, idle: time.Hour},
+		"not idle enough": {idle: long - 2*time.Minute},
+		"in flight":       {charge: cache.Charge{Concurrent: 5}, idle: long},
 		"bucket refilled": {charge: cache.Charge{Bucket: cache.Bucket{Capacity: 5, Rate: 1}}, idle: long, forgotten: true},
-		"bucket not full": {charge: cache.Charge{Bucket: cache.Bucket{Capacity: 5, Rate: 0.001}}, idle: long},
-		"cooling off":     {charge: cache.Charge{Bucket: cache.Bucket{Capacity: 1, Rate: 1, Block: time.Hour}}, idle: long},
+		"bucket not full": {charge: cache.Charge{Bucket: cache.Bucket{Capacity: 5, Rate: 1e-6}}, idle: long},
+		"cooling off":     {charge: cache.Charge{Bucket: cache.Bucket{Capacity: 1, Rate: 1, Block: 2 * long}}, idle: long},
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
@@ -87,7 +87,7 @@ func TestKeepsSubjectInUse(t *testing.T) {
 			if err := m.Charge(t.Context(), &c, new(cache.Decision)); err != nil {
 				t.Fatal(err)
 			}
-			time.Sleep(cache.ForgetAfter / 2)
+			time.Sleep(12 * time.Hour)
 		}
 		if n := store.Restores(); n != 1 {
 			t.Errorf("restored %d times, want once", n)
