@@ -29,9 +29,11 @@ import (
 	"github.com/apikey/apikey/internal/inflight"
 	"github.com/apikey/apikey/internal/keytable"
 	"github.com/apikey/apikey/internal/ledger"
+	"github.com/apikey/apikey/internal/observe"
 	"github.com/apikey/apikey/internal/outbox"
 	"github.com/apikey/apikey/internal/seal"
 	"github.com/apikey/apikey/internal/secret"
+	"github.com/apikey/apikey/internal/streams"
 	"github.com/apikey/apikey/internal/throttle"
 	"github.com/apikey/apikey/store"
 )
@@ -73,8 +75,7 @@ type Service struct {
 	resets   resetCache
 	findings detect.Backlog
 
-	observers   atomic.Pointer[[]*func(Observation)]
-	observersMu sync.Mutex
+	observers   observe.List[Observation]
 	storeFaults atomic.Int64
 	flushErr    atomic.Pointer[error]
 	logSparsely rate.Sometimes
@@ -83,7 +84,8 @@ type Service struct {
 	invalidLogged time.Time
 	upkeepTurn    chan struct{}
 
-	inFlight inflight.Counter
+	inFlight inflight.Set[handle]
+	streams  *streams.Watcher
 	closing  atomic.Bool // no request is admitted
 	closed   atomic.Bool // no key is changed
 	closeMu  sync.Mutex
@@ -112,7 +114,8 @@ func New(ctx context.Context, cfg Config) (*Service, error) {
 		logSparsely: rate.Sometimes{Interval: 10 * time.Second},
 		eventTurn:   make(chan struct{}, 1),
 		upkeepTurn:  make(chan struct{}, 1),
-		inFlight:    inflight.New(),
+		inFlight:    inflight.New[handle](),
+		streams:     streams.NewWatcher(),
 	}
 	s.alerts = s.newSender()
 	s.ledger = s.newLedger()
@@ -123,6 +126,7 @@ func New(ctx context.Context, cfg Config) (*Service, error) {
 	s.detach = cfg.Cache.Attach(cacheHost{s})
 
 	ctx, s.stop = context.WithCancel(context.Background())
+	s.work.Go(func() { s.streams.Run(ctx) })
 	s.work.Go(func() { s.flushLoop(ctx) })
 	if !cfg.Disable.Maintenance {
 		s.work.Go(func() { s.maintainLoop(ctx) })
@@ -135,41 +139,53 @@ func New(ctx context.Context, cfg Config) (*Service, error) {
 
 // Now returns the time by the service's Clock, in UTC.
 func (s *Service) Now() time.Time {
-	now := time.Now()
-	if s.cfg.Clock != nil {
-		now = s.cfg.Clock.Now()
-	}
-	return now.UTC().Truncate(time.Microsecond) // as stores keep it
+	return s.clockAt(time.Now()).UTC().Truncate(time.Microsecond) // as stores keep it
 }
 
-// enter counts a request as in flight until leave, which takes the same stripe.
-// It reports false if the service is closing.
-func (s *Service) enter(stripe uint32) bool {
-	if s.closing.Load() {
-		return false
+// clockAt returns the time by the service's Clock. It takes the system's time,
+// which a request needs anyway, so that the system's clock is read only once.
+func (s *Service) clockAt(system time.Time) time.Time {
+	if s.cfg.Clock != nil {
+		return s.cfg.Clock.Now()
 	}
-	s.inFlight.Add(stripe, 1)
+	return system
+}
+
+// enterAs adds a request to those in flight. It reports false if the service is
+// closing.
+func (s *Service) enterAs(stripe uint32, link *inflight.Link[handle]) bool {
+	// Close sets closing and then counts, and this adds and then looks. So at
+	// least one of the two sees the other.
+	s.inFlight.Add(stripe, link)
 	if s.closing.Load() {
-		s.leave(stripe)
+		s.inFlight.Remove(stripe, link)
 		return false
 	}
 	return true
 }
 
-func (s *Service) leave(stripe uint32) { s.inFlight.Add(stripe, -1) }
+// enter makes Close wait for a short call until leave, which takes the same
+// stripe. It reports false if the service is closing.
+func (s *Service) enter(stripe uint32) bool { return s.enterAs(stripe, nil) }
+
+func (s *Service) leave(stripe uint32) { s.inFlight.Remove(stripe, nil) }
 
 const (
 	drainTimeout  = 5 * time.Second
+	streamTimeout = time.Second // for the handlers of streams that were ended
 	closeAttempts = 3
 )
 
-// Close stops admitting requests, waits up to five seconds for those in flight,
-// writes all usage and ends the service's goroutines. The Store, and a client
-// given to the Cache, stay open, and reports can still be read.
+// Close stops admitting requests and waits up to five seconds for those in
+// flight. It then ends the streams that are still open, records every request
+// that has not ended as it stands, writes all usage and ends the service's
+// goroutines. The Store, and a client given to the Cache, stay open, and reports
+// can still be read.
 //
-// If usage is left unwritten, the error is an [*UnwrittenError], and calling
-// Close again tries again. A context that has already ended, as one from
-// signal.NotifyContext has by then, is replaced by a timeout.
+// If usage is left unwritten, or a request other than a stream had not ended, the
+// error is an [*UnwrittenError], and calling Close again tries again. A context
+// that has already ended, as one from signal.NotifyContext has by then, is
+// replaced by a timeout.
 func (s *Service) Close(ctx context.Context) error {
 	s.closeMu.Lock()
 	defer s.closeMu.Unlock()
@@ -179,12 +195,15 @@ func (s *Service) Close(ctx context.Context) error {
 		defer cancel()
 	}
 	if !s.closing.Swap(true) {
-		s.drain(ctx)
+		s.drain(ctx, drainTimeout)
+		if s.streams.EndAll(ErrClosed) > 0 {
+			s.drain(ctx, streamTimeout)
+		}
 		s.stop()
 		s.work.Wait()
 	}
 
-	inFlight := s.inFlight.Sum()
+	inFlight := s.endRequests()
 	err := s.Flush(ctx)
 	for attempt := 1; attempt < closeAttempts && err != nil && !errors.Is(err, context.DeadlineExceeded); attempt++ {
 		if pause(ctx, time.Duration(attempt)*200*time.Millisecond) {
@@ -204,10 +223,20 @@ func (s *Service) Close(ctx context.Context) error {
 	return &UnwrittenError{Requests: left.Requests, Refusals: left.Refusals, InFlight: inFlight, Err: err}
 }
 
+// endRequests records the requests that are still being served, since they have
+// been charged. It returns how many requests lack a complete record.
+func (s *Service) endRequests() (incomplete int64) {
+	for _, h := range s.inFlight.Values() {
+		if h.endEarly() {
+			incomplete++
+		}
+	}
+	return incomplete + s.inFlight.Sum()
+}
+
 // drain waits for the requests in flight, but leaves half of ctx's time for
 // writing their usage.
-func (s *Service) drain(ctx context.Context) {
-	patience := drainTimeout
+func (s *Service) drain(ctx context.Context, patience time.Duration) {
 	if deadline, ok := ctx.Deadline(); ok {
 		patience = min(patience, time.Until(deadline)/2)
 	}

@@ -223,12 +223,15 @@ func (s *Service) raise(o outbox.Occurrence, entry *AuditEntry, alert *Alert, la
 	var event outbox.Event
 	var err error
 	if entry != nil {
-		entry.ID, entry.Time, entry.Actor = o.ID(), s.Now(), cmp.Or(entry.Actor, SystemActor)
+		entry.ID = o.ID()
+		entry.Time = s.Now()
+		entry.Actor = cmp.Or(entry.Actor, SystemActor)
 		event.Audit = new(store.AuditEntry)
 		*event.Audit, err = s.sealAudit(entry)
 	}
 	if alert != nil && err == nil {
-		alert.ID, alert.Time = o.ID(), s.Now()
+		alert.ID = o.ID()
+		alert.Time = s.Now()
 		event.Alert, err = s.sealAlert(alert, lastsUntil)
 	}
 	if err != nil {

@@ -60,7 +60,7 @@ type transaction struct {
 	writes []store.KeyWrite
 }
 
-// holding names the keys of one user on one tier, or on all if tier is empty.
+// holding names the cap on one user's keys on one tier, or on all if tier is empty.
 type holding struct{ userID, tier string }
 
 // transact is the only way in which keys change. What edit saves is written
@@ -74,7 +74,8 @@ func (s *Service) transact(ctx context.Context, userIDs []string, edit func(cont
 	tx := &transaction{svc: s, held: map[holding]int{}}
 	var refusal error
 	err := s.cfg.Store.EditKeys(ctx, userIDs, func(reader store.KeyReader) ([]store.KeyWrite, error) {
-		tx.reader, tx.now = reader, s.Now()
+		tx.reader = reader
+		tx.now = s.Now()
 		refusal = edit(ctx, tx)
 		return tx.writes, refusal
 	})
@@ -138,7 +139,8 @@ func (s *Service) changeUser(ctx context.Context, userID string, states []string
 				}
 				filter.Before = d.Seq
 			}
-			written, more = len(tx.writes), len(drafts) == filter.Limit
+			written = len(tx.writes)
+			more = len(drafts) == filter.Limit
 			return nil
 		})
 		if err == nil {
@@ -167,7 +169,8 @@ func (tx *transaction) open(ctx context.Context, filter store.KeyFilter) ([]*dra
 func (tx *transaction) save(ctx context.Context, d *draft) error {
 	s, entry := tx.svc, d.audit
 	entry.Changes = changesBetween(d.before, d.Key)
-	if entry.Kind == "" || len(entry.Changes) == 0 && !d.force {
+	unchanged := len(entry.Changes) == 0 && !d.force
+	if entry.Kind == "" || unchanged {
 		return nil
 	}
 	if err := tx.claimPlace(ctx, d); err != nil {
@@ -176,7 +179,11 @@ func (tx *transaction) save(ctx context.Context, d *draft) error {
 	if entry.Kind != AuditUserInvalidated {
 		d.Updated = record.At(tx.now)
 	}
-	entry.ID, entry.Time, entry.KeyID, entry.UserID, entry.Actor = newID("evt_"), tx.now, d.ID, d.UserID, actorFrom(ctx)
+	entry.ID = newID("evt_")
+	entry.Time = tx.now
+	entry.KeyID = d.ID
+	entry.UserID = d.UserID
+	entry.Actor = actorFrom(ctx)
 
 	write := store.KeyWrite{Delete: d.delete}
 	var err error
@@ -190,7 +197,10 @@ func (tx *transaction) save(ctx context.Context, d *draft) error {
 		return err
 	}
 	if d.alert != nil {
-		d.alert.ID, d.alert.Time, d.alert.KeyID, d.alert.UserID = entry.ID, tx.now, d.ID, d.UserID
+		d.alert.ID = entry.ID
+		d.alert.Time = tx.now
+		d.alert.KeyID = d.ID
+		d.alert.UserID = d.UserID
 		if write.Alert, err = s.sealAlert(d.alert, tx.now); err != nil {
 			return err
 		}
@@ -215,7 +225,8 @@ func (tx *transaction) claimPlace(ctx context.Context, d *draft) error {
 	if !counts(d.before) {
 		caps = append(caps, KeyLimitError{Max: tx.svc.cfg.MaxKeysPerUser})
 	}
-	if t := tx.svc.catalog.tiers[d.Tier]; t != nil && t.MaxKeys > 0 && (!counts(d.before) || d.before.Tier != d.Tier) {
+	newOnTier := !counts(d.before) || d.before.Tier != d.Tier
+	if t := tx.svc.catalog.tiers[d.Tier]; t != nil && t.MaxKeys > 0 && newOnTier {
 		caps = append(caps, KeyLimitError{Max: t.MaxKeys, Tier: t.Name})
 	}
 	for _, limit := range caps {

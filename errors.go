@@ -92,7 +92,7 @@ func (e *DisabledError) Error() string {
 type UnwrittenError struct {
 	Requests int64 // admitted
 	Refusals int64
-	InFlight int64 // requests that had not ended, and so have no record yet
+	InFlight int64 // requests that had not ended, and whose answers no record will show
 	Err      error // from the store; nil if only InFlight is set
 }
 

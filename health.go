@@ -3,11 +3,9 @@ package apikey
 import (
 	"context"
 	"errors"
-	"slices"
 	"time"
 
 	"github.com/apikey/apikey/cache"
-	"github.com/apikey/apikey/internal/ledger"
 )
 
 // Health is the state of one node. Its counts start at zero with the Service.
@@ -117,38 +115,15 @@ type Observation struct {
 
 // Observe calls fn once for each request, until stop is called. It does so on
 // the request's goroutine, so fn must be quick and safe for concurrent use.
-func (s *Service) Observe(fn func(Observation)) (stop func()) {
-	s.editObservers(func(list []*func(Observation)) []*func(Observation) { return append(list, &fn) })
-	return func() {
-		s.editObservers(func(list []*func(Observation)) []*func(Observation) {
-			return slices.DeleteFunc(list, func(other *func(Observation)) bool { return other == &fn })
-		})
-	}
-}
+func (s *Service) Observe(fn func(Observation)) (stop func()) { return s.observers.Add(fn) }
 
-func (s *Service) editObservers(edit func([]*func(Observation)) []*func(Observation)) {
-	s.observersMu.Lock()
-	defer s.observersMu.Unlock()
-	var list []*func(Observation)
-	if old := s.observers.Load(); old != nil {
-		list = slices.Clone(*old)
-	}
-	if list = edit(list); len(list) == 0 {
-		s.observers.Store(nil)
-	} else {
-		s.observers.Store(&list)
-	}
-}
-
-func (a *admission) tell(observers []*func(Observation), r *ledger.Record) {
+func (r *request) observation() Observation {
 	o := Observation{
-		Reason: a.reason, Exceeded: a.decision.Exceeded, Warm: a.warm,
-		Status: r.Status, Deciding: a.deciding, Duration: r.Duration,
+		Reason: r.reason, Exceeded: r.decision.Exceeded, Warm: r.warm,
+		Status: r.usage.Status, Deciding: r.deciding, Duration: r.usage.Duration,
 	}
-	if a.entry != nil {
-		o.Tier = a.entry.tierName
+	if r.key != nil {
+		o.Tier = r.key.tierName
 	}
-	for _, observe := range observers {
-		(*observe)(o)
-	}
+	return o
 }

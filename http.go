@@ -1,16 +1,27 @@
 package apikey
 
 import (
+	"cmp"
+	"context"
 	"errors"
+	"net"
 	"net/http"
+	"slices"
+	"sync/atomic"
 
-	"github.com/apikey/apikey/internal/ledger"
+	"github.com/apikey/apikey/internal/response"
+	"github.com/apikey/apikey/internal/streams"
 	"github.com/apikey/apikey/middleware"
 )
 
 // Middleware returns a wrapper that lets only requests with a valid key, and
 // within its limits, reach a handler, and records their usage. The handler
-// finds the key with [FromContext]. Other requests get RFC 9457 problem JSON.
+// finds the caller with [IdentityFromContext], or the whole key with
+// [FromContext]. Other requests get RFC 9457 problem JSON.
+//
+// An admitted response gains "Cache-Control: private" and the limit headers. If
+// it is flushed or hijacked it is a stream, which ends with a [*StoppedError]
+// when its secret stops working.
 //
 // It can be used around a mux and again on its routes. The request is then
 // authenticated, charged and recorded once, for all that the layers ask
@@ -23,6 +34,7 @@ func Middleware(svc *Service, options ...Option) func(http.Handler) http.Handler
 	return func(next http.Handler) http.Handler { return &guard{svc, *settings, next} }
 }
 
+// guard is the handler that one Middleware puts around another.
 type guard struct {
 	svc *Service
 	settings
@@ -34,42 +46,77 @@ func (g *guard) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		g.next.ServeHTTP(w, r)
 		return
 	}
-	if g.preflight != nil && r.Method == http.MethodOptions && r.Header.Get("Access-Control-Request-Method") != "" {
+	if g.preflight != nil && isPreflight(r) {
 		g.preflight.ServeHTTP(w, r)
 		return
 	}
-	var buf [2]string
-	secrets := g.extractor.Append(buf[:0], r)
-	if outer, ok := r.Context().Value(layerKey{}).(layer); ok && outer.guard.svc == g.svc && g.serveInner(outer, secrets, w, r) {
+	var room [2]string // on the stack
+	credentials := g.extractor.Append(room[:0], r)
+	outer, nested := r.Context().Value(positionKey{}).(position)
+	if nested && outer.svc == g.svc && g.serveInner(outer, credentials, w, r) {
 		return
 	}
 
-	c, v := g.newCall(r)
-	record := ledger.Record{Status: http.StatusInternalServerError} // unless the handler returns
-	defer c.end(r, &record)
-	client := g.proxies.Client(r)
-	if v.addr = client.Addr; client.Proxied && g.countryHeader != "" {
-		record.Country = g.svc.countryCode(r.Header.Get(g.countryHeader))
-	}
+	c := &httpContext{guard: g}
+	c.Parent = r.Context()
+	c.nested = nested
+	req := g.svc.begin(&c.handle)
+	defer c.end(r) // however the handler, or a function of the application, ends
+	g.describeClient(req, r)
 
 	if g.requireTLS && !g.proxies.Secure(r) {
-		v.reason = ReasonTLSRequired
-	} else if err := v.decide(steadfast{c}, secrets, &g.demand); err != nil {
+		req.reason = ReasonTLSRequired
+	} else if err := req.admit(c.WithoutCancel(), credentials, &g.route); err != nil {
+		// Without the context's end, a client who hangs up is decided on and
+		// counted like any other. Every wait has a deadline of its own.
 		g.svc.logUnavailable(err)
 	}
-	if v.reason != "" {
-		g.style.refuse(w, r, v.result(), v.start)
+	if req.reason != "" {
+		g.style.refuse(w, r, req.result(), req.now)
 		return
 	}
-	g.style.announce(w.Header(), &v.admission, &c.headers)
-	if r.ContentLength < 0 && r.Body != nil {
-		v.body = &middleware.CountingBody{ReadCloser: r.Body}
-		c.request.Body = v.body
-	}
-	g.next.ServeHTTP(c.recorder.Wrap(w), &c.request)
-	record.Status = c.recorder.Status()
+
+	g.style.describeLimits(&c.headers, req)
+	c.headers.SetLimits(w.Header())
+	c.copied = *r.WithContext(c)
+	c.body = response.WatchBody(&c.copied)
+	watched := c.writer.Wrap(w, c)
+	c.served = true
+	req.writer = &c.writer
+	c.publish(req)
+	g.next.ServeHTTP(watched, &c.copied)
+	c.returned = true
 }
 
+func isPreflight(r *http.Request) bool {
+	return r.Method == http.MethodOptions && r.Header.Get("Access-Control-Request-Method") != ""
+}
+
+// describeClient fills in what is known of a request before it is served, which
+// is all that Close has if the handler outlives the service.
+func (g *guard) describeClient(req *request, r *http.Request) {
+	client := g.proxies.Client(r)
+	req.addr = client.Addr
+	req.keepOpen = g.keepStreamsOpen
+	req.usage.Method = r.Method
+	req.usage.Route = endpointOf(r)
+	req.usage.BytesIn = max(0, r.ContentLength)
+	if agent := r.Header["User-Agent"]; len(agent) > 0 {
+		req.usage.UserAgent = agent[0]
+	}
+	if client.Proxied && g.countryHeader != "" {
+		req.usage.Country = g.svc.countryCode(r.Header.Get(g.countryHeader))
+	}
+}
+
+func endpointOf(r *http.Request) string {
+	if r.Pattern != "" || r.URL == nil {
+		return r.Pattern
+	}
+	return r.URL.Path
+}
+
+// describe calls the application's functions that name and annotate a request.
 func (g *guard) describe(r *http.Request) (endpoint string, metadata []byte) {
 	if g.endpoint != nil {
 		endpoint = g.endpoint(r)
@@ -83,5 +130,264 @@ func (g *guard) describe(r *http.Request) (endpoint string, metadata []byte) {
 func (s *Service) logUnavailable(err error) {
 	if !errors.Is(err, ErrClosed) {
 		s.logSparsely.Do(func() { s.cfg.Logger.Error("apikey: answering 503, because a key could not be checked", "error", err) })
+	}
+}
+
+// httpContext is the context that a guarded handler gets. It holds, in one
+// allocation, all that the handler could keep after the request has ended.
+type httpContext struct {
+	streams.Context
+	handle
+	guard *guard
+
+	copied  http.Request // what the handler gets
+	body    *response.Body
+	writer  response.Writer
+	headers response.Headers
+	inner   atomic.Pointer[innerAnswer] // replaces headers, and the guard's style
+
+	nested   bool // it was made under another request's context
+	served   bool // the handler was called
+	returned bool // and did not panic
+}
+
+func (c *httpContext) Value(key any) any {
+	switch key.(type) {
+	case resultKey:
+		return &c.handle
+	case positionKey:
+		return position{httpContext: c}
+	default:
+		return c.Context.Value(key)
+	}
+}
+
+// String keeps the request's headers out of a printed context.
+func (c *httpContext) String() string { return "apikey.Middleware" }
+
+// BeforeHeader implements [response.Listener].
+func (c *httpContext) BeforeHeader(h http.Header, status int, exposed bool) {
+	headers := &c.headers
+	style := &c.guard.style
+	refused := false
+	if inner := c.inner.Load(); inner != nil {
+		headers = &inner.headers
+		style = &inner.style
+		refused = inner.refused
+	}
+	if exposed && !refused && !style.keepLimitHeaders {
+		headers.RestoreLimits(h)
+	}
+	if !style.keepCacheControl {
+		headers.MarkPrivate(h)
+	}
+	if c.body != nil {
+		c.writer.PassOnOverflow(c.body, c.copied.Body, status)
+	}
+}
+
+// ClientLeft implements [response.Listener]. A server that sees its client go
+// cancels the request's context, and gives no cause of its own.
+func (c *httpContext) ClientLeft() bool {
+	return c.Parent.Err() != nil && context.Cause(c.Parent) == context.Canceled //nolint:errorlint // A cause that wraps it is somebody's own.
+}
+
+// Flushed implements [response.Listener].
+func (c *httpContext) Flushed() { c.watchStream() }
+
+// Hijacked implements [response.Listener].
+func (c *httpContext) Hijacked(conn net.Conn) net.Conn {
+	if stream := c.watchStream(); stream != nil {
+		return stream.Hijacked(conn)
+	}
+	return conn
+}
+
+// watchStream returns nil if the stream is not to be watched.
+func (c *httpContext) watchStream() *streams.Stream {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	req := c.request
+	if req == nil || req.reason != "" {
+		return nil
+	}
+	req.usage.Route = endpointOf(&c.copied) // a mux has routed it by now
+	if req.keepOpen {
+		return nil
+	}
+	return req.watch(c.Cancel, c.cutOff)
+}
+
+func (c *httpContext) cutOff() {
+	// The lock keeps the handler from returning meanwhile. After that, the
+	// connection may be serving another request.
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.request != nil {
+		c.writer.CutOff()
+	}
+}
+
+// end records the request that arrived as original.
+func (c *httpContext) end(original *http.Request) {
+	r, sent := original, response.Outcome{Status: http.StatusInternalServerError}
+	known := true
+	if c.served {
+		r = &c.copied
+		sent = c.writer.Finish(r, !c.returned)
+		response.HandBack(original, r)
+		c.letGoOfParent()
+	} else {
+		known = c.request.key != nil // nobody else has the request yet
+	}
+
+	var endpoint string
+	var metadata []byte
+	defer func() { // even if one of the application's functions panics
+		req := c.take()
+		if req == nil {
+			return // Close has recorded it
+		}
+		req.usage.Status = sent.Status
+		req.usage.BytesOut = sent.Bytes
+		req.usage.Route = cmp.Or(req.inner.endpoint, endpoint, req.inner.pattern, endpointOf(r))
+		req.usage.Metadata = metadata
+		if req.inner.metadata != nil {
+			req.usage.Metadata = req.inner.metadata
+		}
+		if c.body != nil {
+			req.usage.BytesIn = c.body.Size()
+		}
+		req.release()
+	}()
+	if known {
+		endpoint, metadata = c.guard.describe(r)
+	}
+}
+
+// letGoOfParent cancels the context if its parent may live on for long, and
+// would keep it in memory. A server's own context is about to end anyway, and
+// until it does, middleware further out may still use this one.
+func (c *httpContext) letGoOfParent() {
+	if c.Attached() && (c.nested || c.Parent.Value(http.ServerContextKey) == nil) {
+		c.Cancel(nil)
+	}
+}
+
+// Nesting: a guard beneath another adds its route to the same request.
+
+// position is a request as it is seen beneath some number of inner guards. Only
+// a guard directly beneath the last that joined can join it too. That tells a
+// chain of guards around one request from a handler that makes many.
+type position struct {
+	*httpContext
+	depth int
+}
+
+type positionKey struct{}
+
+// innerRoutes is what inner guards have added to a request.
+type innerRoutes struct {
+	depth    int // how many have joined
+	pattern  string
+	endpoint string
+	metadata []byte
+}
+
+// innerAnswer is how the innermost guard so far has answered.
+type innerAnswer struct {
+	style   style
+	headers response.Headers
+	refused bool
+}
+
+// serveInner serves a request that an outer guard has admitted. It reports
+// false if this is really a new request, made under the same context.
+func (g *guard) serveInner(outer position, credentials []string, w http.ResponseWriter, r *http.Request) bool {
+	answer := &innerAnswer{style: g.style.within(&outer.guard.style)}
+	refusal, joined := g.join(outer, credentials, answer, r)
+	if !joined {
+		return false
+	}
+	here := position{outer.httpContext, outer.depth + 1}
+	copied := r.WithContext(context.WithValue(r.Context(), positionKey{}, here))
+	defer g.describeInner(here, copied)
+	defer response.HandBack(r, copied)
+
+	if refusal != nil {
+		response.ClearLimits(w.Header(), true) // the outer charge has gone back
+		answer.style.refuse(w, r, refusal, g.svc.Now())
+		return true
+	}
+	answer.headers.RestoreLimits(w.Header())
+	g.next.ServeHTTP(w, copied)
+	return true
+}
+
+// join adds the guard's route to the outer request, and fills in answer.
+func (g *guard) join(outer position, credentials []string, answer *innerAnswer, r *http.Request) (refusal *Result, joined bool) {
+	// Under http.TimeoutHandler this runs on a goroutine of its own, perhaps
+	// after the outer guard has returned.
+	outer.mu.Lock()
+	defer outer.mu.Unlock()
+	req := outer.request
+	if req == nil && r.Context().Err() != nil { // it has timed out, and has been counted
+		return (&request{reason: ReasonUnavailable}).result(), true
+	}
+	if req == nil || req.reason != "" || req.inner.depth != outer.depth {
+		return nil, false
+	}
+	anotherKey := !slices.Contains(credentials, req.secret) && slices.ContainsFunc(credentials, g.svc.wellFormed)
+	if anotherKey {
+		return nil, false
+	}
+
+	req.inner.depth++
+	req.inner.pattern = cmp.Or(r.Pattern, req.inner.pattern)
+	req.keepOpen = req.keepOpen || g.keepStreamsOpen
+	if earlier := outer.inner.Load(); earlier != nil {
+		answer.style = g.style.within(&earlier.style)
+	}
+	if g.requireTLS && !g.proxiesWithin(outer.guard).Secure(r) {
+		_ = req.conclude(ReasonTLSRequired, nil)
+	} else if err := req.admitAgain(outer.WithoutCancel(), &g.route); err != nil {
+		g.svc.logUnavailable(err)
+	}
+	outer.publish(req)
+
+	answer.refused = req.reason != ""
+	if answer.refused {
+		refusal = req.result()
+	} else {
+		answer.style.describeLimits(&answer.headers, req)
+	}
+	outer.inner.Store(answer)
+	return refusal, true
+}
+
+// proxiesWithin returns the guard's trusted proxies, or failing any the outer one's.
+func (g *guard) proxiesWithin(outer *guard) *middleware.Proxies {
+	if len(g.proxies.Trusted) == 0 && !g.proxies.TrustLocal {
+		return &outer.proxies
+	}
+	return &g.proxies
+}
+
+// describeInner runs when the handler has returned, and so the innermost
+// guard's description comes first, and stays.
+func (g *guard) describeInner(here position, r *http.Request) {
+	endpoint, metadata := g.describe(r)
+	here.mu.Lock()
+	defer here.mu.Unlock()
+	if here.request == nil {
+		return
+	}
+	inner := &here.request.inner
+	if inner.depth == here.depth { // a mux may have routed it since
+		inner.pattern = cmp.Or(r.Pattern, inner.pattern)
+	}
+	inner.endpoint = cmp.Or(inner.endpoint, endpoint)
+	if inner.metadata == nil {
+		inner.metadata = metadata
 	}
 }

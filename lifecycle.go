@@ -164,8 +164,10 @@ func (s *Service) RegenerateKey(ctx context.Context, id string, req RegenerateRe
 			}
 		}
 		plain = s.issueSecret(d.Key, old)
-		d.Rotated, d.Compromise = record.At(d.now), nil
-		d.audit.Kind, d.force = AuditRegenerated, true
+		d.Rotated = record.At(d.now)
+		d.Compromise = nil
+		d.audit.Kind = AuditRegenerated
+		d.force = true
 		use, err = s.useOf(d.Key, d.totals) // now, so that no error can lose a stored secret
 		return err
 	})
@@ -183,7 +185,9 @@ func (s *Service) SuspendKey(ctx context.Context, id, reason string) error {
 			return &StateError{KeyID: id, Status: StatusRevoked}
 		}
 		if mark := d.mark(reason); d.Suspension == nil || d.Suspension.Reason != mark.Reason {
-			d.Suspension, d.audit.Kind, d.force = mark, AuditSuspended, true
+			d.Suspension = mark
+			d.audit.Kind = AuditSuspended
+			d.force = true // a new reason alone is no change of an audited field
 		}
 		return nil
 	})
@@ -197,7 +201,8 @@ func (s *Service) ResumeKey(ctx context.Context, id string) error {
 		if state, _ := d.State(); state == record.Revoked || state == record.Compromised {
 			return &StateError{KeyID: id, Status: Status(state)}
 		}
-		d.Suspension, d.audit.Kind = nil, AuditResumed
+		d.Suspension = nil
+		d.audit.Kind = AuditResumed
 		return nil
 	})
 	return err
@@ -221,7 +226,8 @@ func (s *Service) RevokeUserKeys(ctx context.Context, userID, reason string) (in
 
 func (d *draft) revoke(reason string) {
 	if d.Revocation == nil {
-		d.Revocation, d.audit.Kind = d.mark(reason), AuditRevoked
+		d.Revocation = d.mark(reason)
+		d.audit.Kind = AuditRevoked
 	}
 }
 
@@ -230,6 +236,8 @@ func (d *draft) revoke(reason string) {
 // why, but not the values that changed.
 func (s *Service) DeleteUserKeys(ctx context.Context, userID string) (int, error) {
 	return s.changeUser(ctx, userID, nil, func(d *draft) {
-		d.audit.Kind, d.force, d.delete = AuditDeleted, true, true
+		d.audit.Kind = AuditDeleted
+		d.force = true
+		d.delete = true
 	})
 }

@@ -13,28 +13,30 @@ import (
 // given twice.
 type Option func(*settings)
 
+// settings is what the options of one Middleware add up to.
 type settings struct {
-	demand        demand
-	requireTLS    bool
-	extractor     middleware.Extractor
-	proxies       middleware.Proxies
-	countryHeader string
-	skip          func(*http.Request) bool
-	preflight     http.Handler
-	endpoint      func(*http.Request) string
-	metadata      func(*http.Request) map[string]any
-	style         style
+	route           route
+	requireTLS      bool
+	keepStreamsOpen bool
+	extractor       middleware.Extractor
+	proxies         middleware.Proxies
+	countryHeader   string
+	skip            func(*http.Request) bool
+	preflight       http.Handler
+	endpoint        func(*http.Request) string
+	metadata        func(*http.Request) map[string]any
+	style           style
 }
 
 func newSettings(svc *Service, options []Option) *settings {
 	if svc == nil {
 		panic("apikey: Middleware needs a Service")
 	}
-	s := &settings{demand: demand{cost: 1}, extractor: middleware.Extractor{Bearer: true, Headers: []string{"X-Api-Key"}}}
+	s := &settings{route: route{cost: 1}, extractor: middleware.Extractor{Bearer: true, Headers: []string{"X-Api-Key"}}}
 	for _, option := range options {
 		option(s)
 	}
-	if err := s.demand.prepare(svc.catalog); err != nil {
+	if err := s.route.prepare(svc.catalog); err != nil {
 		panic(err)
 	}
 	if strings.ContainsFunc(s.style.realm, func(r rune) bool { return r < ' ' || r > '~' || r == '"' || r == '\\' }) {
@@ -48,17 +50,17 @@ func newSettings(svc *Service, options []Option) *settings {
 
 // Require admits only keys that have all of the permissions.
 func Require(permissions ...Permission) Option {
-	return func(s *settings) { s.demand.requireAll(permissions) }
+	return func(s *settings) { s.route.requireAll(permissions) }
 }
 
 // RequireAny admits only keys that have at least one of the permissions.
 func RequireAny(permissions ...Permission) Option {
-	return func(s *settings) { s.demand.needs = append(s.demand.needs, slices.Clone(permissions)) }
+	return func(s *settings) { s.route.needs = append(s.route.needs, slices.Clone(permissions)) }
 }
 
 // RequireEnvironment admits only keys of one environment.
 func RequireEnvironment(environment Environment) Option {
-	return func(s *settings) { s.demand.environment = environment }
+	return func(s *settings) { s.route.environment = environment }
 }
 
 // RequireTLS refuses requests that the client sent in the clear. Behind a proxy
@@ -67,13 +69,13 @@ func RequireTLS() Option { return func(s *settings) { s.requireTLS = true } }
 
 // NamedLimits also charges the request to these of [Limits].Named.
 func NamedLimits(names ...string) Option {
-	return func(s *settings) { s.demand.names = append(s.demand.names, names...) }
+	return func(s *settings) { s.route.namedLimits = append(s.route.namedLimits, names...) }
 }
 
 // Cost makes a request take n, and not 1, from each quota and from the burst.
 // It is still one request in usage reports. Of nested costs the highest counts.
 func Cost(n int64) Option {
-	return func(s *settings) { s.demand.cost = n }
+	return func(s *settings) { s.route.cost = n }
 }
 
 // Skip passes the requests for which skip returns true straight to the handler,
@@ -118,7 +120,19 @@ func Realm(realm string) Option { return func(s *settings) { s.style.realm = rea
 
 // IETFHeaders also sends RateLimit and RateLimit-Policy, for every limit, as
 // draft-ietf-httpapi-ratelimit-headers-10 defines them.
-func IETFHeaders() Option { return func(s *settings) { s.style.ietf = true } }
+func IETFHeaders() Option { return func(s *settings) { s.style.ietfHeaders = true } }
+
+// KeepStreamsOpen lets the route's streams run on after their secret has
+// stopped working, and after [Service.Close].
+func KeepStreamsOpen() Option { return func(s *settings) { s.keepStreamsOpen = true } }
+
+// KeepCacheControl leaves Cache-Control as the handler set it, without adding
+// "private". A shared cache in front may then serve one key's response to anyone.
+func KeepCacheControl() Option { return func(s *settings) { s.style.keepCacheControl = true } }
+
+// KeepLimitHeaders lets a handler change the limit headers or add its own, which
+// are otherwise replaced with the middleware's when the response is sent.
+func KeepLimitHeaders() Option { return func(s *settings) { s.style.keepLimitHeaders = true } }
 
 // FromHeader also reads keys from these headers, beside Authorization and
 // X-API-Key.

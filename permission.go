@@ -17,7 +17,8 @@ const permissionRule = nameRule + `, with "*" only alone or after a final colon`
 
 func (p Permission) valid() bool {
 	stem, _ := strings.CutSuffix(string(p), ":*")
-	return p == "*" || isName(string(p)) && !strings.Contains(stem, "*")
+	strayStar := strings.Contains(stem, "*")
+	return p == "*" || (isName(string(p)) && !strayStar)
 }
 
 // Covers reports whether p is other, or a wildcard that includes it.
@@ -91,10 +92,10 @@ func (s *Service) checkKey(ctx context.Context, id string, ask func(*loadedKey) 
 	if err != nil {
 		return Access{}, err
 	}
-	a := admission{svc: s, entry: e, start: s.Now()}
-	reason := e.standing(a.start)
+	r := request{svc: s, key: e, now: s.Now()}
+	reason := e.standing(r.now)
 	if reason == "" {
-		if reason, err = a.checkOwner(ctx); err != nil {
+		if reason, err = r.checkOwner(ctx); err != nil {
 			return Access{}, err
 		}
 	}

@@ -57,8 +57,8 @@ func (s *Service) CheckRateLimit(ctx context.Context, id string) (*RateLimit, er
 		return nil, ErrClosed
 	}
 	defer s.leave(0)
-	a := admission{svc: s, entry: e, start: s.Now()}
-	if err := a.ask(ctx, e.plan.quotas(slices.Sorted(maps.Keys(e.plan.named))), 0); err != nil {
+	a := request{svc: s, key: e, now: s.Now()}
+	if err := a.askCache(ctx, e.plan.quotas(slices.Sorted(maps.Keys(e.plan.named))), 0); err != nil {
 		return nil, err
 	}
 	state := RateLimit{Limits: a.meter().states(), ObserveOnly: e.plan.observeOnly}
@@ -210,4 +210,28 @@ func (m meter) worst(cost int64) (worst LimitState, wait time.Duration) {
 		wait = 0
 	}
 	return worst, wait
+}
+
+func (r *request) meter() meter { return meter{r.key.plan, r.terms.Quotas, &r.decision, r.now} }
+
+// exceeded returns the limit that the request did not fit, and the wait for it.
+func (r *request) exceeded() (LimitState, time.Duration) {
+	m, before := r.meter(), r.decision
+	m.d = &before
+	if r.slot != nil {
+		before.InFlight = min(before.InFlight-1, m.plan.concurrent) // its own is not in its way
+	}
+	if r.charged { // only observed, so the decision shows the state after the charge
+		before.Used, before.Tokens = slices.Clone(before.Used), float64(m.plan.bucket.Capacity)
+		for i := range before.Used {
+			before.Used[i].Add(cache.SpendAt(before.Now, -r.terms.Cost))
+		}
+	}
+	if limit, wait := m.worst(r.terms.Cost); limit.Name != "" {
+		return limit, wait
+	}
+	if after := r.meter(); r.charged && m.plan.bucket.Capacity > 0 {
+		return after.burst(), max(0, after.tokensAt(min(r.terms.Cost, m.plan.bucket.Capacity)).Sub(r.now))
+	}
+	return m.tightest(), slotWait // what is left is held by other nodes for a moment
 }

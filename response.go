@@ -10,25 +10,19 @@ import (
 	"time"
 
 	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/internal/response"
 	"github.com/apikey/apikey/middleware"
 )
 
-// The names of headers, in canonical form.
-const (
-	headerLimit     = "X-Ratelimit-Limit"
-	headerRemaining = "X-Ratelimit-Remaining"
-	headerReset     = "X-Ratelimit-Reset"
-	headerIETF      = "Ratelimit"
-	headerIETFRules = "Ratelimit-Policy"
-
-	defaultRealm = "api"
-)
+const defaultRealm = "api"
 
 // WriteHeaders sets the headers that [Middleware] would send with r:
 // X-RateLimit-Limit, -Remaining and -Reset, and in a refusal Retry-After and
 // WWW-Authenticate.
 func (r *Result) WriteHeaders(h http.Header) {
-	new(textsOf(&r.headline)).set(h)
+	var headers response.Headers
+	describeLimit(&headers, &r.headline)
+	headers.SetLimits(h)
 	if r.Allowed {
 		return
 	}
@@ -56,16 +50,11 @@ func (r *Result) Problem() middleware.Problem {
 
 func wholeSeconds(d time.Duration) int64 { return int64((d + time.Second - 1) / time.Second) }
 
-// rateTexts holds the values of X-RateLimit-Limit, -Remaining and -Reset. An
-// empty one is not sent.
-type rateTexts [3]string
-
-// textsOf describes one limit, unless it is the zero state.
-func textsOf(limit *LimitState) (texts rateTexts) {
+// describeLimit describes one limit, unless it is the zero state.
+func describeLimit(headers *response.Headers, limit *LimitState) {
 	if limit.Limit != 0 {
-		texts = rateTexts{strconv.FormatInt(limit.Limit, 10), strconv.FormatInt(limit.Remaining, 10), resetText(limit.ResetAt)}
+		headers.DescribeLimit(strconv.FormatInt(limit.Limit, 10), strconv.FormatInt(limit.Remaining, 10), resetText(limit.ResetAt))
 	}
-	return texts
 }
 
 func resetText(at time.Time) string {
@@ -73,16 +62,6 @@ func resetText(at time.Time) string {
 		return ""
 	}
 	return strconv.FormatInt(at.Unix()+wholeSeconds(time.Duration(at.Nanosecond())), 10)
-}
-
-// set makes t the memory behind the headers.
-func (t *rateTexts) set(h http.Header) {
-	if t[0] != "" {
-		h[headerLimit], h[headerRemaining] = t[0:1:1], t[1:2:2]
-	}
-	if t[2] != "" {
-		h[headerReset] = t[2:3:3]
-	}
 }
 
 // resetCache keeps the texts for the ends of the windows that are open.
@@ -94,7 +73,8 @@ type resetTexts struct {
 }
 
 func (c *resetCache) text(w cache.Window, now time.Time) string {
-	texts, hour := c.latest.Load(), cache.SpendAt(now, 0).Hour
+	texts := c.latest.Load()
+	hour := cache.SpendAt(now, 0).Hour
 	if texts == nil || texts.hour != hour {
 		texts = &resetTexts{hour: hour}
 		for each := range texts.of {
@@ -106,72 +86,81 @@ func (c *resetCache) text(w cache.Window, now time.Time) string {
 	return texts.of[w]
 }
 
-// setIETFHeaders follows draft-ietf-httpapi-ratelimit-headers-10.
-func setIETFHeaders(h http.Header, limits []LimitState, now time.Time) {
+// describeIETF follows draft-ietf-httpapi-ratelimit-headers-10.
+func describeIETF(headers *response.Headers, limits []LimitState, now time.Time) {
 	if len(limits) == 0 {
 		return
 	}
-	policies, states := make([]string, len(limits)), make([]string, len(limits))
-	for i, l := range limits {
-		policies[i], states[i] = fmt.Sprintf(`"%s";q=%d`, l.Name, ietfInt(l.Limit)), fmt.Sprintf(`"%s";r=%d`, l.Name, ietfInt(l.Remaining))
+	var policies, states []string
+	for _, l := range limits {
+		policy := fmt.Sprintf(`"%s";q=%d`, l.Name, ietfInt(l.Limit))
+		state := fmt.Sprintf(`"%s";r=%d`, l.Name, ietfInt(l.Remaining))
 		if l.Name == concurrentLimit {
-			policies[i] += `;qu="concurrent-requests"`
+			policy += `;qu="concurrent-requests"`
 		} else if l.Window > 0 {
-			policies[i] += fmt.Sprintf(";w=%d", wholeSeconds(l.Window))
-			states[i] += fmt.Sprintf(";t=%d", wholeSeconds(max(0, l.ResetAt.Sub(now))))
+			policy += fmt.Sprintf(";w=%d", wholeSeconds(l.Window))
+			state += fmt.Sprintf(";t=%d", wholeSeconds(max(0, l.ResetAt.Sub(now))))
 		}
+		policies = append(policies, policy)
+		states = append(states, state)
 	}
-	h[headerIETFRules], h[headerIETF] = []string{strings.Join(policies, ", ")}, []string{strings.Join(states, ", ")}
+	headers.DescribeIETF(strings.Join(policies, ", "), strings.Join(states, ", "))
 }
 
 // ietfInt keeps n within the 15 digits of a structured field's integer.
 func ietfInt(n int64) int64 { return min(n, 999_999_999_999_999) }
 
-func clearRateHeaders(h http.Header) {
-	for _, name := range [...]string{headerLimit, headerRemaining, headerReset, headerIETF, headerIETFRules} {
-		delete(h, name)
-	}
-}
-
-// style is how a guard answers.
+// style is how a guard answers. Its fields follow the options of the same names.
 type style struct {
-	realm     string
-	ietf      bool
-	onRefusal func(http.ResponseWriter, *http.Request, *Result)
+	realm            string
+	onRefusal        func(http.ResponseWriter, *http.Request, *Result)
+	ietfHeaders      bool
+	keepCacheControl bool
+	keepLimitHeaders bool
 }
 
 // within returns s, with what it leaves unset taken from outer.
 func (s style) within(outer *style) style {
-	s.realm, s.ietf = cmp.Or(s.realm, outer.realm), s.ietf || outer.ietf
+	s.realm = cmp.Or(s.realm, outer.realm)
 	if s.onRefusal == nil {
 		s.onRefusal = outer.onRefusal
 	}
+	s.ietfHeaders = s.ietfHeaders || outer.ietfHeaders
+	s.keepCacheControl = s.keepCacheControl || outer.keepCacheControl
+	s.keepLimitHeaders = s.keepLimitHeaders || outer.keepLimitHeaders
 	return s
 }
 
-// announce sets the headers of an admitted request.
-func (s *style) announce(h http.Header, a *admission, texts *rateTexts) {
-	m := a.meter()
-	if quota, w, left := m.scarcest(); quota == 0 { // the usual case, with two of its texts ready
-		texts[0], texts[1], texts[2] = m.plan.limitTexts[w], strconv.FormatInt(left, 10), a.svc.resets.text(w, m.d.Now)
+// describeLimits works out the limit headers of an admitted request.
+func (s *style) describeLimits(headers *response.Headers, r *request) {
+	m := r.meter()
+	if quota, window, left := m.scarcest(); quota == 0 {
+		// The main quota is the usual case, and two of its texts are ready.
+		headers.DescribeLimit(m.plan.limitTexts[window], strconv.FormatInt(left, 10), r.svc.resets.text(window, m.d.Now))
 	} else {
-		*texts = textsOf(new(m.tightest()))
+		describeLimit(headers, new(m.tightest()))
 	}
-	texts.set(h)
-	if s.ietf {
-		setIETFHeaders(h, m.states(), m.now)
+	if s.ietfHeaders {
+		describeIETF(headers, m.states(), m.now)
 	}
 }
 
+// refuse writes the whole response to a refused request.
 func (s *style) refuse(w http.ResponseWriter, r *http.Request, result *Result, now time.Time) {
+	h := w.Header()
 	result.realm = s.realm
-	result.WriteHeaders(w.Header())
-	if s.ietf {
-		setIETFHeaders(w.Header(), result.RateLimit.Limits, now)
+	result.WriteHeaders(h)
+	if s.ietfHeaders {
+		var headers response.Headers
+		describeIETF(&headers, result.RateLimit.Limits, now)
+		headers.SetLimits(h)
 	}
-	if s.onRefusal != nil {
-		s.onRefusal(w, r, result)
+	if s.onRefusal == nil {
+		result.Problem().Write(w)
 		return
 	}
-	result.Problem().Write(w)
+	if !s.keepCacheControl { // or a cache could refuse others with it
+		response.ForbidStoring(h)
+	}
+	s.onRefusal(w, r, result)
 }

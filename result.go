@@ -4,9 +4,77 @@ import (
 	"cmp"
 	"context"
 	"maps"
+	"net/netip"
 	"slices"
-	"sync/atomic"
+	"strings"
+	"time"
 )
+
+// ValidateRequest describes a request that did not come through [Middleware].
+// Its fields mean what the options of the same names do.
+type ValidateRequest struct {
+	Secret string
+
+	// ClientIP is needed by keys that have an allow-list.
+	ClientIP netip.Addr
+
+	Environment Environment  // empty accepts either
+	Require     []Permission // all of these
+	RequireAny  []Permission // and, unless empty, one of these
+	NamedLimits []string
+	Cost        int64 // default 1
+
+	// These go into the usage record, as in [Usage].
+	Endpoint  string
+	Method    string
+	UserAgent string
+
+	// DryRun gives the answer that the request would get, and charges and
+	// records nothing.
+	DryRun bool
+}
+
+// ValidateKey decides on a request and, if it is allowed, charges it. Call
+// [Result.Finish] when the work is done: until then the request holds a
+// concurrency slot and has no usage record. For work that goes on for long, see
+// [Result.Stream].
+//
+// A refusal is a Result. An error means that req is invalid, that ctx ended or
+// that the service could not find out, and says nothing about the key.
+func (s *Service) ValidateKey(ctx context.Context, req ValidateRequest) (*Result, error) {
+	route := route{environment: req.Environment, namedLimits: req.NamedLimits, cost: cmp.Or(req.Cost, 1)}
+	route.requireAll(req.Require)
+	if len(req.RequireAny) > 0 {
+		route.needs = append(route.needs, req.RequireAny)
+	}
+	if err := route.prepare(s.catalog); err != nil {
+		return nil, err
+	}
+	var credentials []string
+	if plain := strings.TrimSpace(req.Secret); plain != "" {
+		credentials = []string{plain}
+	}
+
+	open := new(openResult)
+	r := s.begin(&open.handle)
+	r.addr = req.ClientIP.Unmap().WithZone("")
+	r.dryRun = req.DryRun
+	r.usage.Route = req.Endpoint
+	r.usage.Method = req.Method
+	r.usage.UserAgent = req.UserAgent
+	err := r.admit(ctx, credentials, &route)
+	result := r.result()
+	if result.Allowed && !req.DryRun {
+		result.open = open
+		open.publish(r)
+		return result, nil
+	}
+	open.take().release()
+	if err != nil {
+		return nil, err
+	}
+	return result, nil
+}
 
 // Result is the decision on a request. Changing it changes nothing in the
 // service. It is never nil without an error.
@@ -27,56 +95,76 @@ type Result struct {
 	// RateLimit has the limits that applied to the request, after its charge.
 	RateLimit RateLimit `json:"rateLimit"`
 
-	entry    *loadedKey // nil in a refusal
+	key      *loadedKey // nil in a refusal
 	headline LimitState // for the X-RateLimit headers
 	realm    string
-	open     *openRequest
+	open     *openResult // nil unless it awaits Finish
 }
 
-// openRequest is a request of ValidateKey that awaits Finish.
-type openRequest struct {
-	*admission
-	usage    Usage
-	finished atomic.Bool
+// openResult leads from a Result of ValidateKey to its request.
+type openResult struct {
+	handle
+
+	// Set by Stream, under the handle's lock. Running ends with the stream.
+	running context.Context
+	stop    context.CancelCauseFunc
 }
 
 // unknownKeysLimit names the throttle on addresses that present unknown keys.
 const unknownKeysLimit = "unknown_keys"
 
-func (a *admission) result() *Result {
-	r := &Result{
-		Access:      Access{Allowed: a.reason == "", Reason: a.reason},
-		Permissions: []Permission{}, RateLimit: RateLimit{Limits: []LimitState{}},
+// result describes the request as it stands.
+func (r *request) result() *Result {
+	result := &Result{
+		Access:      Access{Allowed: r.reason == "", Reason: r.reason},
+		Permissions: []Permission{},
+		RateLimit:   RateLimit{Limits: []LimitState{}},
 	}
-	if a.denial != nil {
-		r.Missing, r.RequiredTier = slices.Clone(a.denial.Missing), a.denial.RequiredTier
+	if r.denial != nil {
+		result.Missing = slices.Clone(r.denial.Missing)
+		result.RequiredTier = r.denial.RequiredTier
 	}
-	if a.user != nil {
-		r.User = &User{ID: a.user.ID, Active: a.user.Active, Attributes: maps.Clone(a.user.Attributes)}
+	if r.user != nil {
+		result.User = &User{ID: r.user.ID, Active: r.user.Active, Attributes: maps.Clone(r.user.Attributes)}
 	}
-	if e := a.entry; e != nil {
-		r.Key = e.view(a.start)
-		if r.Allowed {
-			r.entry, r.Permissions = e, slices.Clone(e.effective)
-		}
+	if r.key != nil {
+		result.Key = r.key.view(r.now)
 	}
+	if r.key != nil && result.Allowed {
+		result.key = r.key
+		result.Permissions = slices.Clone(r.key.effective)
+	}
+
+	limit := &result.RateLimit
 	switch {
-	case a.reason == ReasonUnavailable:
-		r.RateLimit.RetryAfter = retryWhenUnavailable
-	case a.reason == ReasonRateLimited && a.entry == nil:
-		r.RateLimit.Exceeded, r.RateLimit.RetryAfter = unknownKeysLimit, a.throttled
-	case a.terms.Quotas != nil:
-		m := a.meter()
-		r.RateLimit.Limits, r.RateLimit.ObserveOnly, r.headline = m.states(), m.plan.observeOnly, m.tightest()
-		if a.decision.Exceeded {
-			limit, wait := a.exceeded()
-			r.RateLimit.Exceeded, r.RateLimit.RetryAfter = limit.Name, wait
-			if !r.Allowed {
-				r.headline = limit
-			}
-		}
+	case r.reason == ReasonUnavailable:
+		limit.RetryAfter = retryWhenUnavailable
+	case r.reason == ReasonRateLimited && r.key == nil:
+		limit.Exceeded = unknownKeysLimit
+		limit.RetryAfter = r.throttled
+	case r.terms.Quotas != nil:
+		r.describeLimits(result)
 	}
-	return r
+	return result
+}
+
+// retryWhenUnavailable is the wait that a 503 suggests.
+const retryWhenUnavailable = time.Second
+
+func (r *request) describeLimits(result *Result) {
+	m := r.meter()
+	result.RateLimit.Limits = m.states()
+	result.RateLimit.ObserveOnly = m.plan.observeOnly
+	result.headline = m.tightest()
+	if !r.decision.Exceeded {
+		return
+	}
+	exceeded, wait := r.exceeded()
+	result.RateLimit.Exceeded = exceeded.Name
+	result.RateLimit.RetryAfter = wait
+	if !result.Allowed {
+		result.headline = exceeded
+	}
 }
 
 // Finish ends a request that [Service.ValidateKey] allowed: it frees the
@@ -91,51 +179,115 @@ func (a *admission) result() *Result {
 //	work()
 //	result.Finish(apikey.Usage{Status: 200})
 func (r *Result) Finish(u Usage) {
-	if r == nil || r.open == nil || r.open.finished.Swap(true) {
+	if r == nil || r.open == nil {
 		return
 	}
-	given := &r.open.usage
-	u.Endpoint, u.Method, u.UserAgent = cmp.Or(u.Endpoint, given.Endpoint), cmp.Or(u.Method, given.Method), cmp.Or(u.UserAgent, given.UserAgent)
-	r.open.finish(new(r.open.svc.recordOf(&u)))
+	req := r.open.take()
+	if req == nil {
+		return
+	}
+	if r.open.stop != nil {
+		defer r.open.stop(nil)
+	}
+	given := req.usage
+	req.usage = req.svc.recordOf(&u)
+	req.usage.Route = cmp.Or(req.usage.Route, given.Route)
+	req.usage.Method = cmp.Or(req.usage.Method, given.Method)
+	req.usage.UserAgent = cmp.Or(req.usage.UserAgent, given.UserAgent)
+	req.usage.Features = given.Features
+	req.usage.Cost = given.Cost
+	req.release()
 }
 
 // Can reports whether the request was allowed and its key has a permission.
-func (r *Result) Can(p Permission) bool { return r.entry != nil && permits(r.entry.effective, p) }
+func (r *Result) Can(p Permission) bool { return r.key != nil && permits(r.key.effective, p) }
 
 // HasFeature reports whether the request was allowed and its key's tier has a
 // feature.
 func (r *Result) HasFeature(name string) bool {
-	return r.entry != nil && slices.Contains(r.entry.tier.Features, name)
+	return r.key != nil && slices.Contains(r.key.tier.Features, name)
 }
 
 // Entitlement returns how much of something the key is entitled to. It is zero
 // if the request was refused.
 func (r *Result) Entitlement(name string) int64 {
-	if r.entry == nil {
+	if r.key == nil {
 		return 0
 	}
-	if own, ok := r.entry.entitled[name]; ok {
+	if own, ok := r.key.entitled[name]; ok {
 		return own
 	}
-	return r.entry.tier.Entitlements[name]
+	return r.key.tier.Entitlements[name]
 }
 
 // resultKey finds a resultSource in a context.
 type resultKey struct{}
 
-// resultSource lets a request pay for a Result only if its handler asks.
+// resultSource is a *Result, or the *handle of an HTTP request. The latter makes
+// a Result or a Key only if its handler asks for one.
 type resultSource interface {
-	snapshot() *Result
-	admittedKey() *Key // nil in a refusal
+	// Each of these gives nil, or false, if the request was refused.
+	currentResult() *Result
+	currentKey() *Key
+	identity() (Identity, bool)
 }
 
-func (r *Result) snapshot() *Result { return r }
-
-func (r *Result) admittedKey() *Key {
+func (r *Result) currentResult() *Result {
 	if r == nil || !r.Allowed {
 		return nil
 	}
+	return r
+}
+
+func (r *Result) currentKey() *Key {
+	if r.currentResult() == nil {
+		return nil
+	}
 	return r.Key
+}
+
+func (r *Result) identity() (Identity, bool) {
+	key := r.currentKey()
+	if key == nil {
+		return Identity{}, false
+	}
+	return Identity{KeyID: key.ID, UserID: key.UserID, Tier: key.Tier, Environment: key.Environment}, true
+}
+
+func (h *handle) currentResult() *Result {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	key := h.admitted.Load()
+	switch {
+	case key == nil:
+		return nil
+	case h.request != nil:
+		return h.request.result()
+	default:
+		return (&request{key: key, user: h.user, now: h.svc.Now()}).result()
+	}
+}
+
+func (h *handle) currentKey() *Key {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	key := h.admitted.Load()
+	switch {
+	case key == nil:
+		return nil
+	case h.request != nil:
+		return key.view(h.request.now)
+	default:
+		return key.view(h.svc.Now())
+	}
+}
+
+func (h *handle) identity() (Identity, bool) {
+	key := h.admitted.Load()
+	if key == nil {
+		return Identity{}, false
+	}
+	return Identity{KeyID: key.account.KeyID, UserID: key.account.UserID, Tier: key.tierName, Environment: key.environment}, true
 }
 
 // NewContext returns a context that carries r, as that of a request behind
@@ -144,22 +296,38 @@ func NewContext(ctx context.Context, r *Result) context.Context {
 	return context.WithValue(ctx, resultKey{}, r)
 }
 
-// ResultFromContext returns the decision that admitted the request. Once an
-// HTTP request has ended, its RateLimit is empty.
-func ResultFromContext(ctx context.Context) (*Result, bool) {
+// Identity says who is calling.
+type Identity struct {
+	KeyID       string      `json:"keyId"`
+	UserID      string      `json:"userId"`
+	Tier        string      `json:"tier"`
+	Environment Environment `json:"environment"`
+}
+
+// IdentityFromContext returns who the request was admitted for. It allocates
+// nothing, so prefer it to [FromContext] where it is enough.
+func IdentityFromContext(ctx context.Context) (Identity, bool) {
 	if source, ok := ctx.Value(resultKey{}).(resultSource); ok {
-		if r := source.snapshot(); r != nil && r.Allowed {
-			return r, true
-		}
+		return source.identity()
 	}
-	return nil, false
+	return Identity{}, false
 }
 
 // FromContext returns the key that the request was admitted with.
 func FromContext(ctx context.Context) (*Key, bool) {
 	if source, ok := ctx.Value(resultKey{}).(resultSource); ok {
-		key := source.admittedKey()
+		key := source.currentKey()
 		return key, key != nil
+	}
+	return nil, false
+}
+
+// ResultFromContext returns the decision that admitted the request. Once an
+// HTTP request has ended, its RateLimit is empty.
+func ResultFromContext(ctx context.Context) (*Result, bool) {
+	if source, ok := ctx.Value(resultKey{}).(resultSource); ok {
+		result := source.currentResult()
+		return result, result != nil
 	}
 	return nil, false
 }

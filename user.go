@@ -34,42 +34,61 @@ type User struct {
 // InvalidateUser makes every node ask [Users] about a user again, as promptly
 // as a revocation takes effect.
 func (s *Service) InvalidateUser(ctx context.Context, userID string) error {
-	_, err := s.changeUser(ctx, userID, unrevoked, func(d *draft) { d.audit.Kind, d.force = AuditUserInvalidated, true })
+	_, err := s.changeUser(ctx, userID, unrevoked, func(d *draft) {
+		d.audit.Kind = AuditUserInvalidated
+		d.force = true // the write puts the key in the change feed
+	})
 	return err
 }
 
-// userCache belongs to one entry of the key table, and so is dropped with it.
+// userCache belongs to one loaded key, and so is dropped when that changes.
 type userCache struct {
-	asking sync.Mutex
+	asking sync.Mutex // held while Users is asked
 	answer atomic.Pointer[userAnswer]
 }
 
 type userAnswer struct {
-	user     User
-	err      error
-	askedAt  time.Time
-	answered time.Time
+	user       User
+	err        error
+	askedAt    time.Time
+	answeredAt time.Time
+}
+
+// fresh returns the user if Users named them less than ttl ago.
+func (c *userCache) fresh(ttl time.Duration) *User {
+	answer := c.answer.Load()
+	if answer == nil || answer.err != nil || time.Since(answer.askedAt) >= ttl {
+		return nil
+	}
+	return &answer.user
 }
 
 // lookUpUser asks Users once, however many requests wait for the answer.
-func (s *Service) lookUpUser(ctx context.Context, e *loadedKey) (*User, error) {
-	if a := e.user.answer.Load(); a != nil && a.err == nil && time.Since(a.askedAt) < s.cfg.UserCacheTTL {
-		return &a.user, nil
+func (s *Service) lookUpUser(ctx context.Context, key *loadedKey) (*User, error) {
+	if user := key.user.fresh(s.cfg.UserCacheTTL); user != nil {
+		return user, nil
 	}
 	arrived := time.Now()
-	e.user.asking.Lock()
-	defer e.user.asking.Unlock()
-	a := e.user.answer.Load()
-	if a == nil || !a.answered.After(arrived) && (a.err != nil || time.Since(a.askedAt) >= s.cfg.UserCacheTTL) {
+	key.user.asking.Lock()
+	defer key.user.asking.Unlock()
+
+	if user := key.user.fresh(s.cfg.UserCacheTTL); user != nil {
+		return user, nil
+	}
+	// An answer that came during the wait for the lock serves, even an error.
+	answer := key.user.answer.Load()
+	if answer == nil || answer.answeredAt.Before(arrived) {
 		// Others wait for this answer, so it must not fail with this request.
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), s.cfg.StoreTimeout)
 		defer cancel()
-		a = &userAnswer{askedAt: time.Now()}
-		a.user, a.err = s.askUsers(ctx, e.account.UserID)
-		a.user.ID, a.user.Attributes, a.answered = e.account.UserID, maps.Clone(a.user.Attributes), time.Now()
-		e.user.answer.Store(a)
+		answer = &userAnswer{askedAt: time.Now()}
+		answer.user, answer.err = s.askUsers(ctx, key.account.UserID)
+		answer.user.ID = key.account.UserID
+		answer.user.Attributes = maps.Clone(answer.user.Attributes)
+		answer.answeredAt = time.Now()
+		key.user.answer.Store(answer)
 	}
-	return &a.user, failed("look up the user", a.err)
+	return &answer.user, failed("look up the user", answer.err)
 }
 
 // askUsers takes a panic for an error, so that the request is neither billed

@@ -13,8 +13,8 @@ const MaxCredentials = 8
 
 // Extractor finds the credentials in a request. The zero value finds none.
 type Extractor struct {
-	// Bearer reads "Authorization: Bearer", and an Authorization header that
-	// is a bare token.
+	// Bearer reads the Authorization header, with the scheme Bearer or Token or
+	// with none.
 	Bearer bool
 
 	// Basic reads both the user name and the password of Basic authentication.
@@ -60,24 +60,31 @@ func (e *Extractor) Append(found []string, r *http.Request) []string {
 	return found
 }
 
+// appendList appends the credentials in one value of a header.
 func appendList(found []string, list string) []string {
 	for more := true; more; {
-		item := list
-		comma := strings.IndexByte(list, ',')
-		if more = comma >= 0; more {
-			item, list = list[:comma], list[comma+1:]
+		var item string
+		item, list, more = strings.Cut(list, ",")
+		if credential, ok := withoutScheme(trimSpace(item)); ok {
+			found = appendDistinct(found, credential)
 		}
-		item = trimSpace(item)
-		const scheme = "Bearer"
-		switch n := len(scheme); {
-		case len(item) >= n && (len(item) == n || isSpace(item[n])) && (item[:n] == scheme || strings.EqualFold(item[:n], scheme)):
-			item = item[n:]
-		case strings.IndexByte(item, ' ') >= 0 || strings.Contains(item, `="`):
-			continue // another scheme, or one of its parameters
-		}
-		found = appendDistinct(found, item)
 	}
 	return found
+}
+
+// withoutScheme returns the credential in an item of a header. It reports false
+// if the item belongs to another scheme.
+func withoutScheme(item string) (credential string, ok bool) {
+	for _, scheme := range [...]string{"Bearer", "Token"} {
+		n := len(scheme)
+		isWord := len(item) == n || (len(item) > n && isSpace(item[n]))
+		if isWord && (item[:n] == scheme || strings.EqualFold(item[:n], scheme)) {
+			return item[n:], true
+		}
+	}
+	otherScheme := strings.IndexByte(item, ' ') >= 0
+	parameter := strings.Contains(item, `="`)
+	return item, !otherScheme && !parameter
 }
 
 func appendDistinct(found []string, credential string) []string {

@@ -42,7 +42,9 @@ func (p Problem) Write(w http.ResponseWriter) {
 	h := w.Header()
 	delete(h, "Content-Length")
 	values := []string{"application/problem+json", "no-store", "nosniff"} // one allocation, as floods are refused here
-	h["Content-Type"], h["Cache-Control"], h["X-Content-Type-Options"] = values[0:1:1], values[1:2:2], values[2:3:3]
+	h["Content-Type"] = values[0:1:1]
+	h["Cache-Control"] = values[1:2:2]
+	h["X-Content-Type-Options"] = values[2:3:3]
 	w.WriteHeader(p.Status)
 	_ = json.NewEncoder(w).Encode(p) // fails only if the client has gone
 }

@@ -39,7 +39,8 @@ type Client struct {
 // from the peer. What lies beyond it was written by the client, and is ignored.
 func (p *Proxies) Client(r *http.Request) Client {
 	peer := ParseAddr(r.RemoteAddr)
-	if trusted := p.trusts(peer) || p.TrustLocal && !peer.IsValid(); !trusted {
+	trustedLocal := p.TrustLocal && !peer.IsValid()
+	if !trustedLocal && !p.trusts(peer) {
 		return Client{Addr: peer}
 	}
 	name := p.header(r)
@@ -54,7 +55,8 @@ func (p *Proxies) Client(r *http.Request) Client {
 			if name == "Forwarded" {
 				hop = parameter(hop, "for")
 			}
-			if client.Addr = ParseAddr(hop); !p.trusts(client.Addr) {
+			client.Addr = ParseAddr(hop)
+			if !p.trusts(client.Addr) {
 				return client
 			}
 		}
@@ -143,7 +145,7 @@ func ParseAddr(s string) netip.Addr {
 	}
 	if s[0] == '[' {
 		host, port, closed := strings.Cut(s[1:], "]")
-		if !closed || port != "" && port[0] != ':' {
+		if !closed || (port != "" && !strings.HasPrefix(port, ":")) {
 			return netip.Addr{}
 		}
 		s = host
@@ -170,10 +172,15 @@ func parseIPv4Port(s string) (netip.Addr, bool) {
 		for ; at < len(s) && at < start+3 && s[at]-'0' <= 9; at++ {
 			n = n*10 + int(s[at]-'0')
 		}
-		if at == start || at == len(s) || s[at] != end || n > 255 || s[start] == '0' && at > start+1 {
+		if at == start || at == len(s) || s[at] != end {
 			return netip.Addr{}, false
 		}
-		octets[i], at = byte(n), at+1
+		leadingZero := s[start] == '0' && at > start+1
+		if n > 255 || leadingZero {
+			return netip.Addr{}, false
+		}
+		octets[i] = byte(n)
+		at++
 	}
 	return netip.AddrFrom4(octets), true
 }

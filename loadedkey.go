@@ -3,9 +3,11 @@ package apikey
 import (
 	"context"
 	"errors"
+	"log/slog"
 	"net/netip"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/apikey/apikey/cache"
@@ -19,7 +21,7 @@ import (
 )
 
 // loadedKey is a key as the key table holds it for one secret, with all that a
-// request needs worked out. Only hint, account and user change.
+// request needs worked out. Only hint, account, user and hasCompany change.
 //
 // With many keys in use, a request spends most of its time waiting for memory.
 // So what it reads comes first, and is small.
@@ -31,7 +33,7 @@ type loadedKey struct {
 	restricted bool           // it has an allow-list
 	foreign    bool           // the secret lacks the form of ours
 
-	subject string // whose allowance the key draws on
+	subject string // whose limits the key draws on
 	hint    cache.Hint
 	account ledger.Account
 
@@ -39,6 +41,10 @@ type loadedKey struct {
 	allowed []netip.Prefix
 	packed  record.Packed
 	user    userCache
+
+	// hasCompany says that the key's clients also send credentials that are
+	// meant for another system.
+	hasCompany atomic.Bool
 }
 
 // grant is what a key may do. It never changes, and keys that are alike share one.
@@ -60,7 +66,8 @@ func (c *catalog) grantOf(k *record.Key) *grant {
 	if t == nil {
 		return g
 	}
-	g.plan, g.effective = t.plan, intersect(c.granted(k), t.Permissions)
+	g.plan = t.plan
+	g.effective = intersect(c.granted(k), t.Permissions)
 	if t.Shared {
 		g.pool = t.Name
 	}
@@ -78,29 +85,35 @@ func (c *catalog) grantOf(k *record.Key) *grant {
 	return g
 }
 
-// fill makes a zero entry that of k.
-func (e *loadedKey) fill(c *catalog, k *record.Key, use record.Use) *loadedKey {
-	e.state, _ = k.State()
-	e.grant, e.expires, e.inService, e.restricted = c.grantOf(k), record.At(k.ExpiresAt), e.state == record.Active, len(k.AllowedIPs) > 0
-	e.account.KeyID, e.account.UserID, e.account.Generation = k.ID, k.UserID, k.Generation
-	e.subject, e.packed = k.ID, record.Pack(k, use)
-	if e.pool != "" {
-		e.subject = e.pool + poolSeparator + k.UserID
+// fill makes a zero loadedKey that of k.
+func (key *loadedKey) fill(c *catalog, k *record.Key, use record.Use) *loadedKey {
+	key.state, _ = k.State()
+	key.grant = c.grantOf(k)
+	key.expires = record.At(k.ExpiresAt)
+	key.inService = key.state == record.Active
+	key.restricted = len(k.AllowedIPs) > 0
+	key.account.KeyID = k.ID
+	key.account.UserID = k.UserID
+	key.account.Generation = k.Generation
+	key.packed = record.Pack(k, use)
+	key.subject = k.ID
+	if key.pool != "" {
+		key.subject = key.pool + poolSeparator + k.UserID
 	}
 	for _, allowed := range k.AllowedIPs {
 		prefix, _ := middleware.ParsePrefix(allowed) // an invalid one would match nothing
-		e.allowed = append(e.allowed, prefix)
+		key.allowed = append(key.allowed, prefix)
 	}
-	return e
+	return key
 }
 
-func (e *loadedKey) name() string {
-	k, _ := e.packed.Unpack()
+func (key *loadedKey) name() string {
+	k, _ := key.packed.Unpack()
 	return k.Name
 }
 
-func (e *loadedKey) view(now time.Time) *Key {
-	k, use := e.packed.Unpack()
+func (key *loadedKey) view(now time.Time) *Key {
+	k, use := key.packed.Unpack()
 	return view(&k, use, now)
 }
 
@@ -108,15 +121,15 @@ func (e *loadedKey) view(now time.Time) *Key {
 const poolSeparator = "\x00"
 
 // standing returns the reason why the key is out of service, if it is.
-func (e *loadedKey) standing(now time.Time) Reason {
-	if e.inService && !e.expires.Reached(now) {
+func (key *loadedKey) standing(now time.Time) Reason {
+	if key.inService && !key.expires.Reached(now) {
 		return ""
 	}
-	return statusReasons[statusAt(e.state, e.expires.Time(), now)]
+	return statusReasons[statusAt(key.state, key.expires.Time(), now)]
 }
 
-func (e *loadedKey) allows(addr netip.Addr) bool {
-	return !e.restricted || slices.ContainsFunc(e.allowed, func(p netip.Prefix) bool { return p.Contains(addr) })
+func (key *loadedKey) allows(addr netip.Addr) bool {
+	return !key.restricted || slices.ContainsFunc(key.allowed, func(p netip.Prefix) bool { return p.Contains(addr) })
 }
 
 func (s *Service) loadKeyByID(ctx context.Context, id string) (*loadedKey, error) {
@@ -131,11 +144,16 @@ func (s *Service) loadKeyByID(ctx context.Context, id string) (*loadedKey, error
 	return new(loadedKey).fill(s.catalog, k, use), nil
 }
 
+// wellFormed reports whether a key could have this secret.
+func (s *Service) wellFormed(plain string) bool {
+	return secret.Valid(plain) || secret.Importable(plain, s.cfg.ImportedPrefixes)
+}
+
 func (s *Service) openTable(ctx context.Context) (*keytable.Table[loadedKey], error) {
 	ctx, cancel := context.WithTimeout(ctx, s.callTimeout())
 	defer cancel()
 	return keytable.Open(ctx, keytable.Config[loadedKey]{
-		Load: s.loadEntry,
+		Load: s.loadKey,
 		Changes: func(ctx context.Context, cursor string) (store.Changes, error) {
 			changes, err := s.cfg.Store.Changes(ctx, cursor)
 			return changes, s.countFault(err)
@@ -144,9 +162,9 @@ func (s *Service) openTable(ctx context.Context) (*keytable.Table[loadedKey], er
 	})
 }
 
-// loadEntry reads the key that a secret opens, or opened in a grace period. It
+// loadKey reads the key that a secret opens, or opened in a grace period. It
 // returns an empty ID if there is none.
-func (s *Service) loadEntry(ctx context.Context, plain string, e *loadedKey) (id string, err error) {
+func (s *Service) loadKey(ctx context.Context, plain string, key *loadedKey) (id string, err error) {
 	hashes := s.hasher.Candidates(plain)
 	found, err := s.cfg.Store.Keys(ctx, store.KeyFilter{Hashes: hashes})
 	if err != nil {
@@ -158,8 +176,9 @@ func (s *Service) loadEntry(ctx context.Context, plain string, e *loadedKey) (id
 			return "", err
 		}
 		if match, ok := k.Find(hashes); ok {
-			e.fill(s.catalog, k, use)
-			e.retires, e.foreign = match.Until, !secret.Valid(plain)
+			key.fill(s.catalog, k, use)
+			key.retires = match.Until
+			key.foreign = !secret.Valid(plain)
 			return k.ID, nil
 		}
 	}
@@ -170,6 +189,9 @@ func (s *Service) loadEntry(ctx context.Context, plain string, e *loadedKey) (id
 type cacheHost struct{ *Service }
 
 func (h cacheHost) Notice() { h.table.Wake() }
+
+// Logger is where the cache reports its faults.
+func (h cacheHost) Logger() *slog.Logger { return h.cfg.Logger }
 
 // Restore makes one read for all who ask about a subject at once.
 func (h cacheHost) Restore(ctx context.Context, subject string) (map[string]cache.Spend, error) {
@@ -218,12 +240,12 @@ func (s *Service) restore(ctx context.Context, subject string) (rollup.Spends, e
 	if err := s.table.Limited(ctx, read); err != nil {
 		return nil, err
 	}
-	return spentFrom(pool, keys)
+	return spentFrom(pool, keys, s.Now())
 }
 
 // spentFrom sums what the keys have drawn from a pool, or from their own
 // allowances if pool is empty.
-func spentFrom(pool string, keys []store.Key) (rollup.Spends, error) {
+func spentFrom(pool string, keys []store.Key, now time.Time) (rollup.Spends, error) {
 	var sum rollup.Spends
 	for i := range keys {
 		totals, err := rollup.DecodeTotals(keys[i].Totals)
@@ -232,6 +254,7 @@ func spentFrom(pool string, keys []store.Key) (rollup.Spends, error) {
 		}
 		for _, spend := range totals.Spends {
 			if spend.Pool == pool {
+				spend.SetBack(now) // in case it was stored by a clock that was ahead
 				sum.Add(pool, spend.Name, spend.Spend)
 			}
 		}
