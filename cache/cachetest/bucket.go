@@ -7,7 +7,8 @@ import (
 )
 
 func bucketRefills(f *fleet) {
-	a, b, c := f.node(), f.node(), f.request(cache.Amounts{})
+	a, b := f.node(), f.node()
+	c := f.request(cache.Amounts{})
 	c.Bucket = cache.Bucket{Capacity: 3, Rate: 5}
 	a.refuse(costing(c, 4))
 	equal(f, "tokens", tokens(a.admit(costing(c, 2))), 1)
@@ -36,7 +37,8 @@ func reshapedBucketLacksAsMany(f *fleet) {
 }
 
 func coolOff(f *fleet) {
-	a, b, c := f.node(), f.node(), f.request(all(2))
+	a, b := f.node(), f.node()
+	c := f.request(all(2))
 	c.Bucket = cache.Bucket{Capacity: 1, Rate: 1, Block: 10 * time.Second}
 	a.admit(c)
 	equal(f, "cool-off", a.refuse(c).Blocked, 10*time.Second)

@@ -4,10 +4,13 @@
 //		cachetest.Run(t, func(t *testing.T) cachetest.Cache { return mycache.New(addr) })
 //	}
 //
+// [Run] checks what every cache must do. Each optional ability has a suite of its
+// own: [RunClocks], [RunMeters], [RunForgetter] and [RunRefiller].
+//
 // Where two nodes must agree at once, the suite stays within 1,000 of a quota.
 // Further from its limits, a cache may let its nodes spend shares by themselves.
 //
-// The suite cannot make a cache forget a subject. If yours uses [cache.Hint],
+// Run cannot make a cache forget a subject. If yours uses [cache.Hint],
 // test that a hint from before then is not trusted.
 package cachetest
 
@@ -30,10 +33,7 @@ type Cache interface {
 // the others. A cache for a single process returns the same value every time.
 // The state need not be empty, since every subtest makes up its own subjects.
 func Run(t *testing.T, newNode func(t *testing.T) Cache) {
-	for _, test := range []struct {
-		name string
-		run  func(*fleet)
-	}{
+	runAll(t, newNode, []subtest{
 		{"EachWindowLimitsAndEnds", eachWindowLimitsAndEnds},
 		{"UnlimitedWindowsCount", unlimitedWindowsCount},
 		{"AllLimitsOrNone", allLimitsOrNone},
@@ -60,7 +60,16 @@ func Run(t *testing.T, newNode func(t *testing.T) Cache) {
 		{"NoticesReachEveryHost", noticesReachEveryHost},
 		{"DetachKeepsCountsAndReattaches", detachKeepsCountsAndReattaches},
 		{"MatchesModel", matchesModel},
-	} {
+	})
+}
+
+type subtest struct {
+	name string
+	run  func(*fleet)
+}
+
+func runAll(t *testing.T, newNode func(t *testing.T) Cache, tests []subtest) {
+	for _, test := range tests {
 		t.Run(test.name, func(t *testing.T) { test.run(newFleet(t, newNode)) })
 	}
 }

@@ -10,7 +10,8 @@ import (
 )
 
 func slotsAreShared(f *fleet) {
-	a, b, c := f.node(), f.node(), f.request(all(100))
+	a, b := f.node(), f.node()
+	c := f.request(all(100))
 	equal(f, "in flight without a cap", a.admit(c).InFlight, 0)
 	c.Concurrent = 2
 	first, second := a.admit(c), b.admit(costing(c, 5))
@@ -52,7 +53,8 @@ func requestWaitsForSlot(f *fleet) {
 }
 
 func refund(f *fleet) {
-	a, b, c := f.node(), f.node(), costing(f.request(all(5)), 3)
+	a, b := f.node(), f.node()
+	c := costing(f.request(all(5)), 3)
 	c.Quotas = append(c.Quotas, cache.Quota{Name: "ai", Limits: all(3)})
 	c.Bucket, c.Concurrent = cache.Bucket{Capacity: 4, Rate: 1}, 5
 	hold := a.admit(c).Hold
@@ -84,7 +86,9 @@ func refundSkipsEndedWindows(f *fleet) {
 func parallelChargesAreExact(f *fleet) {
 	const limit = 100
 	nodes := []*node{f.node(), f.node(), f.node()}
-	quota, bucket, slots := f.request(all(limit)), f.request(all(999)), f.request(all(999))
+	quota := f.request(all(limit))
+	bucket := f.request(all(999))
+	slots := f.request(all(999))
 	bucket.Subject, bucket.Bucket = f.subject+"bucket", cache.Bucket{Capacity: limit, Rate: 1}
 	slots.Subject, slots.Concurrent = f.subject+"slots", limit
 
@@ -117,7 +121,8 @@ func parallelChargesAreExact(f *fleet) {
 }
 
 func cancelledChargesLeaveNothing(f *fleet) {
-	a, b, c := f.node(), f.node(), f.request(all(999))
+	a, b := f.node(), f.node()
+	c := f.request(all(999))
 	c.Concurrent = 999
 	var admitted atomic.Int64
 	var callers sync.WaitGroup

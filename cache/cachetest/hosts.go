@@ -10,7 +10,8 @@ import (
 func startsFromStoredUsage(f *fleet) {
 	f.store.Add(f.subject, "", cache.SpendAt(start.Add(-time.Hour), 90))
 	f.store.Add(f.subject, "ai", cache.SpendAt(start, 4))
-	a, b, c := f.node(), f.node(), f.request(all(100))
+	a, b := f.node(), f.node()
+	c := f.request(all(100))
 	equal(f, "use", a.admit(c).Used[0].Used, cache.Amounts{1, 91, 91, 91})
 
 	// Counters that the cache has are not restored again.

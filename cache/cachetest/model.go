@@ -15,7 +15,7 @@ import (
 // arithmetic with package cache.
 type model struct {
 	now      time.Time
-	admitted []*admission
+	admitted []*admittedRequest
 
 	missing      float64 // tokens, at now
 	rate         float64
@@ -23,7 +23,7 @@ type model struct {
 	inFlight     int64
 }
 
-type admission struct {
+type admittedRequest struct {
 	cache.Charge // with the Now of its decision
 	tokens       float64
 	refunded     bool
@@ -75,15 +75,18 @@ func (m *model) charge(c cache.Charge) cache.Decision {
 	}
 
 	lacksTokens := c.Bucket.Capacity > 0 && d.Tokens+1e-6 < float64(c.Cost)
-	exceeded := lacksTokens || d.Blocked > 0 || c.Concurrent > 0 && m.inFlight >= c.Concurrent
+	lacksSlot := c.Concurrent > 0 && m.inFlight >= c.Concurrent
+	exceeded := lacksTokens || d.Blocked > 0 || lacksSlot
 	for i, q := range c.Quotas {
 		for w, limit := range q.Limits {
-			exceeded = exceeded || limit > 0 && d.Used[i].Used[w]+c.Cost > limit
+			if limit > 0 && d.Used[i].Used[w]+c.Cost > limit {
+				exceeded = true
+			}
 		}
 	}
 	admitted := !exceeded || c.Observe
 	if admitted {
-		a := &admission{Charge: at(c, m.now)}
+		a := &admittedRequest{Charge: at(c, m.now)}
 		if c.Bucket.Capacity > 0 && !lacksTokens {
 			a.tokens = float64(c.Cost)
 		}
@@ -100,7 +103,7 @@ func (m *model) charge(c cache.Charge) cache.Decision {
 }
 
 // finish ends a request in both the model and the cache.
-func (m *model) finish(a *admission, refund bool) {
+func (m *model) finish(a *admittedRequest, refund bool) {
 	if refund {
 		a.refunded, m.missing = true, max(0, m.missing-a.tokens)
 		a.hold.Refund(&a.Charge)
@@ -117,7 +120,7 @@ func matchesModel(f *fleet) {
 		day, _ := time.Parse(time.DateOnly, from)
 		g := timeline{Rand: rand.New(rand.NewPCG(uint64(seed), 0)), now: day.Add(23*time.Hour + 59*time.Minute)}
 		var m model
-		var open []*admission
+		var open []*admittedRequest
 		for step := range 200 {
 			c := g.next(fmt.Sprint(f.subject, seed))
 			got, want := n.charge(c), m.charge(c)
@@ -171,7 +174,9 @@ func (g *timeline) next(subject string) cache.Charge {
 		g.changeLimits()
 	}
 	c := g.limits
-	c.Subject, c.Now, c.Cost = subject, g.now, pick[int64](g, 0, 1, 1, 1, 1, 2, 5)
+	c.Subject = subject
+	c.Now = g.now
+	c.Cost = pick[int64](g, 0, 1, 1, 1, 1, 2, 5)
 	c.Quotas = slices.DeleteFunc(slices.Clone(c.Quotas), func(q cache.Quota) bool { return q.Name != "" && g.IntN(3) > 0 })
 	return c
 }

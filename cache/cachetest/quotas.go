@@ -128,7 +128,9 @@ func readingChangesNothing(f *fleet) {
 
 func observeAdmitsAndCounts(f *fleet) {
 	n, c := f.node(), costing(f.request(all(2)), 2)
-	c.Bucket, c.Concurrent, c.Observe = cache.Bucket{Capacity: 3, Rate: 1, Block: time.Hour}, 1, true
+	c.Bucket = cache.Bucket{Capacity: 3, Rate: 1, Block: time.Hour}
+	c.Concurrent = 1
+	c.Observe = true
 	defer n.admit(c).Hold.Release()
 
 	d := n.charge(c)
@@ -201,7 +203,8 @@ func argumentsStayTheCallers(f *fleet) {
 }
 
 func hintsCannotMislead(f *fleet) {
-	a, b, c := f.node(), f.node(), f.request(all(4))
+	a, b := f.node(), f.node()
+	c := f.request(all(4))
 	c.Hint = new(cache.Hint)
 	cache.StoreHint(c.Hint, new("the state of some other cache"))
 	a.admit(c)

@@ -1,6 +1,7 @@
 package memory_test
 
 import (
+	"strconv"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -13,7 +14,58 @@ import (
 
 func TestConformance(t *testing.T) {
 	m := memory.New()
-	cachetest.Run(t, func(*testing.T) cachetest.Cache { return m })
+	newNode := func(*testing.T) cachetest.Cache { return m }
+	cachetest.Run(t, newNode)
+	cachetest.RunClocks(t, newNode)
+	cachetest.RunMeters(t, newNode)
+	cachetest.RunForgetter(t, newNode)
+	cachetest.RunRefiller(t, newNode)
+}
+
+func TestForgetsSoonerWhenCrowded(t *testing.T) {
+	const roomyUntil, excess = 100_000, 10
+	synctest.Test(t, func(t *testing.T) {
+		var store hosttest.Store
+		m := attach(t, &store)
+		chargeAll := func() {
+			c := cache.Charge{Now: time.Now(), Cost: 1, Quotas: []cache.Quota{{}}}
+			var d cache.Decision
+			for i := range roomyUntil + excess {
+				c.Subject = strconv.Itoa(i)
+				if err := m.Charge(t.Context(), &c, &d); err != nil {
+					t.Fatal(err)
+				}
+			}
+		}
+		chargeAll()
+		time.Sleep(cache.ForgetAfter + 2*time.Minute)
+		chargeAll()
+		if again := store.Restores() - roomyUntil - excess; again != excess {
+			t.Errorf("%d subjects were forgotten, want %d", again, excess)
+		}
+	})
+}
+
+func TestSettlementReachesARestoredSubject(t *testing.T) {
+	m := attach(t, new(hosttest.Store))
+	c := cache.MeterCharge{Subject: "key", Now: time.Now(), Draws: []cache.Draw{{Name: "tokens", Amount: 5, Hold: true}}}
+	charge := func(read bool) *cache.MeterDecision {
+		c.Read = read
+		var d cache.MeterDecision
+		if err := m.ChargeMeters(t.Context(), &c, &d); err != nil {
+			t.Fatal(err)
+		}
+		return &d
+	}
+	old := charge(false)
+	if err := m.Forget(t.Context(), "key"); err != nil {
+		t.Fatal(err)
+	}
+	charge(false)
+	old.Hold.Settle(&c, old, &cache.Settlement{Now: c.Now, Units: []cache.Units{{Spent: 3, Released: 5}}})
+	if got := charge(true).Counters[0]; got.Used[cache.Lifetime] != 3 || got.Held[cache.Lifetime] != 5 {
+		t.Errorf("the counter is %+v, want 3 used and the later request's 5 held", got)
+	}
 }
 
 func attach(tb testing.TB, store *hosttest.Store) *memory.Cache {

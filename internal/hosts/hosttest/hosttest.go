@@ -14,6 +14,7 @@ import (
 type Store struct {
 	mu       sync.Mutex
 	spends   map[string]map[string]cache.Spend
+	counts   map[string]map[string]cache.Count
 	err      error
 	restores int
 }
