@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
+	"os"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -99,6 +100,20 @@ func (pg *Postgres) Run(program string, args ...string) error {
 		return fmt.Errorf("%s: %w\n%s", program, err, out)
 	}
 	return nil
+}
+
+// CrashBackend kills one of the server's own processes, whose ID is from
+// pg_backend_pid, and waits until the server has recovered.
+func (pg *Postgres) CrashBackend(pid int) error {
+	backend, err := os.FindProcess(pid)
+	if err != nil {
+		return err
+	}
+	earlier := len(pg.Log())
+	if err := backend.Kill(); err != nil {
+		return err
+	}
+	return await("recovery", func() (bool, error) { return strings.Contains(pg.Log()[earlier:], pg.ready), nil })
 }
 
 // DSN returns the URL by which a superuser reaches the default database.

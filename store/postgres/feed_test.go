@@ -2,10 +2,12 @@ package postgres
 
 import (
 	"database/sql"
+	"fmt"
 	"slices"
 	"testing"
 	"time"
 
+	"github.com/apikey/apikey/internal/sqlstore"
 	"github.com/apikey/apikey/internal/testserver"
 	"github.com/apikey/apikey/store"
 )
@@ -99,6 +101,9 @@ func TestFeedIsTrimmedAndOldCursorsReset(t *testing.T) {
 
 	old.readAt -= (2 * time.Hour).Microseconds()
 	execute(t, db, "UPDATE apikey_changes SET written_at = written_at - 2 * 3600e6")
+	aged, _ := parseCursor(cursor)
+	aged.headAt -= (2 * time.Hour).Microseconds()
+	cursor = aged.String()
 	must(t, addKey(t.Context(), s, "new"))
 	_, err := s.Prune(t.Context(), store.Cutoffs{}, 100)
 	must(t, err)
@@ -108,4 +113,83 @@ func TestFeedIsTrimmedAndOldCursorsReset(t *testing.T) {
 	}
 	wantReset(t, s, old.String())
 	wantChanges(t, s, cursor, "new")
+}
+
+// The restored row makes a transaction that is still running look like the head.
+func TestFeedAfterARestoredRowMeetsItsID(t *testing.T) {
+	t.Parallel()
+	for name, restoredKey := range map[string]string{"another key": "other", "the same key": "k"} {
+		t.Run(name, func(t *testing.T) {
+			ctx, dsn := t.Context(), testserver.Database(t)
+			s, db := open(t, dsn), connect(t, dsn)
+			cursor := wantReset(t, s, "")
+			must(t, s.db.Transact(ctx, sqlstore.Durable, func(tx sqlstore.Tx) error {
+				xid, err := sqlstore.SelectOne[string](ctx, tx, "SELECT pg_current_xact_id()::text")
+				must(t, err)
+				execute(t, db, "INSERT INTO apikey_changes VALUES ('"+xid+"', 0, '"+restoredKey+"')")
+				cursor = changes(t, s, cursor).Cursor
+				return tx.Publish(ctx, []string{"k"})
+			}))
+			_, err := s.Prune(ctx, store.Cutoffs{}, 100)
+			must(t, err)
+			wantChanges(t, s, cursor, "k")
+		})
+	}
+}
+
+func TestFeedAfterADumpIsRestoredToANewServer(t *testing.T) {
+	t.Parallel()
+	ctx, source := t.Context(), testserver.Database(t)
+	old := open(t, source)
+	must(t, addKey(ctx, old, "k"))
+	cursor := wantReset(t, old, "")
+
+	pg := testserver.NewPostgres(t, testserver.PostgresOptions{})
+	must(t, pg.Run("pg_dump", "--format=custom", "--table=apikey_*", "--file=keys.dump", source))
+	must(t, pg.Run("pg_restore", "--single-transaction", "--no-owner", "--dbname="+pg.DSN(), "keys.dump"))
+	s := open(t, pg.DSN(), WithoutMigration())
+	must(t, findKey(ctx, s, "k"))
+	cursor = wantReset(t, s, cursor)
+
+	must(t, addKey(ctx, s, "next"))
+	if got := changes(t, s, cursor); !slices.Contains(got.KeyIDs, "next") {
+		t.Errorf("got %+v, want the change after the restore", got)
+	}
+}
+
+// A commit that had not reached the disk is lost, and its ID is given out again.
+func TestFeedAfterABackendCrashes(t *testing.T) {
+	t.Parallel()
+	pg := testserver.NewPostgres(t, testserver.PostgresOptions{
+		Settings: []string{"synchronous_commit=off", "wal_writer_delay=10s", "autovacuum=off"},
+	})
+	s, db := open(t, pg.DSN()), connect(t, pg.DSN())
+	db.SetMaxOpenConns(1)
+	cursor := wantReset(t, s, "")
+	// An idle WAL writer wakes for a commit, so some tries reach the disk in time.
+	for try := 0; ; try++ {
+		id := fmt.Sprint("lost", try)
+		for range 3 {
+			execute(t, db, "INSERT INTO apikey_changes VALUES (pg_current_xact_id(), "+now+", '"+id+"')")
+		}
+		cursor = changes(t, s, cursor).Cursor
+		var backend int
+		must(t, db.QueryRow("SELECT pg_backend_pid()").Scan(&backend))
+		must(t, pg.CrashBackend(backend))
+		_ = db.PingContext(t.Context()) // finds the connection dead
+		if count(t, connect(t, pg.DSN()), "apikey_changes WHERE key_id = '"+id+"'") < 3 {
+			break
+		}
+		if try == 10 {
+			t.Fatal("no commit was lost")
+		}
+	}
+
+	revoked := []string{"a", "b", "c", "d", "e"} // enough to pass the old head
+	for _, id := range revoked {
+		must(t, addKey(t.Context(), s, id))
+	}
+	if got := changes(t, s, cursor); !got.Reset && !slices.Equal(got.KeyIDs, revoked) {
+		t.Errorf("got %+v, want Reset or all of %v", got, revoked)
+	}
 }

@@ -25,6 +25,8 @@ func mocked(t *testing.T) (*Store, sqlmock.Sqlmock) {
 	})
 	files, err := migrations.ReadDir("migrations")
 	must(t, err)
+	mock.ExpectQuery("pg_is_in_recovery").WillReturnRows(
+		sqlmock.NewRows([]string{"standby", "server_encoding", "client_encoding"}).AddRow(false, "UTF8", "UTF8"))
 	mock.ExpectQuery("FROM pg_class").WillReturnRows(sqlmock.NewRows([]string{"n"}).AddRow(1))
 	mock.ExpectQuery("FROM apikey_migrations").WillReturnRows(sqlmock.NewRows([]string{"n"}).AddRow(len(files)))
 	s, err := New(t.Context(), db)
@@ -72,7 +74,7 @@ func TestBulkEditTakesNoMoreStatements(t *testing.T) {
 func TestFailedRollbackClosesTheConnection(t *testing.T) {
 	s, mock := mocked(t)
 	expect(mock, insertSteps[:2]...)
-	mock.ExpectExec("INSERT").WillReturnError(&pq.Error{Code: "23505", Table: "apikey_keys"})
+	mock.ExpectExec("INSERT").WillReturnError(&pq.Error{Code: "23505", Message: `violates unique constraint "apikey_keys_id_key"`})
 	mock.ExpectExec("ROLLBACK").WillReturnError(errDriver)
 	mock.ExpectClose()
 	if err := addKey(t.Context(), s, "k"); !errors.Is(err, store.ErrDuplicate) {

@@ -8,24 +8,14 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"strings"
 	"sync/atomic"
 	"time"
 
 	"github.com/lib/pq"
 )
 
-const (
-	defaultConnectTimeout = 10 * time.Second
-
-	// maxIdleTime is below that at which most firewalls forget a connection.
-	maxIdleTime = 3 * time.Minute
-)
-
-// The driver's own account of a bad DSN quotes it, password and all.
-var errBadDSN = errors.New(`postgres: the DSN, or a PG* environment variable, is not valid: ` +
-	`want "postgres://user:password@host:5432/name?sslmode=verify-full" with special characters percent-encoded, ` +
-	`or "host=… user=… password='…' dbname=…"`)
+// maxIdleTime is below that at which most firewalls forget a connection.
+const maxIdleTime = 3 * time.Minute
 
 // pool is a pool of connections whose sockets can be closed from outside.
 // lib/pq meets the end of a context by asking the server to cancel, and waits
@@ -36,25 +26,12 @@ type pool struct {
 }
 
 func openPool(dsn string, size int) (*pool, error) {
-	if dsn == "" {
-		return nil, errors.New(`postgres: the DSN is empty: give one such as "postgres://user:password@host/name"`)
-	}
-	cfg, err := pq.NewConfig(dsn)
+	addr, err := parseDSN(dsn)
 	if err != nil {
-		return nil, errBadDSN
+		return nil, err
 	}
-	for name := range cfg.Runtime {
-		// A mistyped URL passes for the name of a setting, which the server would quote.
-		if strings.ContainsAny(name, ":@/") {
-			return nil, errBadDSN
-		}
-	}
-	cfg.BinaryParameters = true
-	cfg.ConnectTimeout = cmp.Or(cfg.ConnectTimeout, defaultConnectTimeout)
-	cfg.ApplicationName = cmp.Or(cfg.ApplicationName, "apikey")
-
 	open, hangUpAll := context.WithCancel(context.Background())
-	db := sql.OpenDB(connector{cfg, open})
+	db := sql.OpenDB(connector{addr, open})
 	size = cmp.Or(size, defaultMaxConns)
 	db.SetMaxOpenConns(size)
 	db.SetMaxIdleConns(size)
@@ -74,40 +51,54 @@ func (p *pool) close() error {
 	return nil
 }
 
+// connector makes the connections of a pool.
 type connector struct {
-	cfg  pq.Config
+	addr *address
 	open context.Context // ends when the pool closes
 }
 
 func (connector) Driver() driver.Driver { return pq.Driver{} }
 
 func (c connector) Connect(ctx context.Context) (driver.Conn, error) {
-	inner, err := pq.NewConnectorConfig(c.cfg)
-	if err != nil {
-		return nil, err
-	}
 	life, hangUp := context.WithCancel(c.open)
-	d := &dialer{life: life}
-	inner.Dialer(d)
-
+	// lib/pq heeds the context only while it dials, and not while it logs in.
 	spare := context.AfterFunc(ctx, hangUp)
-	made, err := inner.Connect(ctx)
+	made, err := c.logIn(ctx, &dialer{Dialer: c.addr.dialer, life: life})
 	if !spare() || err != nil {
 		hangUp()
 		return nil, cmp.Or(ctx.Err(), err)
 	}
+	made.hangUp = hangUp
+	return made, nil
+}
+
+func (c connector) logIn(ctx context.Context, d *dialer) (*conn, error) {
+	inner, err := pq.NewConnectorConfig(c.addr.driver)
+	if err != nil {
+		return nil, err
+	}
+	inner.Dialer(d)
+	made, err := inner.Connect(ctx)
+	if err != nil {
+		return nil, c.addr.explainRefusal(err)
+	}
 	d.connected.Store(true)
 	full, ok := made.(driverConn)
 	if !ok {
-		hangUp()
 		return nil, fmt.Errorf("this version of lib/pq is not supported: %T lacks a method", made)
 	}
-	return &conn{full, hangUp}, nil
+	direct, err := isDirect(ctx, full, d.local)
+	if err != nil {
+		return nil, err
+	}
+	return &conn{driverConn: full, direct: direct, prepared: make(map[string]driver.Stmt)}, nil
 }
 
 // dialer makes the socket of one connection, and closes it when life ends.
 type dialer struct {
-	life context.Context
+	net.Dialer
+	life  context.Context
+	local net.Addr // of the connection's socket
 
 	// Once connected, lib/pq dials only to cancel a statement. That socket is
 	// left to the connect timeout: if it closes early, PgBouncer 1.18 drops the
@@ -116,8 +107,9 @@ type dialer struct {
 }
 
 func (d *dialer) DialContext(ctx context.Context, network, address string) (net.Conn, error) {
-	socket, err := new(net.Dialer).DialContext(ctx, network, address)
+	socket, err := d.Dialer.DialContext(ctx, network, address)
 	if err == nil && !d.connected.Load() {
+		d.local = socket.LocalAddr()
 		context.AfterFunc(d.life, func() { _ = socket.Close() })
 	}
 	return socket, err
@@ -136,6 +128,7 @@ func (d *dialer) DialTimeout(network, address string, timeout time.Duration) (ne
 // driverConn is what this package uses of a lib/pq connection.
 type driverConn interface {
 	driver.Conn
+	driver.ConnPrepareContext
 	driver.ExecerContext
 	driver.QueryerContext
 	driver.NamedValueChecker
@@ -143,9 +136,13 @@ type driverConn interface {
 	driver.Validator
 }
 
+// conn is a connection of ours. database/sql uses it on one goroutine at a time.
 type conn struct {
 	driverConn
 	hangUp context.CancelFunc // safe while a statement is running
+
+	direct   bool // no pooler stands between
+	prepared map[string]driver.Stmt
 }
 
 func (c *conn) Close() error {

@@ -4,7 +4,7 @@
 // Its tables are named apikey_* and are found through the connection's
 // search_path, so they can live beside an application's own or in a schema
 // apart. It keeps no state in a session, and so works through PgBouncer in
-// transaction mode. It must reach the primary, not a replica.
+// transaction mode. It must reach the primary: a standby gives [ErrStandby].
 //
 // # Rights
 //
@@ -21,15 +21,9 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/apikey/apikey/doctor"
 	"github.com/apikey/apikey/internal/sqlstore"
-)
-
-var (
-	// ErrSchemaTooOld reports a database that has yet to be migrated.
-	ErrSchemaTooOld = sqlstore.ErrSchemaTooOld
-
-	// ErrSchemaTooNew reports one that a later version of this package migrated.
-	ErrSchemaTooNew = sqlstore.ErrSchemaTooNew
+	"github.com/apikey/apikey/store"
 )
 
 var errNilDB = errors.New("postgres: the *sql.DB is nil")
@@ -44,15 +38,22 @@ var schema = sqlstore.Schema{Dialect: dialect, Files: migrations}
 type Store struct {
 	*shared
 
+	db  *database
 	own *pool // nil if the caller brought the connections
 }
+
+var (
+	_ store.TextChecker = (*Store)(nil)
+	_ doctor.Examiner   = (*Store)(nil)
+)
 
 // shared lets Store have the methods of sqlstore.Store without exporting a field.
 type shared = sqlstore.Store
 
 // Open connects to a database and brings its schema up to date. The dsn is a
 // URL such as "postgres://user:password@host/name", or keyword=value pairs, as
-// lib/pq reads them. Errors do not repeat it.
+// libpq reads them. A parameter that cannot be honoured is named in an error,
+// which never repeats the dsn.
 func Open(ctx context.Context, dsn string, opts ...Option) (*Store, error) {
 	cfg, err := configure(opts)
 	if err != nil {
@@ -73,8 +74,9 @@ func Open(ctx context.Context, dsn string, opts ...Option) (*Store, error) {
 	return s, nil
 }
 
-// New is like [Open], on a lib/pq pool that stays the caller's to configure and
-// to close.
+// New is like [Open], on a pool from lib/pq or pgx that stays the caller's to
+// configure and to close. While a Service runs, one connection is kept out of
+// the pool for the change feed, unless the pool allows fewer than four.
 //
 // Prefer Open where there is a choice. Its reads take one round trip instead of
 // four, and it can drop a connection whose server has fallen silent. With New,
@@ -94,6 +96,9 @@ func New(ctx context.Context, db *sql.DB, opts ...Option) (*Store, error) {
 }
 
 func start(ctx context.Context, db *database, cfg config) (*Store, error) {
+	if err := db.learn(ctx); err != nil {
+		return nil, fmt.Errorf("postgres: connect: %w", err)
+	}
 	prepare := schema.Migrate
 	if cfg.checkOnly {
 		prepare = schema.Check
@@ -101,8 +106,12 @@ func start(ctx context.Context, db *database, cfg config) (*Store, error) {
 	if err := prepare(ctx, db); err != nil {
 		return nil, err
 	}
-	return &Store{shared: sqlstore.New(db, dialect)}, nil
+	return &Store{shared: sqlstore.New(db, dialect), db: db}, nil
 }
+
+// CheckText implements [store.TextChecker]. It passes any text, unless the
+// database's encoding is not UTF8.
+func (s *Store) CheckText(text string) error { return s.db.charset.check(text) }
 
 // Migrate brings the schema up to date, in one transaction. It is safe to run
 // again, and from several processes at once.
@@ -121,6 +130,7 @@ func Check(ctx context.Context, db *sql.DB) error {
 // Close closes the connections that [Open] made, and leaves a pool given to
 // [New] alone. Close the Service that uses the store first.
 func (s *Store) Close() error {
+	s.db.conns.close()
 	if s.own == nil {
 		return nil
 	}

@@ -60,6 +60,7 @@ func borrow(tb testing.TB, dsn string, opts ...Option) *Store {
 	db.SetMaxIdleConns(10)
 	s, err := New(tb.Context(), db, opts...)
 	must(tb, err)
+	tb.Cleanup(func() { must(tb, s.Close()) })
 	return s
 }
 

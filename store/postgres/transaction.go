@@ -8,23 +8,26 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/jmoiron/sqlx"
+
 	"github.com/apikey/apikey/internal/sqlstore"
 )
 
 // transaction implements sqlstore.Tx. A batch of any size is one statement,
 // with an array for each column.
 type transaction struct {
-	s *session
+	db *database
+	s  *session
 }
 
 func (t transaction) Select(ctx context.Context, dest any, query string, args ...any) error {
-	return t.s.do(ctx, func() error { return selectInto(ctx, t.s.conn, dest, query, args) })
+	return t.s.do(ctx, t.db.selectStep(dest, query, args))
 }
 
 func (t transaction) Exec(ctx context.Context, query string, args ...any) (int64, error) {
 	var changed int64
-	err := t.s.do(ctx, func() error {
-		result, err := t.s.conn.ExecContext(ctx, rebind(query, args), args...)
+	err := t.s.do(ctx, func(ctx context.Context, c *sqlx.Conn) error {
+		result, err := c.ExecContext(ctx, rebind(query, args), t.db.charset.escapeArgs(args)...)
 		if err == nil {
 			changed, err = result.RowsAffected()
 		}
@@ -71,21 +74,23 @@ func (t transaction) Lock(ctx context.Context, names ...string) error {
 func unnest(b sqlstore.Batch) (table string, args []any) {
 	var params, names []string
 	for i, first := range b.Rows[0] {
-		var param string
-		var arg any
+		names = append(names, fmt.Sprint("c", i))
 		switch first.(type) {
 		case string:
-			param, arg = "?::text[]", textArray(column[string](b, i))
+			params = append(params, "?::text[]")
+			args = append(args, textArray(column[string](b, i)))
 		case int64:
-			param, arg = "?::bigint[]", intArray(column[int64](b, i))
+			params = append(params, "?::bigint[]")
+			args = append(args, intArray(column[int64](b, i)))
 		default:
-			param, arg = "?::bytea[]", blobArray(column[[]byte](b, i))
+			params = append(params, "?::bytea[]")
+			args = append(args, blobArray(column[[]byte](b, i)))
 		}
-		params, names, args = append(params, param), append(names, fmt.Sprint("c", i)), append(args, arg)
 	}
 	return "unnest(" + strings.Join(params, ", ") + ") batch (" + strings.Join(names, ", ") + ")", args
 }
 
+// column returns the values at index i of each row.
 func column[T any](b sqlstore.Batch, i int) []T {
 	values := make([]T, len(b.Rows))
 	for r, row := range b.Rows {
