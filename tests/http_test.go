@@ -33,6 +33,7 @@ func TestWhereKeysAreRead(t *testing.T) {
 		headers []string
 	}{
 		{"", []string{"Authorization: bearer  " + key}},
+		{"", []string{"Authorization: Token " + key}},
 		{"", []string{"x-api-key: " + key}},
 		{"", []string{"Authorization: Bearer " + key, "X-API-Key: " + key}},
 		{"", []string{"X-API-Key: " + key + ", " + key}},

@@ -1,6 +1,7 @@
 package tests
 
 import (
+	"fmt"
 	"net/http"
 	"net/netip"
 	"testing"
@@ -59,4 +60,41 @@ func TestCallersWithoutAnAddressDoNotShareAThrottle(t *testing.T) {
 	for range 3 {
 		equal(t, "reason", must(n.ValidateKey(t.Context(), apikey.ValidateRequest{Secret: madeUpKey()})).Reason, apikey.ReasonUnknownKey)
 	}
+}
+
+func TestARetriedSecretLocksOutNoNeighbour(t *testing.T) {
+	n := newNode(t, withSecurity(func(c *apikey.SecurityConfig) { c.UnknownKeysPerMinute = 3 }))
+	rotated := n.key()
+	must(n.RegenerateKey(t.Context(), rotated.ID, apikey.RegenerateRequest{}))
+	for range 10 {
+		n.get(rotated.Secret).want(t, apikey.ReasonUnknownKey)
+		n.get(n.key().Secret).want(t, "") // which also makes the node forget that the secret is unknown
+	}
+}
+
+func TestAThrottleDoesNotOutliveAClockThatWasAhead(t *testing.T) {
+	n := newNode(t, withSecurity(func(c *apikey.SecurityConfig) { c.UnknownKeysPerMinute = 1 }))
+	cold := n.key()
+	n.Clock.Advance(24 * time.Hour)
+	n.get(madeUpKey()).want(t, apikey.ReasonUnknownKey)
+	n.get(cold.Secret).want(t, apikey.ReasonRateLimited)
+	n.Clock.Set(noon)
+	n.get(cold.Secret).want(t, "")
+}
+
+func TestATokenForAnotherSystemCostsNoLookUpForEachRequest(t *testing.T) {
+	db := watch(t)
+	n := newNode(t, withStore(db), withImports(""))
+	key, h := n.key(), apikey.Middleware(n.Service)(okHandler)
+	with := func(token string) response {
+		return serve(h, withHeaders("Authorization: Bearer "+token, "X-API-Key: "+key.Secret))
+	}
+	for i := range 100 {
+		with(fmt.Sprintf("eyJhbGciOiJIUzI1NiJ9.eyJzdWIiOiI%d.c2lnbmF0dXJl", i)).want(t, "")
+	}
+	// Two are needed. A busy machine may add a few, by delaying the change feed.
+	if lookUps := db.lookUps.Load(); lookUps > 10 {
+		t.Errorf("%d look-ups for 100 requests", lookUps)
+	}
+	with(n.key().Secret).want(t, apikey.ReasonConflictingKeys)
 }

@@ -5,6 +5,7 @@
 package tests
 
 import (
+	"net/http"
 	"testing"
 
 	"github.com/apikey/apikey"
@@ -22,4 +23,16 @@ func TestAWarmRequestAllocatesAtMostTwice(t *testing.T) {
 	if allocs := testing.AllocsPerRun(2000, serveOne); allocs > 2 {
 		t.Errorf("a warm request made %v allocations, want at most 2", allocs)
 	}
+}
+
+func TestIdentityFromContextAllocatesNothing(t *testing.T) {
+	n := newNode(t)
+	key := n.key()
+	serve(apikey.Middleware(n.Service)(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+		var caller apikey.Identity
+		equal(t, "allocations", testing.AllocsPerRun(100, func() { caller, _ = apikey.IdentityFromContext(r.Context()) }), 0)
+		equal(t, "caller", caller, apikey.Identity{KeyID: key.ID, UserID: "user-1", Tier: "pro", Environment: apikey.Live})
+	})), request(key.Secret)).want(t, "")
+	_, found := apikey.IdentityFromContext(t.Context())
+	equal(t, "found outside a request", found, false)
 }

@@ -16,6 +16,13 @@ func (headersOnly) WriteHeader(int)             {}
 
 func BenchmarkWarmRequest(b *testing.B) {
 	b.Run("plain", func(b *testing.B) { warmRequests(b, okHandler) })
+	b.Run("IdentityFromContext", func(b *testing.B) {
+		warmRequests(b, http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+			if _, ok := apikey.IdentityFromContext(r.Context()); !ok {
+				b.Fatal("the context has no caller")
+			}
+		}))
+	})
 	b.Run("FromContext", func(b *testing.B) {
 		warmRequests(b, http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
 			if _, ok := apikey.FromContext(r.Context()); !ok {
@@ -33,6 +40,7 @@ func warmRequests(b *testing.B, next http.Handler) {
 	h, w, r := apikey.Middleware(n.Service, apikey.Require("search:read"))(next), headersOnly{}, request(key.Secret)
 	b.ReportAllocs()
 	for b.Loop() {
+		clear(w) // a server gives each response an empty header
 		h.ServeHTTP(w, r)
 	}
 	equal(b, "stored requests", n.stats(key.ID).TotalRequests, int64(b.N))
