@@ -84,7 +84,8 @@ func parse(r io.Reader) ([]netip.Prefix, error) {
 // lines that starts with a comment would be one long comment.
 func scanLines(data []byte, atEOF bool) (advance int, line []byte, err error) {
 	i := bytes.IndexAny(data, "\r\n")
-	if i >= 0 && data[i] == '\r' && i+1 < len(data) && data[i+1] != '\n' {
+	loneCR := i >= 0 && data[i] == '\r' && i+1 < len(data) && data[i+1] != '\n'
+	if loneCR {
 		return i + 1, data[:i], nil
 	}
 	return bufio.ScanLines(data, atEOF)

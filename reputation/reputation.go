@@ -30,7 +30,8 @@ type Option func(*config) error
 type config struct{ risk float64 }
 
 // WithRisk sets the risk of a listed address, above 0 and at most 1. The
-// default is 1. Lower it for a list that honest clients are on too.
+// default is 1. Lower it for a list that honest clients are on too: below 0.5,
+// a listing is not evidence enough to stop a key.
 func WithRisk(risk float64) Option {
 	return func(c *config) error {
 		if risk > 0 && risk <= 1 {
@@ -85,8 +86,9 @@ func (l *List) Replace(ranges []netip.Prefix) error {
 func (l *List) Risk(addr netip.Addr) float64 {
 	ranges := *l.ranges.Load()
 	addr = addr.Unmap().WithZone("")
-	i, starts := slices.BinarySearchFunc(ranges, addr, func(p netip.Prefix, a netip.Addr) int { return p.Addr().Compare(a) })
-	if starts || i > 0 && ranges[i-1].Contains(addr) {
+	i, startsRange := slices.BinarySearchFunc(ranges, addr, func(p netip.Prefix, a netip.Addr) int { return p.Addr().Compare(a) })
+	inPrevious := i > 0 && ranges[i-1].Contains(addr)
+	if startsRange || inPrevious {
 		return l.risk
 	}
 	return 0

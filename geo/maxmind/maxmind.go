@@ -129,7 +129,8 @@ func probe(reader *maxminddb.Reader) error {
 			}
 		}
 		located = located || p.Country.Code != ""
-		if seen++; seen == probedNetworks {
+		seen++
+		if seen == probedNetworks {
 			break
 		}
 	}

@@ -20,15 +20,21 @@ type Use struct {
 // grace periods end.
 type Packed string
 
-// Pack returns the packed form of k, which must not be Sealed.
+// Pack returns the packed form of k, which must not be Sealed. It and Unpack
+// list the fields in the same order.
 func Pack(k *Key, use Use) Packed {
 	b := make([]byte, 0, 256)
-	for _, s := range [...]string{k.ID, k.UserID, k.Name, k.Tier, k.Environment, k.Hint, k.Description,
-		string(k.Overrides), string(k.Metadata), string(use.LastAddr.AsSlice())} {
+	for _, s := range [...]string{k.ID, k.UserID, k.Name, k.Tier, k.Environment, k.Hint, k.Description} {
 		b = wire.AppendString(b, s)
 	}
-	b = wire.AppendInts(b, k.Seq, k.Generation, int64(At(k.ExpiresAt)), int64(k.Created), int64(k.Updated), int64(k.Rotated),
-		use.Requests, use.Failed, use.Attempts, int64(use.Last))
+	b = wire.AppendString(b, string(k.Overrides))
+	b = wire.AppendString(b, string(k.Metadata))
+	b = wire.AppendInts(b, k.Seq, k.Generation)
+	b = wire.AppendInts(b, int64(At(k.ExpiresAt)), int64(k.Created), int64(k.Updated), int64(k.Rotated))
+
+	b = wire.AppendInts(b, use.Requests, use.Failed, use.Attempts, int64(use.Last))
+	b = wire.AppendString(b, string(use.LastAddr.AsSlice()))
+
 	for _, list := range [...][]string{k.Permissions, k.Roles, k.AllowedIPs} {
 		b = wire.AppendInts(b, int64(len(list)))
 		for _, s := range list {
@@ -36,8 +42,10 @@ func Pack(k *Key, use Use) Packed {
 		}
 	}
 	for _, mark := range [...]*Mark{k.Suspension, k.Compromise, k.Revocation} {
-		if b = appendFlag(b, mark != nil); mark != nil {
-			b = wire.AppendString(wire.AppendInts(b, int64(mark.At)), mark.Reason)
+		b = appendFlag(b, mark != nil)
+		if mark != nil {
+			b = wire.AppendInts(b, int64(mark.At))
+			b = wire.AppendString(b, mark.Reason)
 		}
 	}
 	b = appendFlag(b, k.Origin != nil)
@@ -59,10 +67,11 @@ func appendFlag(b []byte, set bool) []byte {
 // Unpack returns what was packed. Its strings share the memory of p.
 func (p Packed) Unpack() (k Key, use Use) {
 	in := wire.NewReader([]byte(p))
+	// Cutting each string out of p saves an allocation for it.
 	text := func() string {
-		n := len(in.Bytes())
+		length := len(in.Bytes())
 		end := len(p) - len(in.Rest())
-		return string(p[end-n : end])
+		return string(p[end-length : end])
 	}
 	list := func() []string {
 		items := make([]string, in.Len())
@@ -78,15 +87,35 @@ func (p Packed) Unpack() (k Key, use Use) {
 		return &Mark{At: Instant(in.Int()), Reason: text()}
 	}
 
-	k.ID, k.UserID, k.Name, k.Tier, k.Environment, k.Hint, k.Description = text(), text(), text(), text(), text(), text(), text()
-	k.Overrides, k.Metadata = in.Bytes(), in.Bytes()
+	k.ID = text()
+	k.UserID = text()
+	k.Name = text()
+	k.Tier = text()
+	k.Environment = text()
+	k.Hint = text()
+	k.Description = text()
+	k.Overrides = in.Bytes()
+	k.Metadata = in.Bytes()
+	k.Seq = in.Int()
+	k.Generation = in.Int()
+	k.ExpiresAt = Instant(in.Int()).Time()
+	k.Created = Instant(in.Int())
+	k.Updated = Instant(in.Int())
+	k.Rotated = Instant(in.Int())
+
+	use.Requests = in.Int()
+	use.Failed = in.Int()
+	use.Attempts = in.Int()
+	use.Last = Instant(in.Int())
 	use.LastAddr, _ = netip.AddrFromSlice(in.Bytes()) // no bytes give the zero Addr
-	k.Seq, k.Generation, k.ExpiresAt = in.Int(), in.Int(), Instant(in.Int()).Time()
-	k.Created, k.Updated, k.Rotated = Instant(in.Int()), Instant(in.Int()), Instant(in.Int())
-	use.Requests, use.Failed, use.Attempts, use.Last = in.Int(), in.Int(), in.Int(), Instant(in.Int())
-	k.Permissions, k.Roles, k.AllowedIPs = list(), list(), list()
-	k.Suspension, k.Compromise, k.Revocation = mark(), mark(), mark()
-	if in.Int() != 0 {
+
+	k.Permissions = list()
+	k.Roles = list()
+	k.AllowedIPs = list()
+	k.Suspension = mark()
+	k.Compromise = mark()
+	k.Revocation = mark()
+	if imported := in.Int() != 0; imported {
 		k.Origin = []byte{}
 	}
 	for len(in.Rest()) > 0 {

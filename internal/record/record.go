@@ -134,7 +134,7 @@ func (k *Key) Find(hashes [][]byte) (Secret, bool) {
 	return Secret{}, false
 }
 
-// Hashes returns all by which the store must find the key.
+// Hashes returns all the hashes by which the store must find the key.
 func (k *Key) Hashes() [][]byte {
 	var hashes [][]byte
 	for _, s := range k.Secrets {
@@ -173,7 +173,8 @@ func (k *Key) Encode(ring seal.Ring) (stored store.Key, err error) {
 		Tier: k.Tier, Environment: k.Environment, ExpiresAt: k.ExpiresAt,
 	}
 	stored.State, _ = k.State()
-	if stored.Data, err = json.Marshal(&k.Public); err != nil {
+	stored.Data, err = json.Marshal(&k.Public)
+	if err != nil {
 		return stored, err
 	}
 	switch {

@@ -10,6 +10,7 @@
 package seal
 
 import (
+	"bytes"
 	"crypto/aes"
 	"crypto/cipher"
 	"crypto/hmac"
@@ -41,14 +42,17 @@ type Ring struct {
 // Seal returns the envelope of content for the record named by label.
 func (r Ring) Seal(label string, content []byte) []byte {
 	out := make([]byte, 0, len(r.Primary)+len(label)+len(content)+saltLen+24)
-	out = wire.AppendString(wire.AppendString(wire.AppendInts(out, version), r.Primary), label)
+	out = wire.AppendInts(out, version)
+	out = wire.AppendString(out, r.Primary)
+	out = wire.AppendString(out, label)
 	if r.Primary == "" {
 		return append(out, content...)
 	}
 	var salt [saltLen]byte
 	rand.Read(salt[:])
-	header := append([]byte(nil), out...)
-	return derive(r.Keys[r.Primary], salt[:]).Seal(append(out, salt[:]...), nonce[:], content, header)
+	header := bytes.Clone(out) // GCM's additional data must not overlap its output
+	out = append(out, salt[:]...)
+	return derive(r.Keys[r.Primary], salt[:]).Seal(out, nonce[:], content, header)
 }
 
 // Open returns the content of an envelope, which must be that of the record
@@ -81,7 +85,12 @@ func (r Ring) Reseal(sealed []byte) ([]byte, error) {
 	return r.Seal(string(e.label), content), nil
 }
 
-type envelope struct{ keyID, label, header, body []byte }
+// envelope is a stored envelope, taken apart.
+type envelope struct {
+	keyID, label []byte
+	header       []byte // all that precedes the body
+	body         []byte // the content, or a salt and the encrypted content
+}
 
 func parse(sealed []byte) (envelope, error) {
 	in := wire.NewReader(sealed)
@@ -103,7 +112,8 @@ func (r Ring) open(e envelope) ([]byte, error) {
 		return nil, fmt.Errorf("%w: %q needs key %q, which is not in the keyring", ErrDecrypt, e.label, e.keyID)
 	}
 	if len(e.body) >= saltLen {
-		if content, err := derive(key, e.body[:saltLen]).Open(nil, nonce[:], e.body[saltLen:], e.header); err == nil {
+		salt, encrypted := e.body[:saltLen], e.body[saltLen:]
+		if content, err := derive(key, salt).Open(nil, nonce[:], encrypted, e.header); err == nil {
 			return content, nil
 		}
 	}
@@ -113,6 +123,7 @@ func (r Ring) open(e envelope) ([]byte, error) {
 // nonce can be constant because each derived key seals one message.
 var nonce [12]byte
 
+// derive returns the cipher for the one envelope that has this salt.
 func derive(key, salt []byte) cipher.AEAD {
 	mac := hmac.New(sha256.New, key)
 	mac.Write(salt)

@@ -41,7 +41,7 @@ func StorableJSON(encoded []byte) bool {
 		if escape := string(encoded[i:min(i+6, len(encoded))]); escape == `\u0000` || escape == `\ufffd` {
 			return false
 		}
-		i++
+		i++ // past the escaped character, which may be a backslash
 	}
 	return utf8.Valid(encoded)
 }
