@@ -14,6 +14,7 @@ import (
 	"github.com/apikey/apikey/internal/outbox"
 	"github.com/apikey/apikey/internal/record"
 	"github.com/apikey/apikey/internal/secret"
+	"github.com/apikey/apikey/middleware"
 	"github.com/apikey/apikey/store"
 )
 
@@ -186,7 +187,7 @@ func (s *Service) ReportLeak(ctx context.Context, leaked, where string) (*Assess
 		reason := "the secret was leaked"
 		if where != "" {
 			// An imported secret has no form by which it would be cut out later.
-			reason += ": " + strings.ReplaceAll(where, leaked, secret.Redacted)
+			reason += ": " + strings.ReplaceAll(where, secret.Token(leaked), secret.Redacted)
 		}
 		return s.compromise(ctx, k.ID, AuditEntry{Reason: reason, Score: 1}, opens)
 	}
@@ -219,10 +220,11 @@ func (s *Service) noteFindings(findings []ledger.Finding) {
 func (s *Service) actOnFindings(ctx context.Context) {
 	ctx = WithActor(ctx, SystemActor)
 	err := s.findings.Drain(func(f detect.Finding) error {
-		sameSecret := func(k *record.Key) bool {
-			return f.Concerns(k.Generation, s.Now().Sub(k.Rotated.Time()))
+		applies := func(k *record.Key) bool {
+			sameSecret := f.Concerns(k.Generation, s.Now().Sub(k.Rotated.Time()))
+			return sameSecret && !f.ExplainedBy(allowListOf(k))
 		}
-		_, err := s.actOn(ctx, f, sameSecret)
+		_, err := s.actOn(ctx, f, applies)
 		if err == nil || errors.Is(err, ErrNotFound) { // a deleted key needs no verdict
 			return nil
 		}
@@ -231,6 +233,13 @@ func (s *Service) actOnFindings(ctx context.Context) {
 	if err != nil {
 		s.cfg.Logger.Warn("apikey: a verdict on a key must wait", "error", err)
 	}
+}
+
+func allowListOf(k *record.Key) []netip.Prefix {
+	return mapSlice(k.AllowedIPs, func(entry string) netip.Prefix {
+		prefix, _ := middleware.ParsePrefix(entry) // an invalid one matches nothing
+		return prefix
+	})
 }
 
 // actOn carries out a finding's verdict. Applies says whether the evidence is

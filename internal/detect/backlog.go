@@ -3,6 +3,7 @@ package detect
 import (
 	"cmp"
 	"maps"
+	"net/netip"
 	"slices"
 	"sync"
 	"time"
@@ -29,12 +30,36 @@ func (f Finding) Concerns(generation int64, sinceRotation time.Duration) bool {
 	return f.Generation == generation
 }
 
+// ExplainedBy reports whether f is about an unusual location, and the key's
+// allow-list names all of its sources. Usage that gave only the key's ID was
+// recorded without the allow-list at hand, so its samples could not say so.
+func (f Finding) ExplainedBy(allowList []netip.Prefix) bool {
+	location, found := f.location()
+	if !found || len(allowList) == 0 {
+		return false
+	}
+	unexpected := func(addr netip.Addr) bool { return !AllowListed(allowList, addr) }
+	return !slices.ContainsFunc(location.Sources, unexpected)
+}
+
+func (f Finding) location() (Indicator, bool) {
+	for _, in := range f.Indicators {
+		if in.Kind == UnusualLocation {
+			return in, true
+		}
+	}
+	return Indicator{}, false
+}
+
 // outranks reports whether f is about a newer secret than other, or else graver.
 func (f Finding) outranks(other Finding) bool {
+	mine, _ := f.location()
+	theirs, _ := other.location()
 	return cmp.Or(
 		cmp.Compare(f.Generation, other.Generation),
 		cmp.Compare(f.Verdict, other.Verdict),
 		cmp.Compare(Score(f.Indicators), Score(other.Indicators)),
+		cmp.Compare(len(mine.Sources), len(theirs.Sources)), // which ExplainedBy needs
 	) > 0
 }
 

@@ -42,7 +42,7 @@ func TestStoredFormat(t *testing.T) {
 	if got := p.Append(nil); !bytes.Equal(got, stored) {
 		t.Errorf("stored again as %x", got)
 	}
-	expect(t, p.indicators(false), severities{UnusualLocation: 1, HighFrequency: 0.31, FailedRequests: 0.5, IPReputation: 0.6})
+	expect(t, p.indicators(unfamiliarSources{}), severities{UnusualLocation: 1, HighFrequency: 0.31, FailedRequests: 0.5, IPReputation: 0.6})
 
 	p.forgetRecent()
 	now := time.Unix(p.now, 0)

@@ -2,6 +2,7 @@ package detect
 
 import (
 	"fmt"
+	"net/netip"
 )
 
 const (
@@ -57,13 +58,12 @@ const (
 	reputationCap = 0.6
 )
 
-// indicators returns those that hold now. Listed says that a listed address is
-// among the unfamiliar sources.
-func (p *Profile) indicators(listed bool) []Indicator {
+// indicators returns those that hold now.
+func (p *Profile) indicators(latest unfamiliarSources) []Indicator {
 	takeover := p.takeover()
 	var found []Indicator
 	for _, in := range [...]Indicator{
-		p.location(), p.frequency(takeover), p.failures(takeover), p.reputation(takeover, listed),
+		p.location(latest.addrs), p.frequency(takeover), p.failures(takeover), p.reputation(takeover, latest.listed),
 	} {
 		if in.Severity > 0 {
 			found = append(found, in)
@@ -92,8 +92,8 @@ func (p *Profile) takeover() bool {
 // stuck in a retry loop would count twice: as failing, and as a flood.
 func (p *Profile) unfamiliarServed() float64 { return p.unfamiliar.requests - p.unfamiliar.failures }
 
-func (p *Profile) location() Indicator {
-	in := Indicator{Kind: UnusualLocation}
+func (p *Profile) location(sources []netip.Addr) Indicator {
+	in := Indicator{Kind: UnusualLocation, Sources: sources}
 	if o, severity := p.worst(&p.countries, p.countrySeverity); severity > 0 {
 		in.Severity = severity
 		in.Detail = "Requests came from " + countryCode(o.id) + ", a country new to this key, " + p.circumstance(o)

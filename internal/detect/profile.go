@@ -16,6 +16,7 @@ package detect
 
 import (
 	"math"
+	"net/netip"
 	"time"
 )
 
@@ -75,11 +76,11 @@ func (p *Profile) Observe(samples []Sample, policy Policy) []Indicator {
 		p.rewind(latest)
 	}
 	p.advance(earliest, latest)
-	listed := p.learn(samples, judged)
+	newSources := p.learn(samples, judged)
 	if !judged {
 		return nil
 	}
-	return p.indicators(listed)
+	return p.indicators(newSources)
 }
 
 // forgetRecent is for a key whose secret was replaced. It forgets the origins on
@@ -145,9 +146,14 @@ func (p *Profile) rewind(now int64) {
 	}
 }
 
-// learn adds samples to p, and reports whether an unfamiliar source among them is
-// a listed address.
-func (p *Profile) learn(samples []Sample, judged bool) (listed bool) {
+// unfamiliarSources describes the samples that came from no usual source.
+type unfamiliarSources struct {
+	addrs  []netip.Addr
+	listed bool // one of them is rated listedRisk or worse
+}
+
+// learn adds samples to p.
+func (p *Profile) learn(samples []Sample, judged bool) (found unfamiliarSources) {
 	// The treatments are fixed first, so that the order of samples does not matter.
 	newcomers := treatments{
 		network: p.networkTreatment(judged),
@@ -171,7 +177,8 @@ func (p *Profile) learn(samples []Sample, judged bool) (listed bool) {
 		recent := all.times(fadeSpan(first, last, p.now))
 		if usual := p.noteOrigins(s, newcomers); !usual {
 			p.addUnfamiliar(recent, first, last)
-			listed = listed || s.Reputation >= listedRisk
+			found.addrs = append(found.addrs, s.Addr)
+			found.listed = found.listed || s.Reputation >= listedRisk
 			continue
 		}
 		p.usual = p.usual.plus(recent)
@@ -183,7 +190,7 @@ func (p *Profile) learn(samples []Sample, judged bool) (listed bool) {
 	}
 	current.peak = max(current.peak, p.usual.requests)
 	p.learnSharing(current)
-	return listed
+	return found
 }
 
 // treatments says how each sort of new origin is treated.

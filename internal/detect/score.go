@@ -1,6 +1,9 @@
 package detect
 
-import "math"
+import (
+	"math"
+	"net/netip"
+)
 
 // The kinds of indicator that a Profile derives.
 const (
@@ -32,6 +35,10 @@ type Indicator struct {
 	// Listed says that the indicator rests on evidence from outside the key's
 	// traffic: an unfamiliar source that is on a list of bad addresses.
 	Listed bool
+
+	// Sources are the unfamiliar addresses in the latest samples, if Kind is
+	// UnusualLocation. They are never stored.
+	Sources []netip.Addr
 }
 
 // Score returns the sum of weight × severity, at most 1. Each kind counts once,

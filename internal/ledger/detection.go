@@ -3,7 +3,6 @@ package ledger
 import (
 	"bytes"
 	"net/netip"
-	"sync"
 	"time"
 
 	"github.com/apikey/apikey/internal/detect"
@@ -24,6 +23,7 @@ type sourceCounts struct {
 	requests, failures int64
 	limited            int64 // refused by our own limits
 	first, last        int64 // Unix microseconds
+	allowListed        bool
 }
 
 // record counts a request that was made at the given Unix microsecond.
@@ -33,6 +33,7 @@ func (s *sourceCounts) record(r *Record, at int64) {
 	}
 	s.last = max(s.last, at)
 	s.requests++
+	s.allowListed = s.allowListed || r.AllowListed
 	if r.Refusal == "" {
 		s.admitted++
 	}
@@ -49,13 +50,14 @@ func (s *sourceCounts) record(r *Record, at int64) {
 func (l *Ledger) sample(addr netip.Addr, country string, counts sourceCounts) detect.Sample {
 	now := l.cfg.Now().UnixMicro() // a later time would blind the detector until it came
 	sample := detect.Sample{
-		Addr:     addr,
-		Country:  country,
-		Requests: counts.requests,
-		Failures: counts.failures,
-		Limited:  counts.limited,
-		First:    time.UnixMicro(min(counts.first, now)),
-		Last:     time.UnixMicro(min(counts.last, now)),
+		Addr:        addr,
+		Country:     country,
+		Requests:    counts.requests,
+		Failures:    counts.failures,
+		Limited:     counts.limited,
+		AllowListed: counts.allowListed,
+		First:       time.UnixMicro(min(counts.first, now)),
+		Last:        time.UnixMicro(min(counts.last, now)),
 	}
 	if l.cfg.Reputation != nil && addr.IsValid() {
 		l.survive("Reputation", func() { sample.Reputation = l.cfg.Reputation(addr) })
@@ -70,18 +72,16 @@ type observation struct {
 	regenerated bool            // the stored profile was last used with an earlier secret
 }
 
-// judges saves allocating a profile for each key in each flush.
-var judges = sync.Pool{New: func() any { return new(detect.Judge) }}
-
 // observe adds an observation to a key's stored profile. It runs inside the
 // store's transaction, and may run again for the same batch.
 func (l *Ledger) observe(stored []byte, seen observation) (updated []byte, found []detect.Indicator, err error) {
-	judge := judges.Get().(*detect.Judge)
-	defer judges.Put(judge)
+	judge := &l.detection.judge
 	judge.Policy = *l.cfg.Detection
 	updated, found, err = judge.Update(stored, seen.samples, seen.regenerated)
 	return bytes.Clone(updated), found, err // the judge reuses the memory of updated
 }
 
 // detectionState is what detection keeps between keys. The ledger's turn guards it.
-type detectionState struct{}
+type detectionState struct {
+	judge detect.Judge
+}
