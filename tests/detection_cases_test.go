@@ -153,6 +153,7 @@ func TestAllowListedAddressIsNotUnusual(t *testing.T) {
 		h.allow(ownerAddr.String(), thiefAddr.String())
 		h.flushAll()
 		h.Clock.Advance(24 * time.Hour)
+		h.send(ownerAddr, h.key.Secret, http.StatusOK)
 		h.send(thiefAddr, h.key.Secret, http.StatusOK)
 		h.flushAll()
 		equal(t, "alerts on the next day", h.alerts(), "")
