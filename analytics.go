@@ -6,6 +6,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/internal/advice"
+	"github.com/apikey/apikey/internal/record"
 	"github.com/apikey/apikey/internal/rollup"
 	"github.com/apikey/apikey/store"
 )
@@ -24,7 +27,7 @@ type KeyAnalytics struct {
 	Countries []NameCount `json:"countries"`
 	Regions   []NameCount `json:"regions"`
 
-	// PeakHours has the three busiest hours of the day, if they had traffic.
+	// PeakHours has the three busiest of Hours, if they had traffic.
 	PeakHours []HourUsage `json:"peakHours"`
 
 	// Permissions and NamedLimits are the features most used: what the routes
@@ -38,8 +41,9 @@ type KeyAnalytics struct {
 
 // NameCount counts admitted requests. Lists of it have the most frequent first.
 type NameCount struct {
-	Name     string `json:"name"`
-	Requests int64  `json:"requests"`
+	Name       string `json:"name"`
+	Requests   int64  `json:"requests"`
+	LowerBound bool   `json:"lowerBound,omitempty"` // as in [EndpointUsage]
 }
 
 // Trends compares a report's range with the one of the same length before it.
@@ -104,24 +108,34 @@ func (s *Service) KeyAnalytics(ctx context.Context, id string, q UsageQuery) (*K
 	if err != nil {
 		return nil, err
 	}
-	counts := func(kind rollup.Kind) []NameCount {
-		return mapSlice(detail.Rows(kind), func(r rollup.Row) NameCount { return NameCount{r.Name, r.Count} })
-	}
-	busy := slices.DeleteFunc(slices.Clone(stats.Hours), func(h HourUsage) bool { return h.TotalRequests == 0 })
-	slices.SortStableFunc(busy, func(a, b HourUsage) int { return cmp.Compare(b.TotalRequests, a.TotalRequests) })
 	report := &KeyAnalytics{
-		UsageStats: *stats, SuccessRate: share(stats.SuccessfulRequests, stats.TotalRequests), PeakHours: busy[:min(len(busy), peakHours)],
-		Countries: counts(rollup.Country), Regions: counts(rollup.Region),
-		Permissions: counts(rollup.Permission), NamedLimits: counts(rollup.Limit),
+		UsageStats:  *stats,
+		SuccessRate: share(stats.SuccessfulRequests, stats.TotalRequests),
+		PeakHours:   peaksOf(stats.Hours),
+		Countries:   listOf(detail, rollup.Country, nameCountOf),
+		Regions:     listOf(detail, rollup.Region, nameCountOf),
+		Permissions: listOf(detail, rollup.Permission, nameCountOf),
+		NamedLimits: listOf(detail, rollup.Limit, nameCountOf),
 	}
-
-	if report.Trends, err = s.trends(ctx, store.BucketFilter{KeyIDs: []string{id}}, sp, stats.Traffic); err != nil {
+	report.Trends, err = s.trends(ctx, store.BucketFilter{KeyIDs: []string{id}}, sp, stats.Traffic)
+	if err != nil {
 		return nil, err
 	}
-	if report.Recommendations, err = s.recommendFor(ctx, key); err != nil {
+	report.Recommendations, err = s.recommendFor(ctx, key)
+	if err != nil {
 		return nil, err
 	}
 	return report, nil
+}
+
+func nameCountOf(r rollup.Row, lowerBound bool) NameCount {
+	return NameCount{Name: r.Name, Requests: r.Count, LowerBound: lowerBound}
+}
+
+func peaksOf(hours []HourUsage) []HourUsage {
+	busy := slices.DeleteFunc(slices.Clone(hours), func(h HourUsage) bool { return h.TotalRequests == 0 })
+	slices.SortStableFunc(busy, func(a, b HourUsage) int { return cmp.Compare(b.TotalRequests, a.TotalRequests) })
+	return busy[:min(len(busy), peakHours)]
 }
 
 // UserKeyStats is the use of all of one user's keys.
@@ -138,6 +152,10 @@ type UserKeyStats struct {
 
 	// Keys has every key, busiest first.
 	Keys []KeyShare `json:"keys"`
+
+	// Units is the sum over the keys, and KeyUnits has those of each, by its ID.
+	Units    Units            `json:"units"`
+	KeyUnits map[string]Units `json:"keyUnits"`
 
 	Series          []TrafficPoint   `json:"series"`
 	Trends          Trends           `json:"trends"`
@@ -168,44 +186,236 @@ func (s *Service) UserKeyStats(ctx context.Context, userID string, q UsageQuery)
 	if err != nil {
 		return nil, err
 	}
-	buckets, err := s.readBuckets(ctx, store.BucketFilter{UserID: userID, From: sp.From, To: sp.To, OmitData: true})
+	buckets, err := s.readBuckets(ctx, store.BucketFilter{UserID: userID, From: sp.From, To: sp.To})
 	if err != nil {
 		return nil, err
 	}
 	stats := &UserKeyStats{
-		UserID: userID, Range: sp.Range, Traffic: trafficOf(sumOf(buckets)), TotalKeys: len(keys), Keys: []KeyShare{}, Series: []TrafficPoint{},
-		KeyCounts: map[Status]int{StatusActive: 0, StatusSuspended: 0, StatusCompromised: 0, StatusRevoked: 0, StatusExpired: 0},
+		UserID:  userID,
+		Range:   sp.Range,
+		Traffic: trafficOf(sumOf(buckets)),
+		Series:  trafficSeries(buckets, sp),
 	}
-	points := make([]store.Counts, len(sp.starts))
-	for i := range buckets {
-		points[sp.point(buckets[i].Start)].Add(buckets[i].Counts)
-	}
-	for i, start := range sp.starts {
-		stats.Series = append(stats.Series, TrafficPoint{start, trafficOf(points[i])})
-	}
-	byKey := bucketsByKey(buckets)
-	for i := range keys {
-		k := &keys[i]
-		status, counts := statusAt(k.State, k.ExpiresAt, sp.now), sumOf(byKey[k.ID])
-		stats.KeyCounts[status]++
-		stats.Keys = append(stats.Keys, KeyShare{keyTrafficOf(k, counts), status, share(counts.Requests, stats.TotalRequests)})
-	}
-	slices.SortStableFunc(stats.Keys, func(a, b KeyShare) int { return cmp.Compare(b.TotalRequests, a.TotalRequests) })
-
-	own := store.BucketFilter{UserID: userID}
-	if stats.Trends, err = s.trends(ctx, own, sp, stats.Traffic); err != nil {
+	stats.Units, err = unitsIn(buckets)
+	if err != nil {
 		return nil, err
 	}
-	if stats.Recommendations, err = s.recommend(ctx, keys, keys, own); err != nil {
+	if err := stats.addKeys(keys, bucketsByKey(buckets), sp.now); err != nil {
+		return nil, err
+	}
+
+	own := store.BucketFilter{UserID: userID}
+	stats.Trends, err = s.trends(ctx, own, sp, stats.Traffic)
+	if err != nil {
+		return nil, err
+	}
+	stats.Recommendations, err = s.recommend(ctx, keys, keys, own)
+	if err != nil {
 		return nil, err
 	}
 	return stats, nil
 }
 
-func bucketsByKey(buckets []store.Bucket) map[string][]store.Bucket {
-	byKey := map[string][]store.Bucket{}
-	for _, b := range buckets {
-		byKey[b.KeyID] = append(byKey[b.KeyID], b)
+func trafficSeries(buckets []store.Bucket, sp *span) []TrafficPoint {
+	sums := make([]store.Counts, len(sp.starts))
+	for i := range buckets {
+		sums[sp.point(buckets[i].Start)].Add(buckets[i].Counts)
 	}
-	return byKey
+	series := make([]TrafficPoint, len(sp.starts))
+	for i, start := range sp.starts {
+		series[i] = TrafficPoint{start, trafficOf(sums[i])}
+	}
+	return series
+}
+
+// addKeys gives each key's part in the traffic that stats holds already.
+func (stats *UserKeyStats) addKeys(keys []store.Key, buckets map[string][]store.Bucket, now time.Time) error {
+	stats.TotalKeys = len(keys)
+	stats.KeyCounts = map[Status]int{StatusActive: 0, StatusSuspended: 0, StatusCompromised: 0, StatusRevoked: 0, StatusExpired: 0}
+	stats.Keys = make([]KeyShare, len(keys))
+	stats.KeyUnits = make(map[string]Units, len(keys))
+	for i := range keys {
+		k := &keys[i]
+		units, err := unitsIn(buckets[k.ID])
+		if err != nil {
+			return err
+		}
+		status := statusAt(k.State, k.ExpiresAt, now)
+		counts := sumOf(buckets[k.ID])
+		stats.KeyCounts[status]++
+		stats.Keys[i] = KeyShare{keyTrafficOf(k, counts), status, share(counts.Requests, stats.TotalRequests)}
+		stats.KeyUnits[k.ID] = units
+	}
+	slices.SortStableFunc(stats.Keys, func(a, b KeyShare) int { return cmp.Compare(b.TotalRequests, a.TotalRequests) })
+	return nil
+}
+
+// RecommendationKind names a rule. Only active keys get recommendations, and
+// the figures are those of the last 30 days.
+type RecommendationKind string
+
+// The rules.
+const (
+	// RecommendQuota: at the pace of the last seven days, the monthly quota
+	// runs out before the month does, or the total within 30 days.
+	RecommendQuota RecommendationKind = advice.Quota
+
+	// RecommendUpgrade: demand, which includes requests refused for rate,
+	// reached 80% of a quota, and would stay below that on a higher tier.
+	RecommendUpgrade RecommendationKind = advice.Upgrade
+
+	// RecommendDowngrade: the key is 30 days old, has traffic and was never
+	// rate limited, and a lower tier allows all that it used, twice over.
+	RecommendDowngrade RecommendationKind = advice.Downgrade
+
+	// RecommendErrors: an endpoint has 20 failures or more, which are at least
+	// half of the key's failures and 5% of that endpoint's requests.
+	RecommendErrors RecommendationKind = advice.Errors
+
+	// RecommendPermissions: the key is seven days old and made 100 requests, of
+	// which some asked for a permission, but none for these.
+	RecommendPermissions RecommendationKind = advice.Permissions
+
+	RecommendIdle     RecommendationKind = advice.Idle     // not used for 30 days
+	RecommendRotation RecommendationKind = advice.Rotation // its secret is 90 days old
+	RecommendRenewal  RecommendationKind = advice.Renewal  // within Alerts.ExpiryWarning
+)
+
+// Recommendation is advice about a key.
+type Recommendation struct {
+	Kind     RecommendationKind `json:"kind"`
+	KeyID    string             `json:"keyId"`
+	Message  string             `json:"message"`
+	Evidence Evidence           `json:"evidence"`
+}
+
+// Evidence is what a recommendation rests on. Each kind sets its own fields.
+type Evidence struct {
+	// Date is when the quota runs out, the key expires, its secret was issued,
+	// or it was last used or else created.
+	Date time.Time `json:"date,omitzero"`
+
+	// Count out of Of is the use of Limit, or the failures at Endpoint out of
+	// the key's.
+	Count    int64  `json:"count,omitempty"`
+	Of       int64  `json:"of,omitempty"`
+	Limit    string `json:"limit,omitempty"`
+	Endpoint string `json:"endpoint,omitempty"`
+
+	// LowerBound says that Count may be too low, as in [EndpointUsage].
+	LowerBound bool `json:"lowerBound,omitempty"`
+
+	Tier        string       `json:"tier,omitempty"`        // that fits better
+	Permissions []Permission `json:"permissions,omitempty"` // that were not used
+}
+
+// recommendFor advises on one key.
+func (s *Service) recommendFor(ctx context.Context, key *store.Key) ([]Recommendation, error) {
+	own := []store.Key{*key}
+	if t := s.catalog.tiers[key.Tier]; t == nil || !t.Shared {
+		return s.recommend(ctx, own, own, store.BucketFilter{KeyIDs: []string{key.ID}})
+	}
+	others, err := s.readKeys(ctx, store.KeyFilter{UserID: key.UserID})
+	if err != nil {
+		return nil, err
+	}
+	others = slices.DeleteFunc(others, func(k store.Key) bool { return k.ID == key.ID })
+	return s.recommend(ctx, own, append(others, *key), store.BucketFilter{UserID: key.UserID})
+}
+
+// recommend advises on keys. They are among all, which also has every key that
+// shares its limits with one of them. The filter selects the buckets of all.
+func (s *Service) recommend(ctx context.Context, keys, all []store.Key, filter store.BucketFilter) ([]Recommendation, error) {
+	now := s.Now()
+	histories, err := s.readHistories(ctx, all, filter, now)
+	if err != nil {
+		return nil, err
+	}
+	recommendations := []Recommendation{}
+	for i := range keys {
+		stored := &keys[i]
+		active := statusAt(stored.State, stored.ExpiresAt, now) == StatusActive
+		if !active || s.catalog.tiers[stored.Tier] == nil {
+			continue
+		}
+		k, use, err := s.unpack(stored)
+		if err != nil {
+			return nil, err
+		}
+		history := histories[k.ID]
+		facts := s.catalog.adviceKey(k, convert[Permission](history.Asked()))
+		facts.LastUsed = use.Last.Time()
+		facts.ExpiresSoon = record.At(k.ExpiresAt).Reached(now.Add(s.cfg.Alerts.ExpiryWarning))
+		for _, a := range advice.For(facts, history) {
+			recommendations = append(recommendations, recommendationOf(k.ID, &a))
+		}
+	}
+	return recommendations, nil
+}
+
+func (s *Service) readHistories(ctx context.Context, keys []store.Key, filter store.BucketFilter, now time.Time) (map[string]*advice.History, error) {
+	filter.From = now.Add(-advice.Span)
+	filter.To = now.Add(time.Microsecond)
+	buckets, err := s.readBuckets(ctx, filter)
+	if err != nil {
+		return nil, err
+	}
+	var shared []string
+	for name, t := range s.catalog.tiers {
+		if t.Shared {
+			shared = append(shared, name)
+		}
+	}
+	histories, err := advice.Histories(keys, bucketsByKey(buckets), shared, now)
+	return histories, failed("read usage", err)
+}
+
+// adviceKey describes a key, whose routes asked for some permissions, to the rules.
+func (c *catalog) adviceKey(k *record.Key, asked []Permission) *advice.Key {
+	own := c.tiers[k.Tier]
+	overrides := overridesOf(k)
+	effective := intersect(c.granted(k), own.Permissions)
+	facts := &advice.Key{
+		Created:   k.Created.Time(),
+		Issued:    max(k.Created, k.Rotated).Time(),
+		ExpiresAt: k.ExpiresAt,
+		Tier:      adviceTier(&own.Tier, overrides),
+	}
+	for _, p := range effective {
+		if !overlaps(asked, p) {
+			facts.Unused = append(facts.Unused, string(p))
+		}
+	}
+	for _, t := range c.ranked {
+		lost := func(p Permission) bool { return permits(effective, p) && !permits(t.Permissions, p) }
+		if !own.Custom && !t.Custom && !slices.ContainsFunc(asked, lost) {
+			facts.Alternatives = append(facts.Alternatives, adviceTier(&t.Tier, overrides))
+		}
+	}
+	return facts
+}
+
+func adviceTier(t *Tier, overrides Overrides) advice.Tier {
+	limits := overrides.applyTo(t.Limits)
+	named := make(map[string]cache.Amounts, len(limits.Named))
+	for name, quota := range limits.Named {
+		named[name] = quota.amounts()
+	}
+	return advice.Tier{Name: t.Name, Rank: t.Rank, Limits: limits.quota().amounts(), Named: named}
+}
+
+func recommendationOf(keyID string, a *advice.Advice) Recommendation {
+	evidence := Evidence{
+		Date:       a.Date,
+		Count:      a.Count,
+		Of:         a.Of,
+		LowerBound: a.LowerBound,
+		Limit:      a.Limit,
+		Endpoint:   a.Endpoint,
+		Tier:       a.Tier,
+	}
+	if len(a.Permissions) > 0 {
+		evidence.Permissions = convert[Permission](a.Permissions)
+	}
+	return Recommendation{Kind: RecommendationKind(a.Kind), KeyID: keyID, Message: a.Message, Evidence: evidence}
 }

@@ -26,9 +26,11 @@ import (
 	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/delivery"
 	"github.com/apikey/apikey/internal/detect"
+	"github.com/apikey/apikey/internal/flush"
 	"github.com/apikey/apikey/internal/inflight"
 	"github.com/apikey/apikey/internal/keytable"
 	"github.com/apikey/apikey/internal/ledger"
+	"github.com/apikey/apikey/internal/maintain"
 	"github.com/apikey/apikey/internal/observe"
 	"github.com/apikey/apikey/internal/outbox"
 	"github.com/apikey/apikey/internal/seal"
@@ -68,6 +70,8 @@ type Service struct {
 
 	table    *keytable.Table[loadedKey]
 	ledger   *ledger.Ledger
+	flusher  *flush.Flusher
+	expirer  *maintain.Expirer
 	outbox   *outbox.Outbox
 	alerts   *delivery.Sender
 	throttle *throttle.Throttle
@@ -77,12 +81,10 @@ type Service struct {
 
 	observers   observe.List[Observation]
 	storeFaults atomic.Int64
-	flushErr    atomic.Pointer[error]
 	logSparsely rate.Sometimes
 
 	eventTurn     chan struct{} // held while events are written; guards invalidLogged
 	invalidLogged time.Time
-	upkeepTurn    chan struct{}
 
 	inFlight inflight.Set[handle]
 	streams  *streams.Watcher
@@ -113,12 +115,13 @@ func New(ctx context.Context, cfg Config) (*Service, error) {
 		throttle:    throttle.New(cfg.Security.UnknownKeysPerMinute),
 		logSparsely: rate.Sometimes{Interval: 10 * time.Second},
 		eventTurn:   make(chan struct{}, 1),
-		upkeepTurn:  make(chan struct{}, 1),
 		inFlight:    inflight.New[handle](),
 		streams:     streams.NewWatcher(),
 	}
 	s.alerts = s.newSender()
 	s.ledger = s.newLedger()
+	s.flusher = s.newFlusher()
+	s.expirer = s.newExpirer()
 	var err error
 	if s.table, err = s.openTable(ctx); err != nil {
 		return nil, fmt.Errorf("apikey: %w", err)
@@ -127,7 +130,7 @@ func New(ctx context.Context, cfg Config) (*Service, error) {
 
 	ctx, s.stop = context.WithCancel(context.Background())
 	s.work.Go(func() { s.streams.Run(ctx) })
-	s.work.Go(func() { s.flushLoop(ctx) })
+	s.work.Go(func() { s.flusher.Run(ctx) })
 	if !cfg.Disable.Maintenance {
 		s.work.Go(func() { s.maintainLoop(ctx) })
 	}

@@ -90,39 +90,6 @@ const (
 
 var algorithms = map[Hash]secret.Algorithm{HashSHA256: secret.SHA256, HashSHA512: secret.SHA512, HashHMAC: secret.HMAC}
 
-// UsageConfig describes how usage is recorded.
-type UsageConfig struct {
-	// FlushInterval is the time between writes of usage, and so the most that
-	// a killed process loses. Default 4 seconds; at most a minute.
-	FlushInterval time.Duration
-
-	// AggregationInterval is the time between runs of [Service.Maintain].
-	// Default 5 minutes.
-	AggregationInterval time.Duration
-
-	// RequestLogBuffer is how many records of the request log can wait for a
-	// flush, half of them for one key. Further requests are counted but not
-	// logged. Default 10,000.
-	RequestLogBuffer int
-
-	// Geolocator, if set, gives each client a country and region.
-	Geolocator Geolocator
-
-	// OmitClientAddresses keeps clients' addresses out of the store and the log.
-	OmitClientAddresses bool
-
-	Retention Retention
-}
-
-// Retention says how long records are kept. Lifetime totals, and the audit
-// entries of changes to keys, are kept for ever.
-type Retention struct {
-	Requests time.Duration // the request log; default 7 days
-	Hourly   time.Duration // figures by hour, which then become daily; default 90 days
-	Daily    time.Duration // figures by day; default 400 days
-	Events   time.Duration // audit entries about traffic; default 90 days
-}
-
 // Switches turns features off. A call that needs one gets a [*DisabledError].
 type Switches struct {
 	Rotation    bool // RegenerateKey

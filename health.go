@@ -78,9 +78,7 @@ func (s *Service) Health() Health {
 		note(PartService, ErrClosed)
 	}
 	note(PartStore, table.FeedErr)
-	if err := s.flushErr.Load(); err != nil {
-		note(PartUsage, *err)
-	}
+	note(PartUsage, s.flusher.Err())
 	if reporter, ok := s.cfg.Cache.(cache.Reporter); ok {
 		report := reporter.Report()
 		h.CacheFaults, h.Fallbacks = report.Faults, report.Fallbacks

@@ -11,9 +11,37 @@ import (
 	"time"
 
 	"github.com/apikey/apikey/internal/detect"
+	"github.com/apikey/apikey/internal/flush"
 	"github.com/apikey/apikey/internal/ledger"
+	"github.com/apikey/apikey/internal/record"
+	"github.com/apikey/apikey/internal/rollup"
 	"github.com/apikey/apikey/internal/secret"
+	"github.com/apikey/apikey/store"
 )
+
+// UsageConfig describes how usage is recorded.
+type UsageConfig struct {
+	// FlushInterval is the time between writes of usage, and so the most that
+	// a killed process loses. Default 4 seconds; at most a minute.
+	FlushInterval time.Duration
+
+	// AggregationInterval is the time between runs of [Service.Maintain].
+	// Default 5 minutes.
+	AggregationInterval time.Duration
+
+	// RequestLogBuffer is how many records of the request log can wait for a
+	// flush, half of them for one key. Further requests are counted but not
+	// logged. Default 10,000.
+	RequestLogBuffer int
+
+	// Geolocator, if set, gives each client a country and region.
+	Geolocator Geolocator
+
+	// OmitClientAddresses keeps clients' addresses out of the store and the log.
+	OmitClientAddresses bool
+
+	Retention Retention
+}
 
 // Usage describes one admitted request. Its texts may hold any bytes: they are
 // made valid, rid of secrets and cut to length.
@@ -62,7 +90,6 @@ func (s *Service) TrackUsage(_ context.Context, keyID string, u Usage) error {
 	m.check(u.Duration >= 0 && u.Duration <= maxUsageDuration, "Duration", "must be from zero to a year")
 	m.check(u.RequestBytes >= 0, "RequestBytes", "must not be negative")
 	m.check(u.ResponseBytes >= 0, "ResponseBytes", "must not be negative")
-	// A later time would be the key's last use until it came.
 	m.check(u.Time.Unix() > 0 && u.Time.Sub(now) <= day, "Time", "must be from 1970 to a day from now")
 	if err := m.err(); err != nil {
 		return err
@@ -72,7 +99,8 @@ func (s *Service) TrackUsage(_ context.Context, keyID string, u Usage) error {
 		return ErrClosed
 	}
 	defer s.leave(stripe)
-	s.ledger.Record(&ledger.Account{KeyID: keyID}, new(ledger.Lane), new(s.recordOf(&u)))
+	r := s.recordOf(&u)
+	s.ledger.Record(&ledger.Key{KeyID: keyID}, new(ledger.Stripe), &r)
 	return nil
 }
 
@@ -83,12 +111,20 @@ const (
 
 func validStatus(status int) bool { return status >= 100 && status <= 999 }
 
+// recordOf returns the record of u, with any figure out of range put right.
 func (s *Service) recordOf(u *Usage) ledger.Record {
 	r := ledger.Record{
-		Time: u.Time, Method: u.Method, Route: u.Endpoint, Status: u.Status,
-		Duration: min(max(0, u.Duration), maxUsageDuration), BytesIn: max(0, u.RequestBytes), BytesOut: max(0, u.ResponseBytes),
-		Addr: u.ClientIP.Unmap().WithZone(""), Country: s.countryCode(u.Country), UserAgent: u.UserAgent,
-		Metadata: usageMetadata(u.Metadata),
+		Time:      u.Time,
+		Method:    u.Method,
+		Route:     u.Endpoint,
+		Status:    u.Status,
+		Duration:  min(max(0, u.Duration), maxUsageDuration),
+		BytesIn:   max(0, u.RequestBytes),
+		BytesOut:  max(0, u.ResponseBytes),
+		Addr:      u.ClientIP.Unmap().WithZone(""),
+		Country:   s.countryCode(u.Country),
+		UserAgent: u.UserAgent,
+		Metadata:  usageMetadata(u.Metadata),
 	}
 	if !validStatus(r.Status) {
 		r.Status = http.StatusOK
@@ -103,10 +139,12 @@ func (s *Service) countryCode(given string) string {
 		return ""
 	}
 	code := strings.ToUpper(given)
-	if len(code) != 2 || code == "XX" || code == "ZZ" || strings.ContainsFunc(code, func(r rune) bool { return r < 'A' || r > 'Z' }) {
+	notLetter := func(r rune) bool { return r < 'A' || r > 'Z' }
+	twoLetters := len(code) == 2 && !strings.ContainsFunc(code, notLetter)
+	if !twoLetters || code == "XX" || code == "ZZ" {
 		return ""
 	}
-	return strings.Clone(code)
+	return strings.Clone(code) // or it would keep the request's headers in memory
 }
 
 const maxUsageMetadataBytes = 2 << 10
@@ -126,10 +164,16 @@ func usageMetadata(metadata map[string]any) []byte {
 }
 
 func (s *Service) newLedger() *ledger.Ledger {
-	usage, security, off := s.cfg.Usage, s.cfg.Security, s.cfg.Disable
+	usage := s.cfg.Usage
+	security := s.cfg.Security
+	off := s.cfg.Disable
 	cfg := ledger.Config{
-		Store: s.cfg.Store, Ring: s.ring, Logger: s.cfg.Logger, Now: s.Now,
-		OmitAddresses: usage.OmitClientAddresses, Written: s.noteFindings,
+		Store:         s.cfg.Store,
+		Ring:          s.ring,
+		Logger:        s.cfg.Logger,
+		Now:           s.Now,
+		OmitAddresses: usage.OmitClientAddresses,
+		Written:       s.noteFindings,
 	}
 	if !off.RequestLog {
 		cfg.LogBuffer = usage.RequestLogBuffer
@@ -149,19 +193,23 @@ func (s *Service) newLedger() *ledger.Ledger {
 // Flush writes the usage of all requests that have ended, and the audit entries
 // and alerts that they gave rise to. The service does this by itself at each
 // FlushInterval. After an error nothing is lost, and the next flush goes on.
-func (s *Service) Flush(ctx context.Context) error {
-	err := failed("write usage", s.countFault(s.ledger.Flush(ctx)))
-	if err == nil {
-		err = s.flushEvents(ctx)
-	}
-	if err == nil {
-		s.flushErr.Store(nil)
-	} else if ctx.Err() == nil && s.flushErr.Swap(&err) == nil {
-		s.cfg.Logger.Error("apikey: usage is waiting in memory until it can be written", "error", err)
-	}
-	return err
+func (s *Service) Flush(ctx context.Context) error { return s.flusher.Flush(ctx) }
+
+func (s *Service) newFlusher() *flush.Flusher {
+	return flush.New(flush.Config{
+		Usage:    []flush.Step{s.flushLedger},
+		Events:   s.flushEvents,
+		Interval: s.cfg.Usage.FlushInterval,
+		Crowded:  s.ledger.Crowded(),
+		Logger:   s.cfg.Logger,
+	})
 }
 
+func (s *Service) flushLedger(ctx context.Context) error {
+	return failed("write usage", s.countFault(s.ledger.Flush(ctx)))
+}
+
+// flushEvents acts on what detection found, and writes audit entries and alerts.
 func (s *Service) flushEvents(ctx context.Context) error {
 	return inTurn(ctx, s.eventTurn, func() error {
 		s.actOnFindings(ctx)
@@ -176,18 +224,105 @@ func (s *Service) flushEvents(ctx context.Context) error {
 	})
 }
 
-func (s *Service) flushLoop(ctx context.Context) {
-	tick := time.NewTicker(s.cfg.Usage.FlushInterval)
-	defer tick.Stop()
-	for crowded := s.ledger.Crowded(); ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-tick.C:
-		case <-crowded:
-		}
-		if crowded = s.ledger.Crowded(); s.Flush(ctx) != nil {
-			crowded = nil // haste will not mend the store
-		}
+// LoggedRequest is one record of a key's request log.
+type LoggedRequest struct {
+	Time     time.Time `json:"time"`
+	Endpoint string    `json:"endpoint"`
+	Method   string    `json:"method,omitempty"`
+	Status   int       `json:"status"`
+	Refusal  Reason    `json:"refusal,omitempty"` // empty if it was admitted
+
+	Duration      time.Duration `json:"durationNs"`
+	RequestBytes  int64         `json:"requestBytes"`
+	ResponseBytes int64         `json:"responseBytes"`
+
+	// Cost is what it took from its quotas. It is zero for a refusal, and in
+	// records from before costs were kept.
+	Cost int64 `json:"cost,omitempty"`
+
+	// Units is what it had spent of each meter when it ended.
+	Units map[string]int64 `json:"units,omitempty"`
+
+	ClientIP  netip.Addr     `json:"clientIp,omitzero"`
+	Country   string         `json:"country,omitempty"`
+	UserAgent string         `json:"userAgent,omitempty"`
+	Metadata  map[string]any `json:"metadata,omitempty"`
+}
+
+// RequestQuery selects records of the request log. Fields left empty do not
+// filter.
+type RequestQuery struct {
+	From, To             time.Time // From is included and To is not
+	Endpoint             string    // as reports name it
+	MinStatus, MaxStatus int       // both included
+
+	Cursor string
+	Limit  int // default 50, at most 1,000
+}
+
+// RequestLog returns a page of a key's recent requests, admitted and refused.
+// Under heavy load it leaves some out, which [Service.Health] counts; reports
+// do not rest on it.
+func (s *Service) RequestLog(ctx context.Context, id string, q RequestQuery) (*Page[LoggedRequest], error) {
+	if s.cfg.Disable.RequestLog {
+		return nil, &DisabledError{Setting: "Disable.RequestLog"}
 	}
+	var m fieldErrors
+	limit := m.pageLimit(q.Limit)
+	filter := store.RequestFilter{
+		KeyID:     id,
+		From:      q.From,
+		To:        q.To,
+		Endpoint:  m.filterText("Endpoint", q.Endpoint),
+		MinStatus: q.MinStatus,
+		MaxStatus: q.MaxStatus,
+		Limit:     limit + 1, // to learn whether another page follows
+	}
+	var before int64
+	m.readCursor(q.Cursor, &before, &filter.BeforeSeq)
+	filter.BeforeTime = record.Instant(before).Time()
+	m.checkRange(q.From, q.To)
+	m.check(q.MinStatus == 0 || validStatus(q.MinStatus), "MinStatus", statusRule)
+	m.check(q.MaxStatus == 0 || validStatus(q.MaxStatus), "MaxStatus", statusRule)
+	m.check(q.MaxStatus == 0 || q.MaxStatus >= q.MinStatus, "MaxStatus", "must not be below MinStatus")
+	if err := m.err(); err != nil {
+		return nil, err
+	}
+	if _, err := s.readKey(ctx, id); err != nil {
+		return nil, err
+	}
+	found, err := s.cfg.Store.Requests(ctx, filter)
+	if err != nil {
+		return nil, failed("read the request log", err)
+	}
+	return paginate(found, limit, s.openRequest, func(r *store.Request) string { return cursor(r.Time.UnixMicro(), r.Seq) })
+}
+
+func (s *Service) openRequest(stored *store.Request) (*LoggedRequest, error) {
+	r, err := rollup.OpenRequest(s.ring, *stored)
+	if err != nil {
+		return nil, failed("read the request log", err)
+	}
+	logged := &LoggedRequest{
+		Time:          r.Time,
+		Endpoint:      r.Endpoint,
+		Method:        r.Method,
+		Status:        r.Status,
+		Refusal:       Reason(r.Refusal),
+		Duration:      time.Duration(r.Micros) * time.Microsecond,
+		RequestBytes:  r.BytesIn,
+		ResponseBytes: r.BytesOut,
+		Cost:          r.Cost,
+		ClientIP:      r.Addr,
+		Country:       r.Country,
+		UserAgent:     r.UserAgent,
+		Metadata:      decodeMetadata(r.Metadata),
+	}
+	if len(r.Units) > 0 {
+		logged.Units = make(map[string]int64, len(r.Units))
+	}
+	for _, units := range r.Units {
+		logged.Units[units.Meter] += units.Amount
+	}
+	return logged, nil
 }

@@ -4,6 +4,7 @@ package rollup
 
 import (
 	"cmp"
+	"iter"
 	"math"
 	"slices"
 
@@ -165,15 +166,26 @@ func (d *Detail) appendLatency(h Histogram) Histogram {
 	return h
 }
 
+// All yields every row of one kind, in no particular order.
+func (d *Detail) All(kind Kind) iter.Seq[Row] {
+	return func(yield func(Row) bool) {
+		for _, row := range d.rows {
+			if row.Kind == kind && !yield(row) {
+				return
+			}
+		}
+	}
+}
+
 // Rows returns the names of one kind, most counted first and then by name.
 // If there are more than MaxNames, the least counted are summed under Other.
 func (d *Detail) Rows(kind Kind) []Row {
 	var named []Row
 	other := Row{Label: Label{kind, Other}}
-	for _, row := range d.rows {
-		if row.Label == other.Label {
+	for row := range d.All(kind) {
+		if row.Name == Other {
 			other = row
-		} else if row.Kind == kind {
+		} else {
 			named = append(named, row)
 		}
 	}

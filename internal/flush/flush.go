@@ -1,0 +1,93 @@
+// Package flush decides when a node writes what waits in its memory, and
+// remembers whether that works.
+package flush
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+	"sync/atomic"
+	"time"
+)
+
+// Step writes one kind of thing. After an error it must have lost nothing.
+type Step func(context.Context) error
+
+// Config describes a Flusher.
+type Config struct {
+	// Usage steps run in order, each even if one before it failed.
+	Usage []Step
+
+	// Events writes what usage gave rise to. It is left out while usage fails.
+	Events Step
+
+	Interval time.Duration
+
+	// Crowded asks for a flush before the interval is over.
+	Crowded <-chan struct{}
+
+	Logger *slog.Logger
+}
+
+// Flusher runs a node's flushes. It is safe for concurrent use if its steps are.
+type Flusher struct {
+	cfg     Config
+	failure atomic.Pointer[error] // of the last flush; nil if it worked
+}
+
+// New returns a Flusher that does nothing until it is called.
+func New(cfg Config) *Flusher { return &Flusher{cfg: cfg} }
+
+// Flush runs the steps once, and returns the first error.
+func (f *Flusher) Flush(ctx context.Context) error {
+	var err error
+	for _, step := range f.cfg.Usage {
+		err = cmp.Or(err, step(ctx))
+	}
+	if err == nil {
+		err = f.cfg.Events(ctx)
+	}
+	f.remember(ctx, err)
+	return err
+}
+
+// remember notes how a flush ended, and logs the first failure of a series.
+func (f *Flusher) remember(ctx context.Context, err error) {
+	if err == nil {
+		f.failure.Store(nil)
+		return
+	}
+	if ctx.Err() != nil {
+		return // the caller gave up, which says nothing about the store
+	}
+	if f.failure.Swap(&err) == nil {
+		f.cfg.Logger.Error("apikey: usage is waiting in memory until it can be written", "error", err)
+	}
+}
+
+// Err returns the error of the last flush.
+func (f *Flusher) Err() error {
+	if err := f.failure.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+// Run flushes at each interval, until ctx ends.
+func (f *Flusher) Run(ctx context.Context) {
+	tick := time.NewTicker(f.cfg.Interval)
+	defer tick.Stop()
+	crowded := f.cfg.Crowded
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-tick.C:
+		case <-crowded:
+		}
+		crowded = f.cfg.Crowded
+		if f.Flush(ctx) != nil {
+			crowded = nil // haste will not mend the store
+		}
+	}
+}
