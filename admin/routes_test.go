@@ -97,7 +97,7 @@ func TestEveryRouteHidesAKeyFromTheWrongUser(t *testing.T) {
 	absent := &apikey.Key{ID: "key_" + strings.Repeat("a", 26)}
 
 	// Routes that name no key or user are about the caller.
-	statuses := map[string]int{"POST /api/v1/keys": 404, "POST /new": 404, "GET /api/v1/ranking": 403}
+	statuses := map[string]int{"POST /api/v1/keys": 404, "POST /new": 404, "GET /api/v1/ranking": 403, "GET /api/v1/ranking/units": 403}
 	for _, pattern := range allRoutes() {
 		r := c.attempt(pattern, key).lacks(key.ID, key.Name, key.Hint, "/private-route")
 		switch {

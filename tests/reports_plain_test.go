@@ -132,13 +132,23 @@ func newPlainSeries(from, to time.Time, interval apikey.Interval) plainSeries {
 	return s
 }
 
+func (all sentRequests) units() apikey.Units {
+	units := apikey.Units{Meters: map[string]int64{}}
+	for _, r := range all {
+		units.Cost += r.Cost
+	}
+	return units
+}
+
 func (all sentRequests) usageStats(id string, s plainSeries, top int) *apikey.UsageStats {
 	all = all.between(s.From, s.To)
-	stats := &apikey.UsageStats{KeyID: id, Range: s.Range, Traffic: all.traffic(), Percentiles: all.percentiles()}
+	stats := &apikey.UsageStats{KeyID: id, Range: s.Range, Traffic: all.traffic(), Percentiles: all.percentiles(), Units: all.units()}
+	stats.HoursLowerBound = slices.ContainsFunc(all, func(r *sentRequest) bool { return r.daily })
 	steps := groupSent(all, func(r *sentRequest) int64 { return s.step(r.stored) })
 	for _, start := range s.starts {
 		some := steps[s.step(start)]
 		stats.Series = append(stats.Series, apikey.UsagePoint{Start: start, Traffic: some.traffic(), Percentiles: some.percentiles()})
+		stats.UnitSeries = append(stats.UnitSeries, apikey.UnitsPoint{Start: start, Units: some.units()})
 	}
 	hours := groupSent(all.where(func(r *sentRequest) bool { return !r.daily }), func(r *sentRequest) int { return r.stored.In(s.From.Location()).Hour() })
 	for hour := range 24 {
@@ -215,6 +225,7 @@ func (all sentRequests) userKeyStats(userID string, keys []*apikey.Key, s plainS
 	within := all.between(s.From, s.To)
 	stats := &apikey.UserKeyStats{
 		UserID: userID, Range: s.Range, Traffic: within.traffic(), Trends: all.trends(s.Range, now),
+		Units: within.units(), KeyUnits: map[string]apikey.Units{},
 		KeyCounts: map[apikey.Status]int{"active": 0, "suspended": 0, "compromised": 0, "revoked": 0, "expired": 0},
 	}
 	byKey := within.byKey()
@@ -222,6 +233,7 @@ func (all sentRequests) userKeyStats(userID string, keys []*apikey.Key, s plainS
 		if k.UserID == userID {
 			t := byKey[k.ID].keyTraffic(k)
 			stats.TotalKeys++
+			stats.KeyUnits[k.ID] = byKey[k.ID].units()
 			stats.KeyCounts[k.Status]++
 			stats.Keys = append(stats.Keys, apikey.KeyShare{KeyTraffic: t, Status: k.Status, Share: plainRatio(t.TotalRequests, stats.TotalRequests)})
 		}

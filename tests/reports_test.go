@@ -138,6 +138,9 @@ func playSeason(t *testing.T, store setting, requests int) *season {
 	for i := range muxes {
 		for _, route := range routes {
 			options := []apikey.Option{apikey.NamedLimits(strings.Fields(route.limit)...)}
+			if route.limit != "" {
+				options = append(options, apikey.Cost(2))
+			}
 			if route.permission != "" {
 				options = append(options, apikey.Require(apikey.Permission(route.permission)))
 			}
@@ -154,7 +157,7 @@ func playSeason(t *testing.T, store setting, requests int) *season {
 			Status:   []int{200, 200, 200, 200, 201, 302, 399, 400, 404, 500}[random.IntN(10)],
 			Duration: time.Duration(math.Exp(9+2*random.NormFloat64())) * time.Microsecond,
 			ClientIP: netip.AddrFrom4([4]byte{192, 0, 2, byte(random.IntN(40))}), UserAgent: fmt.Sprint("agent/", random.IntN(9)),
-			RequestBytes: random.Int64N(5000), ResponseBytes: random.Int64N(300), Metadata: map[string]any{},
+			RequestBytes: random.Int64N(5000), ResponseBytes: random.Int64N(300), Metadata: map[string]any{}, Cost: 1,
 		}}
 		r.stored = r.Time.Truncate(time.Hour)
 		if r.Country, r.region = places.Locate(r.ClientIP); r.region != "" {
@@ -173,6 +176,9 @@ func playSeason(t *testing.T, store setting, requests int) *season {
 			}))
 		} else {
 			r.Endpoint, r.permission, r.limit = route.pattern, route.permission, route.limit
+			if route.limit != "" {
+				r.Cost = 2
+			}
 			r.send(&muxes[via], key.Secret, i)
 		}
 		if random.IntN(requests/30) == 0 {
@@ -199,6 +205,7 @@ func (r *sentRequest) send(h http.Handler, secret string, id int) {
 	req.Header = http.Header{"X-Api-Key": {secret}, "User-Agent": {r.UserAgent}}
 	if res := serve(h, req); res.problem.Reason != "" {
 		r.Status, r.Refusal, r.Duration, r.ResponseBytes = res.Code, apikey.Reason(res.problem.Reason), 0, 0
+		r.Cost = 0
 	}
 }
 

@@ -28,11 +28,13 @@ func (a *app) exportCommand() *cobra.Command {
 	cmd.Flags().StringVar(&q.KeyID, "key", "", "only the key with this `ID`")
 	cmd.Flags().StringVar(&q.UserID, "user", "", "only the keys of the user with this `ID`")
 	cmd.Flags().StringVar((*string)(&q.Format), "format", "", "csv or jsonl (default csv, or jsonl with --json or a file that is named so)")
+	cmd.Flags().BoolVar(&q.Units, "units", false, "add each day's cost and units by meter")
 	path := cmd.Flags().StringP("output", "o", "-", "`file` to write, which appears only once it is complete")
 	bounds.register(cmd)
 	cmd.RunE = a.action(func(ctx context.Context, _ []string) (err error) {
 		q.Location = a.zone.get()
-		if q.From, q.To, err = bounds.read(a); err != nil {
+		q.From, q.To, err = bounds.read(a)
+		if err != nil {
 			return err
 		}
 		if ext := strings.ToLower(filepath.Ext(*path)); q.Format == "" && (a.json || ext == ".jsonl" || ext == ".ndjson") {

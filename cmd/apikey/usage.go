@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"strconv"
 	"time"
 
@@ -20,24 +22,28 @@ func (a *app) usageCommand() *cobra.Command {
 		Short: "Report on a key, on a user's keys, or on the busiest of all",
 		Example: `  apikey usage key_… --period hour
   apikey usage --user user-1 --from 2030-01-01 --to 2030-02-01
-  apikey usage --by errors`,
+  apikey usage --by errors
+  apikey usage --meter tokens`,
 	}
 	var q apikey.RankQuery
 	var bounds rangeFlags
 	user := cmd.Flags().String("user", "", "report on the user with this `ID`")
 	cmd.Flags().StringVar((*string)(&q.Period), "period", "", "hour (the last 24 hours), week (7 days), day (30 days; the default) or month (12 months)")
-	cmd.Flags().StringVar((*string)(&q.By), "by", "requests", "rank all keys by requests, errors or refusals")
+	cmd.Flags().StringVar((*string)(&q.By), "by", "requests", "rank all keys by requests, errors, refusals or cost")
+	meter := cmd.Flags().String("meter", "", "rank all keys by what they spent of the meter with this `name`")
 	cmd.Flags().IntVar(&q.Limit, "limit", 20, "how many keys of a ranking, or endpoints of a key, to list")
 	bounds.register(cmd)
 	cmd.Args = func(cmd *cobra.Command, ids []string) error {
-		if by := cmd.Flags().Changed("by"); len(ids) > 0 && (*user != "" || by) || *user != "" && by {
-			return errors.New("give only one of an ID, --user and --by")
+		given := []bool{len(ids) > 0, *user != "", cmd.Flags().Changed("by"), *meter != ""}
+		if first := slices.Index(given, true); slices.Contains(given[first+1:], true) {
+			return errors.New("give only one of an ID, --user and --by, or --meter alone")
 		}
 		return keyIDs(0, 1)(cmd, ids)
 	}
 	cmd.RunE = a.action(func(ctx context.Context, ids []string) (err error) {
 		q.Location = a.zone.get()
-		if q.From, q.To, err = bounds.read(a); err != nil {
+		q.From, q.To, err = bounds.read(a)
+		if err != nil {
 			return err
 		}
 		if q.Period == "" && q.From.IsZero() && q.To.IsZero() {
@@ -52,6 +58,8 @@ func (a *app) usageCommand() *cobra.Command {
 			return a.keyUsage(ctx, svc, ids[0], q.UsageQuery)
 		case *user != "":
 			return a.userUsage(ctx, svc, *user, q.UsageQuery)
+		case *meter != "" || q.By == "cost":
+			return a.unitRanking(ctx, svc, apikey.UnitRankQuery{UsageQuery: q.UsageQuery, Meter: *meter, Limit: q.Limit})
 		}
 		return a.ranking(ctx, svc, q)
 	})
@@ -63,7 +71,7 @@ func (a *app) keyUsage(ctx context.Context, svc *backend.Backend, id string, q a
 	if err != nil {
 		return err
 	}
-	summary := a.summary(stats.Range, stats.Traffic)
+	summary := a.summary(stats.Range, stats.Traffic, stats.Units)
 	if stats.TotalRequests > 0 {
 		summary.Row("p50, p95, p99", join([]string{milliseconds(stats.P50), milliseconds(stats.P95), milliseconds(stats.P99)}))
 	}
@@ -76,11 +84,11 @@ func (a *app) keyUsage(ctx context.Context, svc *backend.Backend, id string, q a
 	}
 	endpoints := display.NewTable("ENDPOINT", "REQUESTS", "FAILED", "MEAN TIME")
 	for _, e := range stats.Endpoints {
-		endpoints.Row(e.Endpoint, count(e.Requests), count(e.FailedRequests), milliseconds(e.MeanResponseTime))
+		endpoints.Row(e.Endpoint, atLeast(e.Requests, e.LowerBound), atLeast(e.FailedRequests, e.LowerBound), milliseconds(e.MeanResponseTime))
 	}
 	failures := display.NewTable("FAILED WITH", "REQUESTS")
 	for _, e := range stats.Errors {
-		failures.Row(strconv.Itoa(e.Status), count(e.Requests))
+		failures.Row(strconv.Itoa(e.Status), atLeast(e.Requests, e.LowerBound))
 	}
 	refusals := display.NewTable("REFUSED FOR", "REQUESTS")
 	for _, r := range stats.Refusals {
@@ -109,7 +117,7 @@ func (a *app) userUsage(ctx context.Context, svc *backend.Backend, user string, 
 	for _, r := range stats.Recommendations {
 		advice.Row(r.KeyID, r.Message)
 	}
-	return show(a, stats, a.summary(stats.Range, stats.Traffic), keys, advice)
+	return show(a, stats, a.summary(stats.Range, stats.Traffic, stats.Units), keys, advice)
 }
 
 func (a *app) ranking(ctx context.Context, svc *backend.Backend, q apikey.RankQuery) error {
@@ -127,12 +135,45 @@ func (a *app) ranking(ctx context.Context, svc *backend.Backend, q apikey.RankQu
 	return show(a, append([]apikey.KeyTraffic{}, keys...), table)
 }
 
-func (a *app) summary(r apikey.Range, t apikey.Traffic) *display.Table {
+func (a *app) unitRanking(ctx context.Context, svc *backend.Backend, q apikey.UnitRankQuery) error {
+	keys, err := svc.RankKeysByUnits(ctx, q)
+	if err != nil {
+		return err
+	}
+	if len(keys) == 0 && !a.json {
+		a.note("No key spent any in that time.")
+	}
+	table := trafficTable("ID", "NAME", "USER", "TIER", "UNITS")
+	for _, k := range keys {
+		amount := atLeast(k.Units.Cost, k.Units.CostLowerBound)
+		if q.Meter != "" {
+			amount = atLeast(k.Units.Meters[q.Meter], k.Units.MetersLowerBound)
+		}
+		table.Row(trafficRow(k.Traffic, k.KeyID, k.Name, k.UserID, k.Tier, amount)...)
+	}
+	return show(a, keys, table)
+}
+
+// atLeast writes a count, and says so if it is only a lower bound.
+func atLeast(n int64, lowerBound bool) string {
+	if lowerBound {
+		return "at least " + count(n)
+	}
+	return count(n)
+}
+
+func (a *app) summary(r apikey.Range, t apikey.Traffic, units apikey.Units) *display.Table {
 	table := display.NewTable("From", a.when(r.From))
 	table.Row("To", a.when(r.To))
 	table.Row("Requests", count(t.TotalRequests))
 	table.Row("Failed", count(t.FailedRequests))
 	table.Row("Refused", count(t.RefusedRequests))
+	if units.Cost != t.TotalRequests { // or it would say the same twice
+		table.Row("Cost", atLeast(units.Cost, units.CostLowerBound))
+	}
+	for _, meter := range slices.Sorted(maps.Keys(units.Meters)) {
+		table.Row("Meter "+meter, atLeast(units.Meters[meter], units.MetersLowerBound))
+	}
 	if t.TotalRequests > 0 {
 		table.Row("Mean time", milliseconds(t.MeanResponseTime))
 	}

@@ -164,3 +164,13 @@ func (d *Desk) Ranking(ctx context.Context, q apikey.RankQuery) ([]apikey.KeyTra
 	defer cancel()
 	return d.svc.RankKeys(ctx, q)
 }
+
+// UnitRanking returns the keys of all users that spent most of a meter.
+func (d *Desk) UnitRanking(ctx context.Context, q apikey.UnitRankQuery) ([]apikey.KeyUnits, error) {
+	if err := d.OperatorOnly("rank keys"); err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, reportTimeout)
+	defer cancel()
+	return d.svc.RankKeysByUnits(ctx, q)
+}

@@ -61,6 +61,7 @@ var routes = map[string]func(*call) error{
 	"GET /users/{id}/usage":    answer(http.StatusOK, userUsage),
 	"GET /audit":               answer(http.StatusOK, auditLog),
 	"GET /ranking":             answer(http.StatusOK, ranking),
+	"GET /ranking/units":       answer(http.StatusOK, unitRanking),
 	"GET /export":              export,
 }
 

@@ -84,6 +84,10 @@ func number(target *int) func(string) string {
 	return parsed(target, strconv.Atoi, "must be a whole number")
 }
 
+func boolean(target *bool) func(string) string {
+	return parsed(target, strconv.ParseBool, "must be true or false")
+}
+
 func zone(target **time.Location) func(string) string {
 	return parsed(target, time.LoadLocation, `must be an IANA time zone, such as "Europe/Paris"`)
 }

@@ -71,10 +71,20 @@ func ranking(c *call) (*apikey.Page[apikey.KeyTraffic], error) {
 	return &apikey.Page[apikey.KeyTraffic]{Items: keys}, err
 }
 
+func unitRanking(c *call) (*apikey.Page[apikey.KeyUnits], error) {
+	var q apikey.UnitRankQuery
+	if err := c.readQuery(span(&q.UsageQuery), params{"meter": text(&q.Meter), "limit": number(&q.Limit)}); err != nil {
+		return nil, err
+	}
+	keys, err := c.desk.UnitRanking(c.ctx, q)
+	return &apikey.Page[apikey.KeyUnits]{Items: keys}, err
+}
+
 func export(c *call) error {
 	q := apikey.ExportQuery{Format: apikey.CSV}
 	if err := c.readQuery(between(&q.From, &q.To), params{
 		"format": text(&q.Format), "keyId": text(&q.KeyID), "userId": text(&q.UserID), "timeZone": zone(&q.Location),
+		"units": boolean(&q.Units),
 	}); err != nil {
 		return err
 	}

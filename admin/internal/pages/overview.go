@@ -3,6 +3,7 @@ package pages
 import (
 	"cmp"
 	"math"
+	"slices"
 	"strings"
 	"time"
 
@@ -46,6 +47,11 @@ func (*overviewPage) Periods() []period { return periods }
 // Traffic reports whether the period has any request, admitted or not.
 func (p *overviewPage) Traffic() bool {
 	return p.Report != nil && p.Report.TotalRequests+p.Report.RefusedRequests > 0
+}
+
+// EndpointsLowerBound reports whether an endpoint's count may be too low.
+func (p *overviewPage) EndpointsLowerBound() bool {
+	return slices.ContainsFunc(p.Report.Endpoints, func(e apikey.EndpointUsage) bool { return e.LowerBound })
 }
 
 const topRows = 6
