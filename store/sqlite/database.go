@@ -5,10 +5,11 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"io/fs"
 	"net/url"
+	"os"
 	"path/filepath"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/jmoiron/sqlx"
@@ -20,11 +21,13 @@ import (
 )
 
 const (
-	// maxReaders leaves room for key look-ups beside a few slow reports.
-	maxReaders = 8
+	// The sizes of the pools that read. Connections open as they are needed.
+	reportReaders = 8
+	lookUpReaders = 8
 
-	// maxStatements bounds the memory of the queries that stay compiled.
-	maxStatements = 128
+	// tempInMemory keeps large sorts and statement journals out of the temporary
+	// folder, which a hardened container may not have.
+	tempInMemory = "temp_store(memory)"
 
 	// busyTimeout is the longest wait for another process, in milliseconds. The
 	// driver ends the wait sooner if the context ends.
@@ -32,9 +35,10 @@ const (
 )
 
 var (
-	readerPragmas = []string{busyTimeout, "query_only(1)"}
+	readerPragmas = []string{busyTimeout, tempInMemory, "query_only(1)"}
 	writerPragmas = []string{
 		busyTimeout,
+		tempInMemory,
 		"fullfsync(1)",        // on macOS, fsync alone does not reach the disk
 		"secure_delete(fast)", // wipe deleted records where that costs no I/O
 		"cache_size(-32768)",  // KiB
@@ -47,31 +51,72 @@ var (
 
 // database implements sqlstore.DB. SQLite admits one writer at a time, so
 // writers queue for one connection here, where they need not poll for the
-// file's lock. Readers have their own pool and never wait for a writer.
+// file's lock. Each kind of read has a pool of its own, so that a revocation
+// never queues behind reports.
 type database struct {
-	writer, readers *sqlx.DB
-	throwaway       bool // nothing needs to survive a crash
+	path      string
+	file      fs.FileInfo // what path led to when it was opened
+	throwaway bool        // nothing needs to survive a crash
 
-	mu         sync.Mutex
-	statements map[string]*sqlx.Stmt // of readers, by their text
+	writer                 *sqlx.DB
+	reports, lookUps, feed *readers
 }
 
 func openDatabase(ctx context.Context, path string, throwaway bool) (*database, error) {
+	file, err := os.Stat(path)
+	if err != nil {
+		return nil, err
+	}
 	writer, err := openPool(path, 1, url.Values{"_pragma": writerPragmas, "_txlock": {"immediate"}})
 	if err != nil {
 		return nil, err
 	}
-	readers, err := openPool(path, maxReaders, url.Values{"_pragma": readerPragmas})
-	if err != nil {
-		return nil, errors.Join(err, writer.Close())
-	}
-	db := &database{writer: writer, readers: readers, throwaway: throwaway, statements: make(map[string]*sqlx.Stmt)}
-	if err := db.enableWAL(ctx); err != nil {
+	db := &database{path: path, file: file, throwaway: throwaway, writer: writer}
+	if err := errors.Join(db.openReaders(), db.enableWAL(ctx)); err != nil {
 		return nil, errors.Join(err, db.close())
 	}
 	return db, nil
 }
 
+func (db *database) openReaders() (err error) {
+	db.reports, err = newReaders(db.path, reportReaders)
+	if err != nil {
+		return err
+	}
+	db.lookUps, err = newReaders(db.path, lookUpReaders)
+	if err != nil {
+		return err
+	}
+	db.feed, err = newReaders(db.path, 1)
+	return err
+}
+
+// openExisting returns one connection to a database that has our tables, and
+// changes nothing in it.
+func openExisting(ctx context.Context, path string, params url.Values) (*sqlx.DB, error) {
+	if _, err := os.Stat(path); err != nil {
+		return nil, err
+	}
+	path, err := filepath.Abs(path)
+	if err != nil {
+		return nil, err
+	}
+	pool, err := openPool(path, 1, params)
+	if err != nil {
+		return nil, err
+	}
+	var setUp bool
+	err = pool.GetContext(ctx, &setUp, dialect.CountVersionTables)
+	if err == nil && !setUp {
+		err = errors.New("it has no tables for API keys")
+	}
+	if err != nil {
+		return nil, errors.Join(err, pool.Close())
+	}
+	return pool, nil
+}
+
+// openPool needs an absolute path. It does not connect yet.
 func openPool(path string, size int, params url.Values) (*sqlx.DB, error) {
 	// The path of a file URI begins with a slash, even before a drive letter.
 	path = "/" + strings.TrimPrefix(filepath.ToSlash(path), "/")
@@ -114,43 +159,14 @@ func (db *database) enableWAL(ctx context.Context) error {
 
 // close ends with the writer, which folds the log back into the file.
 func (db *database) close() error {
-	return errors.Join(db.readers.Close(), db.writer.Close())
+	return errors.Join(db.reports.close(), db.lookUps.close(), db.feed.close(), db.writer.Close())
 }
 
 func (db *database) Select(ctx context.Context, dest any, query string, args ...any) error {
-	stmt, err := db.compiled(ctx, query)
-	switch {
-	case err != nil:
-	case stmt == nil:
-		err = db.readers.SelectContext(ctx, dest, query, args...)
-	default:
-		err = stmt.SelectContext(ctx, dest, args...)
-	}
-	return explain(ctx, err)
+	return db.reports.Select(ctx, dest, query, args...)
 }
 
-// compiled returns the statement for query, or nil if there is no room for
-// another. Compiling a key look-up takes longer than running it.
-func (db *database) compiled(ctx context.Context, query string) (*sqlx.Stmt, error) {
-	db.mu.Lock()
-	stmt, full := db.statements[query], len(db.statements) >= maxStatements
-	db.mu.Unlock()
-	if stmt != nil || full {
-		return stmt, nil
-	}
-
-	stmt, err := db.readers.PreparexContext(ctx, query)
-	if err != nil {
-		return nil, err
-	}
-	db.mu.Lock()
-	defer db.mu.Unlock()
-	if first := db.statements[query]; first != nil {
-		return first, stmt.Close()
-	}
-	db.statements[query] = stmt
-	return stmt, nil
-}
+func (db *database) Urgent() sqlstore.Querier { return db.lookUps }
 
 func (db *database) Transact(ctx context.Context, d sqlstore.Durability, fn func(sqlstore.Tx) error) error {
 	conn, err := db.writer.Connx(ctx)
@@ -204,5 +220,3 @@ func resultCode(err error) int {
 	}
 	return sqlite3.SQLITE_OK
 }
-
-func (db *database) Urgent() sqlstore.Querier { return db }

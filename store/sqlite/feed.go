@@ -38,7 +38,7 @@ func (db *database) Changes(ctx context.Context, cursor string) (store.Changes, 
 	if err != nil {
 		seen = math.MaxInt64
 	}
-	row, err := sqlstore.SelectOne[feedRow](ctx, db, readFeed, seen, sqlstore.MaxChanges)
+	row, err := sqlstore.SelectOne[feedRow](ctx, db.feed, readFeed, seen, sqlstore.MaxChanges)
 	if err != nil {
 		return store.Changes{}, err
 	}

@@ -1,6 +1,8 @@
 // Package sqlite keeps API keys, their usage and their audit log in one file.
 // It needs no server and no cgo.
 //
+// In use, the file alone is not the whole database: copy it with [Backup].
+//
 // Several processes on one machine may open the same file. It must not be on a
 // network file system, where SQLite's write-ahead log does not work.
 //
@@ -63,7 +65,7 @@ func Open(ctx context.Context, path string) (*Store, error) {
 func (s *Store) open(ctx context.Context, path string) (err error) {
 	if path == ":memory:" {
 		if s.tempDir, err = os.MkdirTemp("", "apikey-"); err != nil {
-			return fmt.Errorf("sqlite: %w", err)
+			return fmt.Errorf(`sqlite: ":memory:" needs a temporary folder; set TMPDIR, or give a file name: %w`, err)
 		}
 		path = filepath.Join(s.tempDir, "keys.db")
 	}

@@ -1,0 +1,6 @@
+//go:build !linux
+
+package sqlite
+
+// volumeOf knows nothing outside Linux.
+func volumeOf(string) volume { return volume{} }
