@@ -2,8 +2,11 @@ package keytable
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
+
+	"github.com/apikey/apikey/store"
 )
 
 const (
@@ -15,6 +18,17 @@ const (
 	pollTimeout = 700 * time.Millisecond
 )
 
+// feedState is the outcome of the latest poll. Each poll replaces it.
+type feedState struct {
+	err error
+
+	// outage says that the store was asked and failed. A poll that only waited
+	// for a connection learns nothing, and keeps what the one before it found.
+	outage bool
+
+	replaced chan struct{} // closed by the next poll
+}
+
 // Wake makes the table read the change feed now.
 func (t *Table[V]) Wake() {
 	select {
@@ -23,10 +37,10 @@ func (t *Table[V]) Wake() {
 	}
 }
 
+// follow polls the feed until the table closes.
 func (t *Table[V]) follow() {
 	tick := time.NewTicker(pollEvery)
 	defer tick.Stop()
-	timeout := pollTimeout
 	for {
 		select {
 		case <-t.ctx.Done():
@@ -34,23 +48,17 @@ func (t *Table[V]) follow() {
 		case <-tick.C:
 		case <-t.wake:
 		}
-		ctx, cancel := context.WithTimeout(t.ctx, timeout)
+		timeout := pollTimeout
+		if t.feed.Load().err != nil {
+			timeout = max(pollTimeout, t.cfg.Timeout) // the store may be slow rather than gone
+		}
+		ctx, cancel := withPatience(t.ctx, timeout)
 		err := t.poll(ctx)
 		cancel()
-		switch {
-		case t.ctx.Err() != nil:
+		if t.ctx.Err() != nil {
 			return
-		case err != nil:
-			timeout = max(pollTimeout, t.cfg.Timeout) // the store may be slow rather than gone
-			if t.feedErr.Swap(&err) == nil {
-				t.cfg.Logger.Error("apikey: the store is failing; keys in memory may be served for a while", "error", err, "for", t.cfg.StaleIfError)
-			}
-		default:
-			timeout = pollTimeout
-			if t.feedErr.Swap(nil) != nil {
-				t.cfg.Logger.Info("apikey: the store has recovered")
-			}
 		}
+		t.notePoll(err)
 	}
 }
 
@@ -60,14 +68,32 @@ func (t *Table[V]) poll(ctx context.Context) error {
 	if err != nil {
 		return fmt.Errorf("read the change feed: %w", err)
 	}
+	// What has changed is marked before feedAt vouches for the rest.
 	if changes.Reset {
 		t.resetAt.Store(int64(t.now()))
 	}
 	t.Invalidate(changes.KeyIDs)
 	t.cursor = changes.Cursor
 	t.feedAt.Store(int64(began))
-	if changes.Reset && t.cfg.Changed != nil {
-		t.cfg.Changed(nil, true)
-	}
 	return nil
+}
+
+// notePoll publishes a poll's outcome, and logs it if it is news.
+func (t *Table[V]) notePoll(err error) {
+	last := t.feed.Load()
+	next := &feedState{err: err, outage: err != nil, replaced: make(chan struct{})}
+	if errors.Is(err, store.ErrBusy) {
+		next.outage = last.outage
+	}
+	t.feed.Store(next)
+	close(last.replaced)
+
+	switch log := t.cfg.Logger; {
+	case next.outage && !last.outage:
+		log.Error("apikey: the store is failing; keys in memory may be served for a while", "error", err, "for", t.cfg.StaleIfError)
+	case next.err != nil && last.err == nil:
+		log.Error("apikey: the change feed is waiting for a connection; requests get 503 until it has one", "error", err)
+	case next.err == nil && last.err != nil:
+		log.Info("apikey: the store has recovered")
+	}
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/apikey/apikey/internal/secret"
+	"github.com/apikey/apikey/store"
 )
 
 // Errors of Get, besides those of the store.
@@ -16,143 +17,190 @@ var (
 	errOverloaded = errors.New("too many look-ups are waiting for the store")
 )
 
-// lateBy is how long after its deadline a read may end and still show that the
-// store failed. A later end shows that this process was frozen.
-const lateBy = 250 * time.Millisecond
+const (
+	// maxReads bounds the store reads that requests cause at once. Secrets that
+	// were never seen on a key get only some of them, so that a flood of guesses
+	// leaves room to read a key that has changed.
+	maxReads       = 8
+	maxUnseenReads = 6
+
+	// maxFlights is how many reads may be waiting before an unseen secret is refused.
+	maxFlights = 4096
+
+	// failureMargin stretches the memory of a failed read, so that it lasts
+	// until the read after it has timed out too.
+	failureMargin = 500 * time.Millisecond
+)
 
 // flight is one read of the store, shared by all who wait for the same secret.
+// Its results may be read once done is closed.
 type flight[V any] struct {
+	digest secret.Digest
+	plain  string
+	unseen bool // no loaded key has the secret
+
 	done   chan struct{}
 	value  *V
 	readAt time.Duration
 	err    error
-	frozen bool
+
+	// unanswered says that the read failed with no word from the store. It may
+	// never have left one of our own queues.
+	unanswered bool
 }
 
 // Get returns the value for a secret that Peek did not find, or nil if no key
 // has it. It also reports whether the answer took a read of the store.
 //
 // Before it reads a secret that it has never seen on a key, it calls permit,
-// and returns ErrDenied if that says no.
+// and returns ErrDenied if that says no. Up to there it takes no lock and writes
+// nothing that is shared, so a flood does not slow other requests.
 func (t *Table[V]) Get(ctx context.Context, d secret.Digest, plain string, permit func() bool) (value *V, read bool, err error) {
-	t.misses.Add(1)
-	began := t.now()
-	if a, ok := t.unknown.GetEntryQuietly(d); ok && a.Value.version == t.version.Load() && t.age(a.Value.readAt, began) < trustFor {
+	if t.knownAbsent(d) {
 		return nil, false, nil
 	}
-	if _, seen := t.known.GetEntryQuietly(d); !seen && !permit() {
+	unseen := t.find(&d) == nil
+	if unseen && !permit() {
 		return nil, false, ErrDenied
 	}
-	if began-time.Duration(t.failedAt.Load()) < t.cfg.Timeout+2*lateBy {
-		// The store has just failed, so spare this request the wait. The read
-		// goes on behind it, and its outcome decides for the next request.
-		if stale := t.stale(d); stale != nil {
-			t.join(d, plain)
-			return stale, false, nil
-		}
+
+	began := t.now()
+	justFailed := began-time.Duration(t.failedAt.Load()) < t.cfg.Timeout+failureMargin
+	if stale := t.stale(d); stale != nil && justFailed {
+		// Spare this request the wait. The read goes on behind it, and its
+		// outcome decides for the next request.
+		t.join(d, plain, unseen)
+		return stale, false, nil
 	}
 
 	for {
-		f := t.join(d, plain)
+		f := t.join(d, plain, unseen)
 		select {
 		case <-f.done:
 		case <-ctx.Done():
 			return nil, false, ctx.Err()
 		}
-		switch {
-		case f.frozen:
-			// The failure says nothing about the store; ask again.
-		case f.err != nil:
-			if stale := t.stale(d); stale != nil {
-				return stale, false, nil
-			}
-			return nil, false, f.err
-		case t.age(f.readAt, began) < trustFor:
+		if f.err != nil {
+			value, err = t.fallBack(ctx, f)
+			return value, false, err
+		}
+		// A flight that left long before this request may have missed a change.
+		if t.age(f.readAt, began) < trustFor {
 			return f.value, true, nil
 		}
 	}
 }
 
+// knownAbsent reports whether a read that still counts found no key for d.
+func (t *Table[V]) knownAbsent(d secret.Digest) bool {
+	found, ok := t.unknown.GetEntryQuietly(d)
+	if !ok {
+		return false
+	}
+	noKeyHasChanged := found.Value.version == t.version.Load()
+	return noKeyHasChanged && t.age(found.Value.readAt, t.now()) < trustFor
+}
+
+// fallBack returns what may be served after a failed flight, or its error.
+func (t *Table[V]) fallBack(ctx context.Context, f *flight[V]) (*V, error) {
+	if feed := t.feed.Load(); f.unanswered && feed.err == nil && t.stale(f.digest) != nil {
+		// The poll that is under way will tell whether the store is silent.
+		select {
+		case <-feed.replaced:
+		case <-t.ctx.Done():
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+		if trusted := t.Peek(f.digest, time.Now()); trusted != nil {
+			return trusted, nil
+		}
+	}
+	if stale := t.stale(f.digest); stale != nil && t.showsOutage(f) {
+		return stale, nil
+	}
+	return nil, f.err
+}
+
+// showsOutage reports whether a flight failed because of the store. Silence
+// counts only if the feed meets it too, since that waits in no queue.
+func (t *Table[V]) showsOutage(f *flight[V]) bool { return !f.unanswered || t.feed.Load().outage }
+
 // stale returns what may be served for d while the store fails.
 func (t *Table[V]) stale(d secret.Digest) *V {
-	found, ok := t.known.GetEntryQuietly(d)
-	if !ok || found.Value.changed.Load() || t.age(found.Value.readAt, t.now()) >= t.cfg.StaleIfError {
+	e := t.find(&d)
+	if e == nil || e.changed.Load() || t.age(e.readAt, t.now()) >= t.cfg.StaleIfError {
 		return nil
 	}
-	return &found.Value.value
+	return &e.value
 }
 
 // join returns the flight for d, and starts one if there is none.
-func (t *Table[V]) join(d secret.Digest, plain string) *flight[V] {
+func (t *Table[V]) join(d secret.Digest, plain string, unseen bool) *flight[V] {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if f := t.flights[d]; f != nil {
 		return f
 	}
-	f := &flight[V]{done: make(chan struct{}), err: t.ctx.Err()}
-	if len(t.flights) >= maxFlights {
+	f := &flight[V]{digest: d, unseen: unseen, done: make(chan struct{}), err: t.ctx.Err()}
+	if unseen && len(t.flights) >= maxFlights {
 		f.err = errOverloaded
+		f.unanswered = true
 	}
 	if f.err != nil {
 		close(f.done)
 		return f
 	}
+	f.plain = strings.Clone(plain) // the flight may outlive a caller that reuses its buffer
 	t.flights[d] = f
-	plain = strings.Clone(plain) // the flight may outlive a caller that reuses its buffer
-	t.work.Go(func() { t.fly(f, d, plain) })
+	t.work.Go(func() { t.fly(f) })
 	return f
 }
 
 // fly reads the key until it has a version that did not change meanwhile. It
 // has its own context, so that one caller's leaving does not fail the others.
-func (t *Table[V]) fly(f *flight[V], d secret.Digest, plain string) {
+func (t *Table[V]) fly(f *flight[V]) {
 	defer close(f.done)
-	began := t.now()
-	ctx, cancel := context.WithTimeout(t.ctx, t.cfg.Timeout)
+	ctx, cancel := withPatience(t.ctx, t.cfg.Timeout)
 	defer cancel()
 	for landed := false; !landed; {
-		e := &entry[V]{digest: d}
+		e := &loaded[V]{digest: f.digest}
 		var since *invalidation
-		f.err = t.Limited(ctx, func() (err error) {
-			t.mu.Lock()
-			since = t.recent
-			t.mu.Unlock()
+		f.err = t.inTurn(ctx, f, func() (err error) {
+			since = t.latestInvalidation()
 			f.readAt = t.now()
-			e.id, err = t.cfg.Load(ctx, plain, &e.value)
+			e.id, err = t.cfg.Load(ctx, f.plain, &e.value)
 			return err
 		})
 		landed = t.land(f, e, since)
 	}
+
 	if f.err == nil {
 		t.failedAt.Store(0)
-	} else if f.frozen = ctx.Err() != nil && t.now()-began > t.cfg.Timeout+lateBy && t.feedWorks(); !f.frozen {
+		return
+	}
+	timedOut := errors.Is(ctx.Err(), context.DeadlineExceeded)
+	f.unanswered = timedOut || errors.Is(f.err, store.ErrBusy)
+	if t.showsOutage(f) {
 		t.failedAt.Store(int64(t.now()))
 	}
 }
 
-// feedWorks waits a moment for a fresh reading of the feed, and reports whether
-// one came.
-func (t *Table[V]) feedWorks() bool {
-	asked := t.now()
-	t.Wake()
-	for t.now()-asked < lateBy && t.ctx.Err() == nil {
-		if time.Duration(t.feedAt.Load()) >= asked {
-			return true
-		}
-		time.Sleep(lateBy / 50)
-	}
-	return false
+func (t *Table[V]) latestInvalidation() *invalidation {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.recent
 }
 
 // land files the result of a read and ends the flight, unless the key changed
 // during the read.
-func (t *Table[V]) land(f *flight[V], e *entry[V], since *invalidation) bool {
+func (t *Table[V]) land(f *flight[V], e *loaded[V], since *invalidation) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	switch {
 	case f.err != nil:
 	case e.id == "":
 		t.known.Invalidate(e.digest)
+		// Any change during the read may have been the making of this key.
 		if since == t.recent {
 			t.unknown.Set(e.digest, absence{readAt: f.readAt, version: t.version.Load()})
 		}
@@ -162,25 +210,32 @@ func (t *Table[V]) land(f *flight[V], e *entry[V], since *invalidation) bool {
 				return false
 			}
 		}
-		e.readAt, f.value = f.readAt, &e.value
-		t.index(e)
+		e.readAt = f.readAt
+		f.value = &e.value
+		t.index(e) // first, since Set may evict e at once
 		t.known.Set(e.digest, e)
 	}
 	delete(t.flights, e.digest)
 	return true
 }
 
+// inTurn runs a flight's read once there is room for its kind.
+func (t *Table[V]) inTurn(ctx context.Context, f *flight[V], read func() error) error {
+	if f.unseen {
+		if err := t.unseenReads.Acquire(ctx, 1); err != nil {
+			return err
+		}
+		defer t.unseenReads.Release(1)
+	}
+	return t.Limited(ctx, read)
+}
+
 // Limited runs a read of the store as one of the few that requests may cause
 // at a time.
 func (t *Table[V]) Limited(ctx context.Context, read func() error) error {
-	select {
-	case t.slots <- struct{}{}:
-		defer func() { <-t.slots }()
-		if err := ctx.Err(); err != nil {
-			return err
-		}
-		return read()
-	case <-ctx.Done():
-		return ctx.Err()
+	if err := t.reads.Acquire(ctx, 1); err != nil {
+		return err
 	}
+	defer t.reads.Release(1)
+	return read()
 }

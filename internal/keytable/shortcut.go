@@ -8,43 +8,67 @@ import (
 	"github.com/apikey/apikey/internal/secret"
 )
 
-// slotsPerEntry leaves room for all but a few entries in a hundred.
-const slotsPerEntry = 4
+// placesPerKey leaves room for all but a few keys in a hundred.
+const placesPerKey = 4
 
-// shortcuts leads from a digest to its entry in one step, where the cache takes
-// three, each of which may miss the processor's caches. A digest has two slots,
-// and an entry that finds both taken goes without. The length is a power of two.
-type shortcuts[V any] []atomic.Pointer[entry[V]]
+// shortcuts leads from a digest to its loaded key in one step, where the cache
+// takes three, each of which may miss the processor's caches. A digest has a
+// pair of places, and a key that finds both taken goes without.
+//
+// Anyone may read it. Writers hold the table's mu.
+type shortcuts[V any] struct {
+	places []atomic.Pointer[loaded[V]] // the length is a power of two
 
-func newShortcuts[V any](entries int) shortcuts[V] {
-	return make(shortcuts[V], slotsPerEntry<<bits.Len(uint(entries)))
+	// overflowed marks each pair that a key found taken. At any other pair a
+	// miss is final, which is what makes an unknown secret cheap.
+	overflowed []atomic.Bool
 }
 
-// suit reports whether s is of a good size for so many entries.
-func (s shortcuts[V]) suit(entries int) bool {
-	room := len(s) / slotsPerEntry
-	return entries <= room && entries >= room/8
-}
-
-func (s shortcuts[V]) slots(d *secret.Digest) (first, second *atomic.Pointer[entry[V]]) {
-	i := binary.LittleEndian.Uint64(d[:]) & uint64(len(s)-1)
-	return &s[i], &s[i^1]
-}
-
-func (s shortcuts[V]) find(d *secret.Digest) *entry[V] {
-	first, second := s.slots(d)
-	if e := first.Load(); e != nil && e.digest == *d {
-		return e
+func newShortcuts[V any](keys int) *shortcuts[V] {
+	n := placesPerKey << bits.Len(uint(keys))
+	return &shortcuts[V]{
+		places:     make([]atomic.Pointer[loaded[V]], n),
+		overflowed: make([]atomic.Bool, n/2),
 	}
-	if e := second.Load(); e != nil && e.digest == *d {
-		return e
-	}
-	return nil
 }
 
-// swap puts to in a slot of d that holds from, if there is one.
-func (s shortcuts[V]) swap(d *secret.Digest, from, to *entry[V]) {
-	if first, second := s.slots(d); !first.CompareAndSwap(from, to) {
-		second.CompareAndSwap(from, to)
+// suit reports whether s is of a good size for so many keys.
+func (s *shortcuts[V]) suit(keys int) bool {
+	room := len(s.places) / placesPerKey
+	return keys <= room && keys >= room/8
+}
+
+// place returns the first place of a digest. The second is place^1, and the
+// number of their pair is place/2.
+func (s *shortcuts[V]) place(d *secret.Digest) uint64 {
+	return binary.LittleEndian.Uint64(d[:]) & uint64(len(s.places)-1)
+}
+
+// find returns the key with this digest. If there is none here, final says
+// whether the table has none either.
+func (s *shortcuts[V]) find(d *secret.Digest) (e *loaded[V], final bool) {
+	i := s.place(d)
+	if e := s.places[i].Load(); e != nil && e.digest == *d {
+		return e, true
 	}
+	if e := s.places[i^1].Load(); e != nil && e.digest == *d {
+		return e, true
+	}
+	return nil, !s.overflowed[i/2].Load()
+}
+
+// add files e, in place of an earlier reading of the same secret if there is one.
+func (s *shortcuts[V]) add(e *loaded[V]) {
+	earlier, _ := s.find(&e.digest)
+	if !s.swap(&e.digest, earlier, e) {
+		s.overflowed[s.place(&e.digest)/2].Store(true)
+	}
+}
+
+func (s *shortcuts[V]) remove(e *loaded[V]) { s.swap(&e.digest, e, nil) }
+
+// swap puts to in a place of d that holds from, and reports whether there was one.
+func (s *shortcuts[V]) swap(d *secret.Digest, from, to *loaded[V]) bool {
+	i := s.place(d)
+	return s.places[i].CompareAndSwap(from, to) || s.places[i^1].CompareAndSwap(from, to)
 }

@@ -1,34 +1,31 @@
 // Package keytable keeps the keys in use in memory, and knows how far they can
 // be trusted.
 //
-// An entry is vouched for up to the later of two moments: when it was read from
-// the store, and when the change feed was last read. It is served for one
-// second after that. Later the store is asked again, and the entry is served
-// only if the store fails.
+// A loaded key is vouched for up to the later of two moments: when it was read
+// from the store, and when the change feed was last read. It is served for one
+// second after that. Later the store is asked again, and the loaded key is served
+// only if the store itself fails: a queue of our own or a busy processor is not
+// an outage.
 package keytable
 
 import (
 	"context"
 	"log/slog"
-	"maps"
 	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/maypok86/otter/v2"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/apikey/apikey/internal/secret"
 	"github.com/apikey/apikey/store"
 )
 
 const (
-	trustFor    = time.Second
-	maxUnknown  = 10_000
-	sweepEvery  = 30 * time.Second
-	idleSweeps  = 4 // an entry unused for this many sweeps is dropped
-	maxParallel = 6 // store reads at once; well under a store's pool
-	maxFlights  = 4096
+	trustFor   = time.Second
+	maxUnknown = 10_000 // secrets remembered as belonging to no key
 )
 
 // Config describes a Table of values V.
@@ -38,14 +35,9 @@ type Config[V any] struct {
 	Load    func(ctx context.Context, plain string, into *V) (id string, err error)
 	Changes func(ctx context.Context, cursor string) (store.Changes, error)
 
-	// Changed, if set, is called after every Invalidate with its IDs, and with
-	// all set after the feed was reset, when any key may have changed. It is
-	// called without the table's lock, and must neither block nor alter ids.
-	Changed func(ids []string, all bool)
-
-	Size         int
-	Timeout      time.Duration
-	StaleIfError time.Duration
+	Size         int           // the most keys to keep
+	Timeout      time.Duration // of one look-up
+	StaleIfError time.Duration // how long a key may be served during an outage
 	Logger       *slog.Logger
 }
 
@@ -57,41 +49,43 @@ type Table[V any] struct {
 	// Requests only peek at these caches. All that changes them holds mu, so
 	// their maintenance runs under mu as well and needs no goroutine. Unknown
 	// secrets have a cache of their own, so that they cannot evict a key.
-	known   *otter.Cache[secret.Digest, *entry[V]]
+	known   *otter.Cache[secret.Digest, *loaded[V]]
 	unknown *otter.Cache[secret.Digest, absence]
 
 	shortcuts atomic.Pointer[shortcuts[V]] // to most of what is known
 
 	feedAt   atomic.Int64 // the feed has reported every change made before this
 	resetAt  atomic.Int64 // the feed vouches for nothing read before this
-	failedAt atomic.Int64 // the last failed read of a key, or zero
+	failedAt atomic.Int64 // the last read of a key that met an outage, or zero
 	version  atomic.Int64 // counts invalidations
-	misses   atomic.Int64
-	feedErr  atomic.Pointer[error]
+	feed     atomic.Pointer[feedState]
 
-	cursor string
+	cursor string // belongs to the goroutine that follows the feed
 	wake   chan struct{}
-	slots  chan struct{}
+
+	reads, unseenReads *semaphore.Weighted
+
 	ctx    context.Context // ends when the table closes
 	cancel context.CancelFunc
 	work   sync.WaitGroup
 
-	mu      sync.Mutex
-	byID    map[string]*entry[V] // leads on to its siblings
+	mu      sync.Mutex            // guards the rest
+	byID    map[string]*loaded[V] // leads on to its siblings
 	indexed int
+	removed int // since the indexes were built
 	flights map[secret.Digest]*flight[V]
 	recent  *invalidation
 }
 
-// entry starts with what every request reads.
-type entry[V any] struct {
+// loaded is a key as read for one secret. It starts with what every request reads.
+type loaded[V any] struct {
 	digest  secret.Digest
 	readAt  time.Duration
 	changed atomic.Bool  // the key has changed since it was read
 	idle    atomic.Int32 // sweeps since the last use
 	value   V
 	id      string
-	sibling *entry[V] // guarded by mu
+	sibling *loaded[V] // guarded by mu
 }
 
 // absence records that no key had a secret.
@@ -110,20 +104,22 @@ type invalidation struct {
 // Open reads the change feed once and goes on following it until Close.
 func Open[V any](ctx context.Context, cfg Config[V]) (*Table[V], error) {
 	t := &Table[V]{
-		cfg:     cfg,
-		epoch:   time.Now().Add(-time.Hour), // so that zero is long ago
-		wake:    make(chan struct{}, 1),
-		slots:   make(chan struct{}, maxParallel),
-		byID:    map[string]*entry[V]{},
-		flights: map[secret.Digest]*flight[V]{},
-		recent:  &invalidation{},
+		cfg:         cfg,
+		epoch:       time.Now().Add(-time.Hour), // so that zero is long ago
+		wake:        make(chan struct{}, 1),
+		reads:       semaphore.NewWeighted(maxReads),
+		unseenReads: semaphore.NewWeighted(maxUnseenReads),
+		byID:        map[string]*loaded[V]{},
+		flights:     map[secret.Digest]*flight[V]{},
+		recent:      &invalidation{},
 	}
-	t.shortcuts.Store(new(newShortcuts[V](0)))
+	t.shortcuts.Store(newShortcuts[V](0))
+	t.feed.Store(&feedState{replaced: make(chan struct{})})
 	inline := func(fn func()) { fn() }
-	t.known = otter.Must(&otter.Options[secret.Digest, *entry[V]]{
+	t.known = otter.Must(&otter.Options[secret.Digest, *loaded[V]]{
 		MaximumSize: cfg.Size,
 		Executor:    inline,
-		OnDeletion:  func(e otter.DeletionEvent[secret.Digest, *entry[V]]) { t.unindex(e.Value) },
+		OnDeletion:  func(e otter.DeletionEvent[secret.Digest, *loaded[V]]) { t.unindex(e.Value) },
 	})
 	t.unknown = otter.Must(&otter.Options[secret.Digest, absence]{MaximumSize: maxUnknown, Executor: inline})
 	if err := t.poll(ctx); err != nil {
@@ -137,7 +133,7 @@ func Open[V any](ctx context.Context, cfg Config[V]) (*Table[V], error) {
 
 // Close ends the table's goroutines.
 func (t *Table[V]) Close() {
-	t.mu.Lock()
+	t.mu.Lock() // so that no flight starts after the wait has begun
 	t.cancel()
 	t.mu.Unlock()
 	t.work.Wait()
@@ -146,15 +142,11 @@ func (t *Table[V]) Close() {
 // Peek returns the value for d if it is in memory and trusted at now, which
 // must come from time.Now. It takes no lock.
 func (t *Table[V]) Peek(d secret.Digest, now time.Time) *V {
-	e := t.shortcuts.Load().find(&d)
+	e := t.find(&d)
 	if e == nil {
-		found, ok := t.known.GetEntryQuietly(d)
-		if !ok {
-			return nil
-		}
-		e = found.Value
+		return nil
 	}
-	if e.idle.Load() != 0 {
+	if e.idle.Load() != 0 { // a store on every request would be contended
 		e.idle.Store(0)
 	}
 	age := t.age(e.readAt, now.Sub(t.epoch))
@@ -165,6 +157,15 @@ func (t *Table[V]) Peek(d secret.Digest, now time.Time) *V {
 		runtime.Gosched() // callers that never block would starve the poll
 	}
 	return &e.value
+}
+
+// find returns the loaded key for a digest, trusted or not. It takes no lock.
+func (t *Table[V]) find(d *secret.Digest) *loaded[V] {
+	if e, final := t.shortcuts.Load().find(d); final {
+		return e
+	}
+	found, _ := t.known.GetEntryQuietly(*d)
+	return found.Value
 }
 
 // age is how long ago something read at readAt was last vouched for.
@@ -184,13 +185,6 @@ func (t *Table[V]) Invalidate(ids []string) {
 	if len(ids) == 0 {
 		return
 	}
-	t.markChanged(ids)
-	if t.cfg.Changed != nil {
-		t.cfg.Changed(ids, false)
-	}
-}
-
-func (t *Table[V]) markChanged(ids []string) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for _, id := range ids {
@@ -203,62 +197,18 @@ func (t *Table[V]) markChanged(ids []string) {
 	t.recent = t.recent.next
 }
 
-func (t *Table[V]) sweepLoop() {
-	tick := time.NewTicker(sweepEvery)
-	defer tick.Stop()
-	for {
-		select {
-		case <-t.ctx.Done():
-			return
-		case <-tick.C:
-			t.sweep()
-		}
-	}
-}
-
-// sweep drops idle entries, and tells the eviction policy which were used.
-func (t *Table[V]) sweep() {
-	if t.feedErr.Load() != nil {
-		return // what is dropped during an outage cannot be read again
-	}
-	t.mu.Lock()
-	entries := maps.Collect(t.known.All()) // which can run the cache's maintenance
-	t.mu.Unlock()
-	for d, e := range entries {
-		switch idle := e.idle.Add(1); {
-		case idle == 1:
-			t.mu.Lock()
-			t.known.GetIfPresent(d)
-			t.mu.Unlock()
-		case idle > idleSweeps:
-			t.mu.Lock()
-			t.known.Invalidate(d)
-			t.mu.Unlock()
-		}
-	}
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.unknown.InvalidateAll()
-	t.resize()
-}
-
 // Stats describes a table.
 type Stats struct {
 	Size    int
-	Misses  int64 // calls of Get
 	FeedAge time.Duration
 	FeedErr error
 }
 
 // Stats returns the table's present state.
 func (t *Table[V]) Stats() Stats {
-	s := Stats{
+	return Stats{
 		Size:    t.known.EstimatedSize(),
-		Misses:  t.misses.Load(),
 		FeedAge: t.now() - time.Duration(t.feedAt.Load()),
+		FeedErr: t.feed.Load().err,
 	}
-	if err := t.feedErr.Load(); err != nil {
-		s.FeedErr = *err
-	}
-	return s
 }
