@@ -12,6 +12,7 @@ import (
 	"github.com/apikey/apikey/internal/secret"
 	"github.com/apikey/apikey/internal/text"
 	"github.com/apikey/apikey/middleware"
+	"github.com/apikey/apikey/store"
 )
 
 // The bounds on a key's fields. Create, update and import share these checks.
@@ -59,6 +60,18 @@ func (m *fieldErrors) checkText(field, value string, least, most int) {
 	}
 }
 
+// checkStoreHolds checks a field against the database's encoding, which may lack
+// some characters.
+func (m *fieldErrors) checkStoreHolds(db Store, field, value string) {
+	checker, ok := db.(store.TextChecker)
+	if !ok || slices.ContainsFunc(*m, func(e FieldError) bool { return e.Field == field }) {
+		return
+	}
+	if err := checker.CheckText(value); err != nil {
+		m.add(field, err.Error())
+	}
+}
+
 func (m *fieldErrors) checkUserID(id string) {
 	if strings.TrimSpace(id) == "" {
 		id = ""
@@ -82,6 +95,7 @@ func (s *Service) apply(m *fieldErrors, k *record.Key, req *UpdateRequest, now t
 	if req.Name != nil {
 		k.Name = strings.TrimSpace(*req.Name)
 		m.checkText("Name", k.Name, minNameLen, maxNameLen)
+		m.checkStoreHolds(s.cfg.Store, "Name", k.Name)
 	}
 	if req.Description != nil {
 		k.Description = *req.Description

@@ -62,6 +62,7 @@ func (s *Service) CreateKey(ctx context.Context, userID string, req CreateReques
 func (s *Service) newRecord(m *fieldErrors, userID string, req *CreateRequest, now time.Time) *record.Key {
 	k := &record.Key{ID: newID(keyIDPrefix), UserID: userID, Tier: req.Tier, Environment: string(req.Environment)}
 	m.checkUserID(userID)
+	m.checkStoreHolds(s.cfg.Store, "UserID", userID)
 	if s.catalog.tiers[req.Tier] == nil {
 		m.add("Tier", s.catalog.unknownTier(req.Tier))
 	}
