@@ -1,19 +1,109 @@
 package tests
 
 import (
+	"bufio"
+	"context"
+	"io"
+	"net"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
+	"runtime"
 	"strings"
 	"testing"
+
+	"github.com/apikey/apikey"
 )
 
-func TestTheREADMEProgramCompiles(t *testing.T) {
-	_, rest, _ := strings.Cut(string(must(os.ReadFile("../README.md"))), "```go\n")
-	program, _, _ := strings.Cut(rest, "```")
-	source := filepath.Join(t.TempDir(), "main.go")
-	check(t, os.WriteFile(source, []byte(program), 0o600))
-	if out, err := exec.CommandContext(t.Context(), "go", "build", "-o", os.DevNull, source).CombinedOutput(); err != nil {
+// fencedBlocks returns the blocks of one language in a page of the manual.
+func fencedBlocks(page, language string) (blocks []string) {
+	text := string(must(os.ReadFile(filepath.Join("..", page))))
+	for _, after := range strings.Split(text, "```"+language+"\n")[1:] {
+		block, _, _ := strings.Cut(after, "```")
+		blocks = append(blocks, block)
+	}
+	return blocks
+}
+
+// manualProgram is a server that the manual shows, built to listen on a free port.
+type manualProgram struct {
+	t          *testing.T
+	path, addr string
+}
+
+func buildManualProgram(t *testing.T, source string) manualProgram {
+	t.Helper()
+	if runtime.GOOS == "windows" {
+		t.Skip("this test stops a program with a signal")
+	}
+	listener := must(net.Listen("tcp", "127.0.0.1:0"))
+	check(t, listener.Close())
+	dir := t.TempDir()
+	p := manualProgram{t: t, path: filepath.Join(dir, "program"), addr: listener.Addr().String()}
+	file := filepath.Join(dir, "main.go")
+	check(t, os.WriteFile(file, []byte(strings.ReplaceAll(source, "127.0.0.1:8080", p.addr)), 0o600))
+	if out, err := exec.CommandContext(t.Context(), "go", "build", "-o", p.path, file).CombinedOutput(); err != nil {
 		t.Fatalf("%v\n%s", err, out)
 	}
+	return p
+}
+
+// manualRun is a manualProgram that is running.
+type manualRun struct {
+	t      *testing.T
+	cmd    *exec.Cmd
+	output *bufio.Reader
+}
+
+// start runs the program in dir, and waits until it listens.
+func (p manualProgram) start(dir string, env ...string) manualRun {
+	p.t.Helper()
+	cmd := exec.CommandContext(p.t.Context(), p.path)
+	cmd.Dir = dir
+	cmd.Env = append(os.Environ(), env...)
+	cmd.Stderr = p.t.Output()
+	run := manualRun{t: p.t, cmd: cmd, output: bufio.NewReader(must(cmd.StdoutPipe()))}
+	check(p.t, cmd.Start())
+	p.t.Cleanup(func() { _ = cmd.Wait() }) // if the test ends first, its context kills the program
+	eventually(p.t, "listening", func() bool {
+		return fetch(context.Background(), http.MethodGet, "http://"+p.addr, "", nil) != 0
+	})
+	return run
+}
+
+// find reads the output up to a line that matches, and returns the match.
+func (r manualRun) find(pattern string) string {
+	for {
+		if match := regexp.MustCompile(pattern).FindString(must(r.output.ReadString('\n'))); match != "" {
+			return match
+		}
+	}
+}
+
+// interrupt is Ctrl-C. It returns the output that has not been read.
+func (r manualRun) interrupt() string {
+	r.t.Helper()
+	check(r.t, r.cmd.Process.Signal(os.Interrupt))
+	rest := must(io.ReadAll(r.output))
+	check(r.t, r.cmd.Wait())
+	return string(rest)
+}
+
+func TestTheREADMEProgramIssuesOneKeyAndKeepsItsUsage(t *testing.T) {
+	program, dir := buildManualProgram(t, fencedBlocks("README.md", "go")[0]), t.TempDir()
+	var secret string
+	for range 2 {
+		run := program.start(dir)
+		if secret == "" {
+			secret = run.find(`ak_live_\w+`)
+		}
+		for range 4 {
+			equal(t, "status", fetch(t.Context(), http.MethodGet, "http://"+program.addr+"/search", secret, nil), http.StatusOK)
+		}
+		equal(t, "further output", run.interrupt(), "")
+	}
+	n := newNode(t, withStore(openSQLite(t, filepath.Join(dir, "keys.db"))))
+	equal(t, "stored requests", soleItem(t, must(n.ListKeys(t.Context(), apikey.KeyQuery{})).Items).TotalRequests, 8)
 }
