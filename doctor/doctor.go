@@ -1,8 +1,20 @@
 // Package doctor finds the settings of a database or a Redis server that take
 // away one of the service's guarantees.
+//
+// Both stores and the Redis cache are Examiners, and a Service examines them by
+// itself. To do so at a time of your choosing, such as before a release:
+//
+//	findings, err := doctor.Examine(ctx, store, cache)
+//	if err != nil || doctor.AtRisk(findings) {
+//		log.Fatal(findings, err)
+//	}
 package doctor
 
-import "context"
+import (
+	"context"
+	"errors"
+	"slices"
+)
 
 // Examiner is a store or a cache that can examine its server.
 type Examiner interface {
@@ -21,4 +33,22 @@ type Finding struct {
 
 	Problem string `json:"problem"`
 	Remedy  string `json:"remedy"`
+}
+
+// Examine examines each server in turn. If one cannot be examined, its error
+// comes with the findings of the others.
+func Examine(ctx context.Context, servers ...Examiner) ([]Finding, error) {
+	var all []Finding
+	var failures []error
+	for _, server := range servers {
+		findings, err := server.Examine(ctx)
+		all = append(all, findings...)
+		failures = append(failures, err)
+	}
+	return all, errors.Join(failures...)
+}
+
+// AtRisk reports whether any of the findings puts a guarantee at risk.
+func AtRisk(findings []Finding) bool {
+	return slices.ContainsFunc(findings, func(f Finding) bool { return f.AtRisk })
 }

@@ -148,7 +148,9 @@ func (f *fixture) background(call func() error) (wait func() error) {
 // finish is called.
 func (f *fixture) hold(call func(pause func()) error) (finish func() error) {
 	f.Helper()
-	paused, resume, result := make(chan struct{}), make(chan struct{}), make(chan error, 1)
+	paused := make(chan struct{})
+	resume := make(chan struct{})
+	result := make(chan error, 1)
 	go func() {
 		result <- call(func() {
 			close(paused)

@@ -143,7 +143,9 @@ func timesKeepMicroseconds(f *fixture) {
 	} {
 		id, want := fmt.Sprint("k", i), given.UTC()
 		w := insertion(newKey(id, "u"))
-		w.Key.ExpiresAt, w.Audit.Time, w.Audit.KeepUntil = given, given, given
+		w.Key.ExpiresAt = given
+		w.Audit.Time = given
+		w.Audit.KeepUntil = given
 		w.Alert = &store.Alert{ID: id, KeyID: id, KeepUntil: given}
 		f.must(f.write(w))
 		f.record(store.UsageWrite{

@@ -171,7 +171,9 @@ func deleteRemovesEverything(f *fixture) {
 	private := []byte("private")
 	for _, id := range []string{"kept", "gone"} {
 		w := insertion(newKey(id, "u"))
-		w.Audit.Data, w.Audit.Private, w.Alert = []byte("data"), private, &store.Alert{ID: id, KeyID: id}
+		w.Audit.Data = []byte("data")
+		w.Audit.Private = private
+		w.Alert = &store.Alert{ID: id, KeyID: id}
 		f.must(f.write(w))
 		f.record(store.UsageWrite{
 			Totals:   []store.Totals{{KeyID: id, Data: []byte("totals"), Private: private}},

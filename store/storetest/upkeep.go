@@ -102,7 +102,9 @@ func prune(f *fixture) {
 func (f *fixture) seed(id string, private []byte) {
 	f.Helper()
 	w := insertion(newKey(id, "u"))
-	w.Key.Private, w.Audit.Private, w.Alert = private, private, &store.Alert{ID: id, KeyID: id, Private: private}
+	w.Key.Private = private
+	w.Audit.Private = private
+	w.Alert = &store.Alert{ID: id, KeyID: id, Private: private}
 	f.must(f.write(w))
 	f.record(store.UsageWrite{
 		Totals:   []store.Totals{{KeyID: id, Private: private}},

@@ -43,7 +43,9 @@ func (f *fixture) incremented(id string, want int) {
 
 func usageEditReadsAndWrites(f *fixture) {
 	f.create("u", "a", "b", "outside")
-	hourly, daily, later := newBucket("a", t0, false, 1), newBucket("a", t0, true, 2), newBucket("a", hour(1), false, 3)
+	hourly := newBucket("a", t0, false, 1)
+	daily := newBucket("a", t0, true, 2)
+	later := newBucket("a", hour(1), false, 3)
 	scope := store.UsageScope{
 		KeyIDs:  []string{"b", "missing", "a"},
 		Buckets: []store.BucketID{hourly.BucketID, {KeyID: "b", Start: t0}, {KeyID: "missing", Start: t0}},
@@ -181,7 +183,9 @@ func ranking(f *fixture) {
 	f.create("u", "a", "b", "c")
 	bucket := func(id string, h int, daily bool, requests, failed, refused int64) store.Bucket {
 		b := newBucket(id, hour(h), daily, 0)
-		b.Requests, b.Failed, b.Refused = requests, failed, refused
+		b.Requests = requests
+		b.Failed = failed
+		b.Refused = refused
 		return b
 	}
 	all := []store.Bucket{
@@ -208,8 +212,12 @@ func ranking(f *fixture) {
 		equal(f, fmt.Sprintf("ranking by %+v", filter), got, want)
 	}
 	huge := []store.Bucket{bucket("a", 10, false, 1, 0, 0), bucket("a", 11, false, 1, 0, 0)}
-	huge[0].Micros, huge[0].BytesIn, huge[0].BytesOut = math.MaxInt64-5, math.MaxInt64, math.MaxInt64-1
-	huge[1].Micros, huge[1].BytesIn, huge[1].BytesOut = 4, math.MaxInt64, 2
+	huge[0].Micros = math.MaxInt64 - 5
+	huge[0].BytesIn = math.MaxInt64
+	huge[0].BytesOut = math.MaxInt64 - 1
+	huge[1].Micros = 4
+	huge[1].BytesIn = math.MaxInt64
+	huge[1].BytesOut = 2
 	f.record(store.UsageWrite{Buckets: huge}, "a")
 	capped, err := f.s.RankKeys(f.ctx, store.RankFilter{By: store.ByRequests, From: hour(10)})
 	f.must(err)
