@@ -9,8 +9,10 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"testing"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -116,10 +118,21 @@ func hasFinding(t *testing.T, s *sqlite.Store, code string) bool {
 	return slices.ContainsFunc(findings, func(f doctor.Finding) bool { return f.Code == code })
 }
 
-// SQLite falls back on other folders, all of which root may write to. So the
-// test gives it one, and sees from the folder's time that no file came and went.
+// unusableFolder returns a folder that looks writable, even to root, and in which
+// no file can be made. From one that is plainly unusable, SQLite goes on to /tmp.
+func unusableFolder(t *testing.T) string {
+	if runtime.GOOS != "linux" {
+		t.Skip("this test needs /proc")
+	}
+	folder, err := os.Open(t.TempDir())
+	noError(t, err)
+	t.Cleanup(func() { noError(t, folder.Close()) })
+	noError(t, os.Remove(folder.Name()))
+	return fmt.Sprint("/proc/self/fd/", folder.Fd())
+}
+
 func TestNoTemporaryFolderIsNeeded(t *testing.T) {
-	ctx, temp := t.Context(), t.TempDir()
+	ctx, temp := t.Context(), unusableFolder(t)
 	path := filepath.Join(t.TempDir(), "keys.db")
 	s := openAt(t, path)
 	raw, err := sql.Open("sqlite", path)
@@ -137,20 +150,12 @@ func TestNoTemporaryFolderIsNeeded(t *testing.T) {
 		_, err := raw.Exec("PRAGMA temp_store_directory = ''")
 		noError(t, err)
 	}()
-	before, err := os.Stat(temp)
-	noError(t, err)
 
 	_, err = s.RankKeys(ctx, store.RankFilter{By: store.ByRequests})
 	noError(t, err)
 	_, err = s.Buckets(ctx, store.BucketFilter{})
 	noError(t, err)
 	noError(t, s.Backup(ctx, path+".copy"))
-	_, err = s.Prune(ctx, store.Cutoffs{Buckets: before.ModTime()}, 5000)
+	_, err = s.Prune(ctx, store.Cutoffs{Buckets: time.Now()}, 5000)
 	noError(t, err)
-
-	after, err := os.Stat(temp)
-	noError(t, err)
-	if !after.ModTime().Equal(before.ModTime()) {
-		t.Error("a temporary file was made")
-	}
 }
