@@ -44,13 +44,17 @@ type Sender struct {
 func New(endpoint, secret string, opts ...Option) (*Sender, error) {
 	cfg, err := configure(secret, opts)
 	u, urlErr := url.Parse(strings.TrimSpace(endpoint))
-	if urlErr != nil || u.Hostname() == "" || u.Scheme != "https" && u.Scheme != "http" {
+	if urlErr != nil || !isWebURL(u) {
 		err = errors.Join(errors.New("webhook: the endpoint must be a valid URL that starts with https:// or http://"), err)
 	}
 	if err != nil {
 		return nil, err
 	}
 	return &Sender{endpoint: u, config: cfg}, nil
+}
+
+func isWebURL(u *url.URL) bool {
+	return u.Hostname() != "" && (u.Scheme == "https" || u.Scheme == "http")
 }
 
 // String describes s without its secrets.
@@ -81,6 +85,9 @@ const (
 	// retryWindow is the time that a service gives its Handler.
 	retryWindow = 30 * time.Second
 
+	// longestRetryAfter is the longest wait that a service keeps.
+	longestRetryAfter = 24 * time.Hour
+
 	// maxDrained is how much of an answer is read to keep its connection.
 	maxDrained = 64 << 10
 )
@@ -89,13 +96,16 @@ const (
 //
 // After a network fault, a time-out, or an answer of 408, 429 or 5xx, it tries
 // again after a growing pause, or the one that Retry-After asks for. It starts
-// no attempt after 30 seconds or the end of ctx. If the last attempt got an
-// answer, the error wraps a [*StatusError].
+// no attempt after 30 seconds or the end of ctx.
+//
+// If the last attempt got an answer, the error wraps a [*StatusError] and an
+// [*apikey.DeliveryError]. The second makes a service keep a Retry-After that
+// was too long to wait for here, and give the alert up after 410 Gone.
 func (s *Sender) Send(ctx context.Context, alert apikey.Alert) error {
-	if alert.ID == "" || strings.ContainsFunc(alert.ID, func(r rune) bool { return r == '.' || r <= ' ' || r > '~' }) {
+	if !signable(alert.ID) {
 		return fmt.Errorf("%v: an alert needs an ID of printable ASCII without spaces or full stops, not %q", s, alert.ID)
 	}
-	body, err := json.Marshal(payload{alert.Kind, alert.Time, alert})
+	body, err := json.Marshal(payload{Type: alert.Kind, Timestamp: alert.Time, Data: alert})
 	if err != nil {
 		return fmt.Errorf("%v: encode the alert: %w", s, err)
 	}
@@ -104,21 +114,25 @@ func (s *Sender) Send(ctx context.Context, alert apikey.Alert) error {
 		window = min(window, time.Until(deadline))
 	}
 
-	var last error // Retry returns the context's error in its place
-	attempt := func() (status int, err error) {
-		status, retryAfter, err := s.post(ctx, alert.ID, body)
-		if err == nil && status/100 != 2 {
-			err = &StatusError{status}
+	// Retry may return the context's error or a RetryAfterError, which say
+	// nothing of what went wrong. So the last attempt's error is kept here.
+	var last error
+	attempt := func() (answer, error) {
+		got, err := s.post(ctx, alert.ID, body)
+		if err != nil {
+			last = err
+			return got, err
 		}
-		switch last = err; {
-		case err == nil || status == 0:
-			return status, err
-		case status < 500 && status != http.StatusRequestTimeout && status != http.StatusTooManyRequests:
-			return status, backoff.Permanent(err)
-		case retryAfter > 0:
-			return status, &backoff.RetryAfterError{Duration: retryAfter}
+		last = got.err()
+		switch {
+		case last == nil:
+			return got, nil
+		case !got.temporary():
+			return got, backoff.Permanent(last)
+		case got.retryAfter > 0:
+			return got, &backoff.RetryAfterError{Duration: got.retryAfter}
 		default:
-			return status, err
+			return got, last
 		}
 	}
 	if _, err := backoff.Retry(ctx, attempt, backoff.WithMaxTries(s.attempts), backoff.WithMaxElapsedTime(window)); err != nil {
@@ -127,14 +141,44 @@ func (s *Sender) Send(ctx context.Context, alert apikey.Alert) error {
 	return nil
 }
 
+// signable reports whether id fits in a header, and in the signed text, whose
+// parts are separated by full stops.
+func signable(id string) bool {
+	unfit := func(r rune) bool { return r == '.' || r <= ' ' || r > '~' }
+	return id != "" && !strings.ContainsFunc(id, unfit)
+}
+
+// answer is what the receiver said to one attempt.
+type answer struct {
+	status     int
+	retryAfter time.Duration
+}
+
+// err is nil if the receiver took the alert.
+func (a answer) err() error {
+	if a.status/100 == 2 {
+		return nil
+	}
+	return &apikey.DeliveryError{
+		Err:        &StatusError{Status: a.status},
+		RetryAfter: a.retryAfter,
+		Final:      a.status == http.StatusGone,
+	}
+}
+
+// temporary reports whether another attempt within seconds may succeed.
+func (a answer) temporary() bool {
+	return a.status >= 500 || a.status == http.StatusRequestTimeout || a.status == http.StatusTooManyRequests
+}
+
 // post makes one attempt. It uses the transport directly, since an http.Client
 // would follow redirects and put the URL in its errors.
-func (s *Sender) post(ctx context.Context, id string, body []byte) (status int, retryAfter time.Duration, err error) {
+func (s *Sender) post(ctx context.Context, id string, body []byte) (answer, error) {
 	ctx, cancel := context.WithTimeout(ctx, s.timeout)
 	defer cancel()
 	req, err := http.NewRequestWithContext(ctx, http.MethodPost, "", bytes.NewReader(body))
 	if err != nil {
-		return 0, 0, err
+		return answer{}, err
 	}
 	req.URL = new(*s.endpoint)
 	if user := s.endpoint.User; user != nil {
@@ -150,11 +194,11 @@ func (s *Sender) post(ctx context.Context, id string, body []byte) (status int, 
 
 	resp, err := s.transport.RoundTrip(req)
 	if err != nil {
-		return 0, 0, err
+		return answer{}, err
 	}
 	defer resp.Body.Close() //nolint:errcheck // The status is all that counts.
 	_, _ = io.CopyN(io.Discard, resp.Body, maxDrained)
-	return resp.StatusCode, parseRetryAfter(resp.Header.Get("Retry-After")), nil
+	return answer{status: resp.StatusCode, retryAfter: retryAfter(resp.Header)}, nil
 }
 
 func (s *Sender) sign(id, timestamp string, body []byte) string {
@@ -168,10 +212,17 @@ func (s *Sender) sign(id, timestamp string, body []byte) string {
 	return strings.Join(signatures, " ")
 }
 
-func parseRetryAfter(value string) time.Duration {
+// retryAfter returns the wait that an answer asks for, or zero.
+func retryAfter(header http.Header) time.Duration {
+	value := header.Get("Retry-After")
 	if at, err := http.ParseTime(value); err == nil {
-		return min(time.Until(at), time.Hour)
+		// The date is by the receiver's clock, which may differ from ours.
+		now, err := http.ParseTime(header.Get("Date"))
+		if err != nil {
+			now = time.Now()
+		}
+		return min(max(at.Sub(now), 0), longestRetryAfter)
 	}
-	seconds, _ := strconv.ParseUint(value, 10, 16) // 0 if malformed, and the highest if too high
-	return time.Duration(seconds) * time.Second
+	seconds, _ := strconv.ParseUint(value, 10, 32) // 0 if malformed, and the highest if too high
+	return min(time.Duration(seconds)*time.Second, longestRetryAfter)
 }
