@@ -13,6 +13,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/cenkalti/backoff/v5"
 	"golang.org/x/sync/singleflight"
 
 	"github.com/apikey/apikey/middleware"
@@ -21,8 +22,9 @@ import (
 const (
 	githubKeysURL = "https://api.github.com/meta/public_keys/secret_scanning"
 
-	fetchPause   = time.Minute // the least time between fetches
-	fetchTimeout = 10 * time.Second
+	fetchPause   = time.Minute      // the least time between fetches
+	fetchTimeout = 10 * time.Second // for all the tries of one fetch
+	fetchTries   = 3
 	freshFor     = time.Hour
 	usableFor    = 24 * time.Hour // while fetches fail
 	maxListBytes = 1 << 20
@@ -42,7 +44,7 @@ type fetchConfig struct {
 func WithURL(list string) FetchOption {
 	return func(c *fetchConfig) error {
 		u, err := url.Parse(list)
-		if err != nil || u.Hostname() == "" || u.Scheme != "https" && (u.Scheme != "http" || !middleware.ParseAddr(u.Host).IsLoopback()) {
+		if err != nil || !tamperProof(u) {
 			return errors.New("secretscan: WithURL needs an https URL, or an http one to a loopback address such as 127.0.0.1")
 		}
 		c.url = list
@@ -50,8 +52,17 @@ func WithURL(list string) FetchOption {
 	}
 }
 
+// tamperProof reports whether nobody on the network can alter what u serves.
+func tamperProof(u *url.URL) bool {
+	if u.Scheme == "http" {
+		return middleware.ParseAddr(u.Host).IsLoopback()
+	}
+	return u.Scheme == "https" && u.Hostname() != ""
+}
+
 // WithToken sends a GitHub token, which needs no scopes, to avoid the rate limit
-// on anonymous requests. An empty token sends none.
+// on anonymous requests. An empty token sends none. If the token fails, as one
+// that has expired does, that is logged and the list is fetched without it.
 func WithToken(token string) FetchOption {
 	return func(c *fetchConfig) error {
 		c.token = strings.TrimSpace(token)
@@ -74,7 +85,8 @@ func WithTransport(transport http.RoundTripper) FetchOption {
 // GitHubKeys returns a source of the keys that GitHub publishes.
 //
 // It fetches their list when it is first needed, when it is an hour old, and
-// when it lacks an identifier, but never twice within a minute. While fetches
+// when it lacks an identifier, but never twice within a minute. A fetch tries
+// up to three times after a network fault or a server's error. While fetches
 // fail, a list serves until it is a day old.
 func GitHubKeys(opts ...FetchOption) (KeySource, error) {
 	g := &githubKeys{fetchConfig: fetchConfig{url: githubKeysURL, transport: http.DefaultTransport}}
@@ -89,6 +101,7 @@ func GitHubKeys(opts ...FetchOption) (KeySource, error) {
 	return g, nil
 }
 
+// githubKeys is a KeySource. Its list is replaced whole, by one fetch at a time.
 type githubKeys struct {
 	fetchConfig
 	list    atomic.Pointer[keyList]
@@ -106,62 +119,110 @@ type keyList struct {
 func (g *githubKeys) String() string   { return "secretscan.GitHubKeys" }
 func (g *githubKeys) GoString() string { return g.String() }
 
+// serves reports whether the list has the key and is younger than maxAge.
+func (l *keyList) serves(identifier string, maxAge time.Duration) bool {
+	return l.keys[identifier] != nil && time.Since(l.fetched) < maxAge
+}
+
 func (g *githubKeys) PublicKey(ctx context.Context, identifier string) (*ecdsa.PublicKey, error) {
-	list := g.list.Load()
-	if list.keys[identifier] == nil || time.Since(list.fetched) >= freshFor {
+	if !g.list.Load().serves(identifier, freshFor) {
+		refreshed := g.fetches.DoChan("", func() (any, error) {
+			// A caller who hangs up must not spoil the minute's one fetch.
+			g.refresh(context.WithoutCancel(ctx))
+			return nil, nil
+		})
 		select {
-		case <-g.fetches.DoChan("", func() (any, error) { g.refresh(); return nil, nil }):
-			list = g.list.Load()
+		case <-refreshed:
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		}
 	}
-	if list.err != nil && (list.keys[identifier] == nil || time.Since(list.fetched) >= usableFor) {
+	list := g.list.Load()
+	if list.err != nil && !list.serves(identifier, usableFor) {
 		return nil, fmt.Errorf("secretscan: fetch GitHub's public keys: %w", list.err)
 	}
 	return list.keys.PublicKey(ctx, identifier)
 }
 
-// refresh has a context of its own, so that a caller who hangs up cannot spoil
-// the minute's one fetch.
-func (g *githubKeys) refresh() {
+// refresh fetches the list, unless that was tried within the last minute.
+func (g *githubKeys) refresh(ctx context.Context) {
 	list := *g.list.Load()
 	if time.Since(list.tried) < fetchPause {
 		return
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), fetchTimeout)
+	ctx, cancel := context.WithTimeout(ctx, fetchTimeout)
 	defer cancel()
-	keys, err := g.fetch(ctx)
-	if list.tried, list.err = time.Now(), err; err == nil {
-		list.keys, list.fetched = keys, list.tried
+	keys, err := backoff.Retry(ctx, func() (keySet, error) { return g.fetch(ctx) }, backoff.WithMaxTries(fetchTries))
+
+	list.tried = time.Now()
+	list.err = err
+	if err == nil {
+		list.keys = keys
+		list.fetched = list.tried
 	}
 	g.list.Store(&list)
 }
 
+// fetch asks for the list with the token and, if that fails, without it. The
+// list is public, so a token that is expired, revoked, mistyped or over its rate
+// limit need not cost a report.
 func (g *githubKeys) fetch(ctx context.Context) (keySet, error) {
+	keys, tokenErr := g.get(ctx, g.token)
+	if tokenErr == nil || g.token == "" || ctx.Err() != nil {
+		return keys, tokenErr
+	}
+	keys, err := g.get(ctx, "")
+
+	// GitHub answers 401 only to a bad token. Any other failure may be the token's
+	// if the request without it succeeds.
+	if err == nil || errors.Is(tokenErr, statusError(http.StatusUnauthorized)) {
+		loggerFrom(ctx).Error("secretscan: GitHub's public keys could not be fetched with the token; check that it is valid", "error", tokenErr)
+	}
+	return keys, err
+}
+
+// statusError is an answer other than 200.
+type statusError int
+
+func (e statusError) Error() string { return fmt.Sprintf("the server answered %d", int(e)) }
+
+// get makes one request. An error that another try cannot mend is permanent.
+func (g *githubKeys) get(ctx context.Context, token string) (keySet, error) {
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, g.url, nil)
 	if err != nil {
-		return nil, err
+		return nil, backoff.Permanent(err)
 	}
 	req.Header.Set("Accept", "application/vnd.github+json")
-	if g.token != "" {
-		req.Header.Set("Authorization", "Bearer "+g.token)
+	if token != "" {
+		req.Header.Set("Authorization", "Bearer "+token)
 	}
 	resp, err := g.transport.RoundTrip(req)
 	if err != nil {
 		return nil, err
 	}
 	defer resp.Body.Close() //nolint:errcheck // It was only read.
-	if resp.StatusCode != http.StatusOK {
-		return nil, fmt.Errorf("the server answered %d", resp.StatusCode)
+	switch {
+	case resp.StatusCode >= 500:
+		return nil, statusError(resp.StatusCode)
+	case resp.StatusCode != http.StatusOK:
+		return nil, backoff.Permanent(statusError(resp.StatusCode))
 	}
+	body, err := io.ReadAll(io.LimitReader(resp.Body, maxListBytes))
+	if err != nil {
+		return nil, err
+	}
+	keys, err := parseList(body)
+	return keys, backoff.Permanent(err)
+}
+
+func parseList(body []byte) (keySet, error) {
 	var list struct {
 		Keys []struct {
 			Identifier string `json:"key_identifier"`
 			PEM        string `json:"key"`
 		} `json:"public_keys"`
 	}
-	if err := json.NewDecoder(io.LimitReader(resp.Body, maxListBytes)).Decode(&list); err != nil {
+	if err := json.Unmarshal(body, &list); err != nil {
 		return nil, fmt.Errorf("the answer is not a JSON list of keys within 1 MiB: %w", err)
 	}
 	keys := make(keySet)

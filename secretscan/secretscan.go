@@ -6,6 +6,7 @@
 package secretscan
 
 import (
+	"cmp"
 	"context"
 	"crypto/ecdsa"
 	"crypto/sha256"
@@ -20,6 +21,7 @@ import (
 	"strings"
 	"time"
 
+	"golang.org/x/sync/semaphore"
 	"golang.org/x/time/rate"
 
 	"github.com/apikey/apikey"
@@ -57,8 +59,8 @@ func WithMaxBodyBytes(n int64) Option {
 	}
 }
 
-// WithLogger sets where the cause of a 503 is logged. The default is
-// [slog.Default].
+// WithLogger sets where faults are logged: the cause of a 503, and a token that
+// GitHub refuses. The default is [slog.Default].
 func WithLogger(logger *slog.Logger) Option {
 	return func(c *config) error {
 		if logger == nil {
@@ -75,11 +77,19 @@ func WithLogger(logger *slog.Logger) Option {
 // It labels a token, by its SHA-256, "true_positive" if it is the secret of a
 // key in any state, and "false_positive" if not. If it cannot find out for
 // some token, it still handles the others, and answers 503 without labels.
+//
+// A report that could not be checked or handled is kept in memory, and tried
+// again each minute for a day, or until the service is closed.
 type Handler struct {
 	svc  *apikey.Service
 	keys KeySource
 	config
-	logSparsely rate.Sometimes
+
+	// Anyone can cause these two faults, so each is logged once a minute at most.
+	logUnchecked, logDrops rate.Sometimes
+
+	// room is the memory, in bytes, that is left for reports to be tried again.
+	room *semaphore.Weighted
 }
 
 // NewHandler returns a Handler that believes reports signed by one of keys.
@@ -97,9 +107,24 @@ func NewHandler(svc *apikey.Service, keys KeySource, opts ...Option) (*Handler, 
 	if err != nil {
 		return nil, err
 	}
-	return &Handler{svc: svc, keys: keys, config: cfg, logSparsely: rate.Sometimes{Interval: time.Minute}}, nil
+	return &Handler{
+		svc:          svc,
+		keys:         keys,
+		config:       cfg,
+		logUnchecked: rate.Sometimes{Interval: time.Minute},
+		logDrops:     rate.Sometimes{Interval: time.Minute},
+		room:         semaphore.NewWeighted(max(keptBytes, cfg.maxBody)),
+	}, nil
 }
 
+// report is a request as it arrived. Its signature has yet to be checked.
+type report struct {
+	identifier string
+	signature  []byte
+	body       []byte
+}
+
+// match is one place where a token was found.
 type match struct {
 	Token  string `json:"token"`
 	Type   string `json:"type"`
@@ -107,6 +132,7 @@ type match struct {
 	Source string `json:"source"`
 }
 
+// feedback tells GitHub whether a match was one of our secrets.
 type feedback struct {
 	TokenHash string `json:"token_hash"`
 	TokenType string `json:"token_type"`
@@ -129,32 +155,26 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		wrongMethod.Write(w)
 		return
 	}
-	body, problem := h.readSigned(w, r)
+	rep, problem := h.read(w, r)
 	if problem != nil {
 		problem.Write(w)
 		return
 	}
-	var matches []match
-	if err := json.Unmarshal(body, &matches); err != nil || matches == nil {
-		malformed.Write(w)
-		return
-	}
-
 	// The keys are public by now, whether or not GitHub waits for the answer.
-	ctx, cancel := context.WithTimeout(apikey.WithActor(context.WithoutCancel(r.Context()), Actor), workTimeout)
-	defer cancel()
-	labels, err := h.report(ctx, matches)
-	if err != nil {
-		h.logger.Error("secretscan: leaked keys may still work", "error", err)
-		unavailable.Write(w)
+	ctx := context.WithoutCancel(r.Context())
+	labels, problem := h.handle(ctx, rep)
+	if problem != nil {
+		h.keepIfHopeful(rep, problem)
+		problem.Write(w)
 		return
 	}
 	w.Header().Set("Content-Type", "application/json")
 	_ = json.NewEncoder(w).Encode(labels) // fails only if the client has gone
 }
 
-// readSigned returns the body if its signature holds.
-func (h *Handler) readSigned(w http.ResponseWriter, r *http.Request) ([]byte, *middleware.Problem) {
+// read takes the whole report before anything can wait for GitHub's keys, since
+// its sender may not wait as long.
+func (h *Handler) read(w http.ResponseWriter, r *http.Request) (*report, *middleware.Problem) {
 	identifier := r.Header.Get(headerIdentifier)
 	signature, err := base64.StdEncoding.DecodeString(r.Header.Get(headerSignature))
 	if identifier == "" || len(signature) == 0 || err != nil {
@@ -163,50 +183,93 @@ func (h *Handler) readSigned(w http.ResponseWriter, r *http.Request) ([]byte, *m
 	if r.ContentLength > h.maxBody {
 		return nil, &tooLarge
 	}
-	key, err := h.keys.PublicKey(r.Context(), identifier)
-	if errors.Is(err, ErrUnknownKey) {
-		return nil, &unknownKey
-	} else if err != nil { // anyone can get this far
-		h.logSparsely.Do(func() { h.logger.Error("secretscan: a report's signature could not be checked", "error", err) })
-		return nil, &unavailable
-	}
 	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, h.maxBody))
 	if _, ok := errors.AsType[*http.MaxBytesError](err); ok {
 		return nil, &tooLarge
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, &malformed
 	}
-	if digest := sha256.Sum256(body); !ecdsa.VerifyASN1(key, digest[:], signature) {
-		return nil, &forged
-	}
-	return body, nil
+	return &report{identifier: identifier, signature: signature, body: body}, nil
 }
 
-// report returns a label for each match. One key that cannot be read or
+// handle checks a report's signature, and stops the keys that it names.
+func (h *Handler) handle(ctx context.Context, rep *report) ([]feedback, *middleware.Problem) {
+	ctx, cancel := context.WithTimeout(ctx, workTimeout)
+	defer cancel()
+
+	key, err := h.keys.PublicKey(withLogger(ctx, h.logger), rep.identifier)
+	if errors.Is(err, ErrUnknownKey) {
+		return nil, &unknownKey
+	}
+	if err != nil {
+		h.logUnchecked.Do(func() { h.logger.Error("secretscan: a report's signature could not be checked", "error", err) })
+		return nil, &unavailable
+	}
+	if digest := sha256.Sum256(rep.body); !ecdsa.VerifyASN1(key, digest[:], rep.signature) {
+		return nil, &forged
+	}
+	matches := rep.matches()
+	if matches == nil {
+		return nil, &malformed
+	}
+	labels, err := h.stopKeys(apikey.WithActor(ctx, Actor), matches)
+	if err != nil {
+		h.logger.Error("secretscan: leaked keys may still work", "error", err)
+		return nil, &unavailable
+	}
+	return labels, nil
+}
+
+// matches returns nil if the body is not an array of matches.
+func (r *report) matches() []match {
+	var matches []match
+	if json.Unmarshal(r.body, &matches) != nil {
+		return nil
+	}
+	return matches
+}
+
+// stopKeys returns a label for each match. One key that cannot be read or
 // changed does not keep the others working.
-func (h *Handler) report(ctx context.Context, matches []match) ([]feedback, error) {
+func (h *Handler) stopKeys(ctx context.Context, matches []match) ([]feedback, error) {
 	labels := make([]feedback, len(matches))
-	outcomes := make(map[string]error) // a key is often found in many places
-	var failed int
-	var cause error
+	outcomes := make(map[string]error) // by token, which is often found in many places
+	var failures int
+	var firstFailure error
 	for i, m := range matches {
 		err, seen := outcomes[m.Token]
 		if !seen {
-			_, err = h.svc.ReportLeak(ctx, m.Token, strings.Join(strings.Fields("GitHub "+m.Source+" "+m.URL), " "))
+			where := strings.Join(strings.Fields("GitHub "+m.Source+" "+m.URL), " ")
+			_, err = h.svc.ReportLeak(ctx, m.Token, where)
 			outcomes[m.Token] = err
 		}
 		hash := sha256.Sum256([]byte(m.Token))
-		labels[i] = feedback{TokenHash: hex.EncodeToString(hash[:]), TokenType: m.Type, Label: "true_positive"}
-		if errors.Is(err, apikey.ErrNotFound) {
+		labels[i] = feedback{TokenHash: hex.EncodeToString(hash[:]), TokenType: m.Type}
+		switch {
+		case err == nil:
+			labels[i].Label = "true_positive"
+		case errors.Is(err, apikey.ErrNotFound):
 			labels[i].Label = "false_positive"
-		} else if err != nil {
-			if failed++; cause == nil {
-				cause = err
-			}
+		default:
+			failures++
+			firstFailure = cmp.Or(firstFailure, err)
 		}
 	}
-	if cause != nil {
-		return nil, fmt.Errorf("%d of %d matches were not handled: %w", failed, len(matches), cause)
+	if failures > 0 {
+		return nil, fmt.Errorf("%d of %d matches were not handled: %w", failures, len(matches), firstFailure)
 	}
 	return labels, nil
+}
+
+type loggerKey struct{}
+
+// withLogger lets [GitHubKeys] log where the Handler that calls it does.
+func withLogger(ctx context.Context, logger *slog.Logger) context.Context {
+	return context.WithValue(ctx, loggerKey{}, logger)
+}
+
+func loggerFrom(ctx context.Context) *slog.Logger {
+	logger, _ := ctx.Value(loggerKey{}).(*slog.Logger)
+	return cmp.Or(logger, slog.Default())
 }
