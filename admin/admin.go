@@ -36,8 +36,8 @@ type settings struct {
 // WithTitle names the dashboard, in its header and its tabs. Default "API keys".
 func WithTitle(title string) Option { return func(s *settings) { s.title = title } }
 
-// WithSignIn redirects nobody to this URL when they open a page, in place of
-// answering 401. The API always answers 401.
+// WithSignIn redirects visitors who are not signed in to this URL when they
+// open a page, in place of answering 401. The API always answers 401.
 func WithSignIn(url string) Option { return func(s *settings) { s.signIn = url } }
 
 // WithLogger sets where faults are logged, of which callers see only a 503. Default
@@ -64,9 +64,11 @@ func New(svc *apikey.Service, authorize Authorizer, options ...Option) (http.Han
 		option(&s)
 	}
 	h := &handler{
-		authorize: authorize, signIn: s.signIn, mux: http.NewServeMux(),
-		office: access.NewOffice(svc, cmp.Or(s.logger, slog.Default())),
-		site:   pages.Site{Title: cmp.Or(s.title, "API keys")},
+		authorize: authorize,
+		signIn:    s.signIn,
+		mux:       http.NewServeMux(),
+		manager:   access.NewManager(svc, cmp.Or(s.logger, slog.Default())),
+		site:      pages.Site{Title: cmp.Or(s.title, "API keys")},
 	}
 	for _, origin := range s.origins {
 		if err := h.origins.AddTrustedOrigin(origin); err != nil {
@@ -85,7 +87,7 @@ type handler struct {
 	authorize Authorizer
 	signIn    string
 	origins   http.CrossOriginProtection
-	office    *access.Office
+	manager   *access.Manager
 	site      pages.Site
 	mux       *http.ServeMux
 }
@@ -112,17 +114,19 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		redirect(w, "./"+lastSegment(r)+"/", r.URL.RawQuery)
 		return
 	}
+	// The routes see a copy of the request, whose path starts at this handler.
 	own := r.WithContext(r.Context())
 	own.URL = ownURL(r)
-	if pages.ServeAsset(w, own) { // to anyone, since the page that refuses nobody needs them
+	// Assets go to anyone, since the page that asks a visitor to sign in needs them.
+	if pages.ServeAsset(w, own) {
 		return
 	}
-	desk, err := h.admit(r)
+	session, err := h.openSession(r)
 	if err != nil {
 		h.fail(w, own, err)
 		return
 	}
-	own = own.WithContext(access.NewContext(r.Context(), desk))
+	own = own.WithContext(access.NewContext(r.Context(), session))
 	own.Body = http.MaxBytesReader(w, cmp.Or[io.ReadCloser](r.Body, http.NoBody), maxBodyBytes)
 	if err := h.checkRoute(w, own); err != nil {
 		h.fail(w, own, err)
@@ -131,8 +135,8 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	h.mux.ServeHTTP(w, own)
 }
 
-// admit shows the Authorizer the request as the application's router passed it.
-func (h *handler) admit(r *http.Request) (*access.Desk, error) {
+// openSession shows the Authorizer the request as the application's router passed it.
+func (h *handler) openSession(r *http.Request) (*access.Session, error) {
 	if h.origins.Check(r) != nil {
 		return nil, errCrossOrigin
 	}
@@ -141,7 +145,7 @@ func (h *handler) admit(r *http.Request) (*access.Desk, error) {
 		// Not wrapped, or an error of the service would be explained to the caller.
 		return nil, errors.New("the Authorizer failed: " + err.Error())
 	}
-	return h.office.Open(who.caller)
+	return h.manager.Open(who.caller)
 }
 
 // checkRoute refuses what the mux would answer by itself: in plain text, or with
@@ -166,12 +170,14 @@ func (h *handler) checkRoute(w http.ResponseWriter, r *http.Request) error {
 	return access.Refuse(http.StatusMethodNotAllowed, "method_not_allowed", "This address takes only "+allowed+".")
 }
 
+// fail answers with a problem: as JSON in the API, and otherwise as a page.
 func (h *handler) fail(w http.ResponseWriter, r *http.Request, err error) {
-	problem := h.office.Explain(r.Context(), err)
+	problem := h.manager.Explain(r.Context(), err)
+	canSignIn := h.signIn != "" && r.Method == http.MethodGet
 	switch {
 	case strings.HasPrefix(r.URL.Path, "/api/"):
 		api.Fail(w, problem)
-	case problem.Status == http.StatusUnauthorized && h.signIn != "" && r.Method == http.MethodGet:
+	case problem.Status == http.StatusUnauthorized && canSignIn:
 		redirect(w, h.signIn, "")
 	default:
 		h.site.Fail(w, r, problem)

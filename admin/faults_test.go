@@ -28,6 +28,7 @@ var errBackEnd = errors.New("dial db.internal:5432: password refused")
 // hookedStore calls before ahead of some of its methods, which fail if it does.
 type hookedStore struct {
 	apikey.Store
+	store.AlertQueue
 	before atomic.Pointer[func(method string) error]
 }
 
@@ -38,7 +39,11 @@ func (s *hookedStore) install(t *testing.T) func(*apikey.Config) {
 			t.Fatal(err)
 		}
 		t.Cleanup(func() { _ = db.Close() })
-		s.Store, cfg.Store, cfg.Usage.FlushInterval, cfg.Disable.Maintenance = db, s, time.Minute, true
+		s.Store = db
+		s.AlertQueue = db
+		cfg.Store = s
+		cfg.Usage.FlushInterval = time.Minute
+		cfg.Disable.Maintenance = true
 	}
 }
 
@@ -95,12 +100,26 @@ func (s *hookedStore) EditUsage(ctx context.Context, scope store.UsageScope, edi
 	return s.Store.EditUsage(ctx, scope, edit)
 }
 
+func (s *hookedStore) UndeliveredAlerts(ctx context.Context, filter store.AlertFilter) ([]store.UndeliveredAlert, error) {
+	if err := s.enter("Alerts"); err != nil {
+		return nil, err
+	}
+	return s.AlertQueue.UndeliveredAlerts(ctx, filter)
+}
+
+func (s *hookedStore) ResetAlert(ctx context.Context, id string) (bool, error) {
+	if err := s.enter("Alerts"); err != nil {
+		return false, err
+	}
+	return s.AlertQueue.ResetAlert(ctx, id)
+}
+
 func TestABackEndsErrorGoesOnlyToTheLog(t *testing.T) {
 	var db hookedStore
 	var log bytes.Buffer
 	f := newFixture(t, db.install(t))
 	key, c := f.issue("ada"), f.as(operator, admin.WithLogger(slog.New(slog.NewTextHandler(&log, nil))))
-	db.fail("Keys", "EditKeys", "Audit", "Buckets")
+	db.fail("Keys", "EditKeys", "Audit", "Buckets", "Alerts")
 	for _, pattern := range allRoutes() {
 		if r := c.attempt(pattern, &key.Key).lacks("db.internal", "password"); strings.Contains(pattern, "{id}") {
 			r.want(503)

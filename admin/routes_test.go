@@ -72,6 +72,9 @@ func TestEveryRouteServesAnOperator(t *testing.T) {
 		if strings.HasSuffix(pattern, "/resume") {
 			f.check(f.SuspendKey(t.Context(), key.ID, ""))
 		}
+		if strings.Contains(pattern, "/alerts/{id}") {
+			pattern = strings.Replace(pattern, "{id}", f.raiseAlert(), 1)
+		}
 		if r := c.attempt(pattern, key); r.Code >= 400 {
 			t.Errorf("%s: %d: %s", pattern, r.Code, r.Body)
 		}
@@ -101,6 +104,8 @@ func TestEveryRouteHidesAKeyFromTheWrongUser(t *testing.T) {
 	for _, pattern := range allRoutes() {
 		r := c.attempt(pattern, key).lacks(key.ID, key.Name, key.Hint, "/private-route")
 		switch {
+		case strings.Contains(pattern, "/alerts"):
+			r.want(403)
 		case strings.Contains(pattern, "{id}"):
 			if diff := cmp.Diff(c.attempt(pattern, absent).Body.String(), r.want(404).Body.String()); diff != "" {
 				t.Errorf("%s tells another user's key from none: %s", pattern, diff)

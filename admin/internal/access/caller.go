@@ -1,5 +1,5 @@
 // Package access decides what a caller may see and do. The API and the
-// dashboard reach the service only through a [Desk], so each rule holds for both.
+// dashboard reach the service only through a [Session], so each rule holds for both.
 package access
 
 import "github.com/apikey/apikey"

@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sync/semaphore"
 	"golang.org/x/time/rate"
 
 	"github.com/apikey/apikey"
@@ -22,14 +23,14 @@ const (
 type flusher struct {
 	svc     *apikey.Service
 	limiter *rate.Limiter
-	turn    chan struct{} // held by the flush that runs
+	running *semaphore.Weighted // held by the flush that runs
 
-	mu   sync.Mutex
+	mu   sync.Mutex    // guards next
 	next chan struct{} // closed when the flush that has yet to start has ended
 }
 
 func newFlusher(svc *apikey.Service) *flusher {
-	return &flusher{svc: svc, limiter: rate.NewLimiter(flushRate, flushBurst), turn: make(chan struct{}, 1)}
+	return &flusher{svc: svc, limiter: rate.NewLimiter(flushRate, flushBurst), running: semaphore.NewWeighted(1)}
 }
 
 // wait returns when the requests that ended before the call can be read, or
@@ -53,12 +54,15 @@ func (f *flusher) wait(ctx context.Context) {
 	}
 }
 
+// run flushes once the flush before it has ended and the rate allows.
 func (f *flusher) run(done chan struct{}) {
 	defer close(done)
-	f.turn <- struct{}{}
-	defer func() { <-f.turn }()
+	_ = f.running.Acquire(context.Background(), 1) // It fails only when its context ends.
+	defer f.running.Release(1)
 	time.Sleep(f.limiter.Reserve().Delay())
 
+	// A reader who comes from here on may have requests that this flush misses,
+	// so they get a flush of their own.
 	f.mu.Lock()
 	f.next = nil
 	f.mu.Unlock()

@@ -3,6 +3,7 @@ package access
 import (
 	"context"
 	"errors"
+	"maps"
 
 	"github.com/apikey/apikey"
 )
@@ -18,10 +19,10 @@ const (
 
 // history visits entries, newest first, until visit returns false. It reports
 // false if there were too many to read.
-func (d *Desk) history(ctx context.Context, q apikey.AuditQuery, visit func(*apikey.AuditEntry) bool) (complete bool, err error) {
+func (s *Session) history(ctx context.Context, q apikey.AuditQuery, visit func(*apikey.AuditEntry) bool) (complete bool, err error) {
 	q.Limit = historyPage
 	for range historyPages {
-		page, err := d.svc.AuditLog(ctx, q)
+		page, err := s.svc.AuditLog(ctx, q)
 		if err != nil {
 			return false, err
 		}
@@ -30,9 +31,10 @@ func (d *Desk) history(ctx context.Context, q apikey.AuditQuery, visit func(*api
 				return true, nil
 			}
 		}
-		if q.Cursor = page.NextCursor; q.Cursor == "" {
+		if page.NextCursor == "" {
 			return true, nil
 		}
+		q.Cursor = page.NextCursor
 	}
 	return false, nil
 }
@@ -40,11 +42,11 @@ func (d *Desk) history(ctx context.Context, q apikey.AuditQuery, visit func(*api
 var suspensionKinds = []apikey.AuditKind{apikey.AuditSuspended, apikey.AuditResumed}
 
 // suspended reports whether a suspension stands, even beneath another status.
-func (d *Desk) suspended(ctx context.Context, k *apikey.Key) (bool, error) {
+func (s *Session) suspended(ctx context.Context, k *apikey.Key) (bool, error) {
 	if k.Status != apikey.StatusExpired && k.Status != apikey.StatusCompromised {
 		return k.Status == apikey.StatusSuspended, nil
 	}
-	last, err := d.svc.AuditLog(ctx, apikey.AuditQuery{KeyID: k.ID, Kinds: suspensionKinds, Limit: 1})
+	last, err := s.svc.AuditLog(ctx, apikey.AuditQuery{KeyID: k.ID, Kinds: suspensionKinds, Limit: 1})
 	if err != nil {
 		return false, err
 	}
@@ -52,21 +54,21 @@ func (d *Desk) suspended(ctx context.Context, k *apikey.Key) (bool, error) {
 }
 
 // holdsSuspendedKey reports whether any key of the calling user is suspended.
-func (d *Desk) holdsSuspendedKey(ctx context.Context) (bool, error) {
+func (s *Session) holdsSuspendedKey(ctx context.Context) (bool, error) {
 	var candidates []string
 	seen := map[string]bool{}
-	complete, err := d.history(ctx, apikey.AuditQuery{UserID: d.Name, Kinds: suspensionKinds}, func(e *apikey.AuditEntry) bool {
+	complete, err := s.history(ctx, apikey.AuditQuery{UserID: s.Name, Kinds: suspensionKinds}, func(e *apikey.AuditEntry) bool {
 		if !seen[e.KeyID] && e.Kind == apikey.AuditSuspended {
 			candidates = append(candidates, e.KeyID)
 		}
 		seen[e.KeyID] = true
 		return true
 	})
-	if !complete {
+	if !complete { // When in doubt, the user is refused.
 		return true, err
 	}
 	for _, id := range candidates {
-		switch k, err := d.svc.GetKey(ctx, id); {
+		switch k, err := s.svc.GetKey(ctx, id); {
 		case errors.Is(err, apikey.ErrNotFound):
 		case err != nil:
 			return true, err
@@ -79,27 +81,29 @@ func (d *Desk) holdsSuspendedKey(ctx context.Context) (bool, error) {
 
 // imposed returns those of the fields "expiresAt" and "allowedIps" whose values
 // someone other than the calling user gave to k.
-func (d *Desk) imposed(ctx context.Context, k *apikey.Key) (map[string]bool, error) {
+func (s *Session) imposed(ctx context.Context, k *apikey.Key) (map[string]bool, error) {
 	// A user cannot change an imposed value, so its last change tells whose it
 	// is. Until that is found, it counts as imposed.
-	imposed, open := map[string]bool{}, map[string]bool{}
-	for field, set := range map[string]bool{"expiresAt": !k.ExpiresAt.IsZero(), "allowedIps": len(k.AllowedIPs) > 0} {
-		if set {
-			imposed[field], open[field] = true, true
-		}
+	imposed := map[string]bool{}
+	if !k.ExpiresAt.IsZero() {
+		imposed["expiresAt"] = true
 	}
-	if len(open) == 0 {
+	if len(k.AllowedIPs) > 0 {
+		imposed["allowedIps"] = true
+	}
+	if len(imposed) == 0 {
 		return imposed, nil
 	}
+	undecided := maps.Clone(imposed)
 	q := apikey.AuditQuery{KeyID: k.ID, Kinds: []apikey.AuditKind{apikey.AuditCreated, apikey.AuditUpdated}}
-	_, err := d.history(ctx, q, func(e *apikey.AuditEntry) bool {
+	_, err := s.history(ctx, q, func(e *apikey.AuditEntry) bool {
 		for _, c := range e.Changes {
-			if open[c.Field] {
-				imposed[c.Field] = e.Actor != d.actor()
-				delete(open, c.Field)
+			if undecided[c.Field] {
+				imposed[c.Field] = e.Actor != s.actor()
+				delete(undecided, c.Field)
 			}
 		}
-		return len(open) > 0
+		return len(undecided) > 0
 	})
 	return imposed, err
 }
@@ -113,23 +117,35 @@ type Rights struct {
 }
 
 // Rights returns what the caller may do to a key that Key returned.
-func (d *Desk) Rights(ctx context.Context, k *apikey.Key) (Rights, error) {
+func (s *Session) Rights(ctx context.Context, k *apikey.Key) (Rights, error) {
 	if k.Status == apikey.StatusRevoked {
 		return Rights{}, nil
 	}
-	suspended, err := d.suspended(ctx, k)
+	suspended, err := s.suspended(ctx, k)
 	if err != nil {
 		return Rights{}, err
 	}
-	if d.Operator {
+	if s.Operator {
 		return Rights{
-			Suspended: suspended, Edit: true, Rotate: true, Revoke: true, EditExpiry: true, EditAllowList: true,
-			Suspend: !suspended, Resume: suspended && k.Status != apikey.StatusCompromised,
+			Suspended:     suspended,
+			Edit:          true,
+			Rotate:        true,
+			Suspend:       !suspended,
+			Resume:        suspended && k.Status != apikey.StatusCompromised,
+			Revoke:        true,
+			EditExpiry:    true,
+			EditAllowList: true,
 		}, nil
 	}
 	if suspended { // Revoking it would leave the user free to replace it.
 		return Rights{Suspended: true, Rotate: true}, nil
 	}
-	imposed, err := d.imposed(ctx, k)
-	return Rights{Edit: true, Rotate: true, Revoke: true, EditExpiry: !imposed["expiresAt"], EditAllowList: !imposed["allowedIps"]}, err
+	imposed, err := s.imposed(ctx, k)
+	return Rights{
+		Edit:          true,
+		Rotate:        true,
+		Revoke:        true,
+		EditExpiry:    !imposed["expiresAt"],
+		EditAllowList: !imposed["allowedIps"],
+	}, err
 }

@@ -15,7 +15,7 @@ type Offer struct {
 	Tiers []TierOffer `json:"tiers"`
 
 	// Withheld says that a user has no choices because a key of theirs is
-	// suspended, and they could else replace it.
+	// suspended, and they could otherwise replace it.
 	Withheld bool `json:"withheld"`
 }
 
@@ -40,32 +40,33 @@ func (o *Offer) Tier(name string) TierOffer {
 }
 
 // Offer returns what the caller may give to a key.
-func (d *Desk) Offer(ctx context.Context) (*Offer, error) {
+func (s *Session) Offer(ctx context.Context) (*Offer, error) {
 	offer := &Offer{Tiers: []TierOffer{}}
-	roles := d.svc.Roles()
-	for _, t := range d.svc.Tiers() {
-		if d.Operator || !t.Custom && slices.Contains(d.Choices.Tiers, t.Name) {
-			offer.Tiers = append(offer.Tiers, d.offerOn(t, roles))
+	roles := s.svc.Roles()
+	for _, t := range s.svc.Tiers() {
+		if s.mayChooseTier(t) {
+			offer.Tiers = append(offer.Tiers, s.offerOn(t, roles))
 		}
 	}
-	if d.Operator || len(offer.Tiers) == 0 {
+	if s.Operator || len(offer.Tiers) == 0 {
 		return offer, nil
 	}
-	held, err := d.holdsSuspendedKey(ctx)
-	if held {
+	withheld, err := s.holdsSuspendedKey(ctx)
+	if withheld {
 		offer = &Offer{Tiers: []TierOffer{}, Withheld: true}
 	}
 	return offer, err
 }
 
-func (d *Desk) offerOn(t apikey.Tier, roles map[string][]apikey.Permission) TierOffer {
+// offerOn returns the permissions and roles that the caller may grant on a tier.
+func (s *Session) offerOn(t apikey.Tier, roles map[string][]apikey.Permission) TierOffer {
 	offer := TierOffer{Name: t.Name, Limits: t.Limits, Price: t.Price, Custom: t.Custom, Permissions: t.Permissions, Roles: []string{}}
-	if !d.Operator {
-		offer.Permissions = intersect(t.Permissions, d.Choices.Permissions)
+	if !s.Operator {
+		offer.Permissions = intersect(t.Permissions, s.Choices.Permissions)
 	}
 	for _, name := range slices.Sorted(maps.Keys(roles)) {
 		offTier := func(p apikey.Permission) bool { return len(intersect(t.Permissions, []apikey.Permission{p})) == 0 }
-		if d.mayGrantRole(name) && !slices.ContainsFunc(roles[name], offTier) {
+		if s.mayGrantRole(name) && !slices.ContainsFunc(roles[name], offTier) {
 			offer.Roles = append(offer.Roles, name)
 		}
 	}
@@ -93,6 +94,14 @@ func covers(set []apikey.Permission, p apikey.Permission) bool {
 	return slices.ContainsFunc(set, func(member apikey.Permission) bool { return member.Covers(p) })
 }
 
+// mayChooseTier keeps a user off a custom tier, whose limits each key sets for itself.
+func (c Caller) mayChooseTier(t apikey.Tier) bool {
+	if c.Operator {
+		return true
+	}
+	return !t.Custom && slices.Contains(c.Choices.Tiers, t.Name)
+}
+
 func (c Caller) mayGrantRole(name string) bool {
 	return c.Operator || slices.Contains(c.Choices.Roles, name)
 }
@@ -103,11 +112,11 @@ type grants struct {
 	roles       []string
 }
 
-// checkGrants notes each of wanted that a user's key has not got and that
-// choices does not allow.
-func (m *Mistakes) checkGrants(wanted, has grants, choices Choices) {
+// checkGrants notes each wanted grant that the key does not have already and
+// that choices does not allow.
+func (e *FieldErrors) checkGrants(wanted, has grants, choices Choices) {
 	refuse := func(field string, i int, name string) {
-		m.Add(fmt.Sprintf("%s[%d]", field, i), strconv.Quote(Echo(name))+" is not yours to grant")
+		e.Add(fmt.Sprintf("%s[%d]", field, i), strconv.Quote(Excerpt(name))+" is not yours to grant")
 	}
 	for i, p := range wanted.permissions {
 		if !covers(has.permissions, p) && !covers(choices.Permissions, p) {
@@ -122,30 +131,30 @@ func (m *Mistakes) checkGrants(wanted, has grants, choices Choices) {
 }
 
 // CheckOffer refuses a caller who has no tier to choose, and says why.
-func (d *Desk) CheckOffer(offer *Offer) error {
+func (s *Session) CheckOffer(offer *Offer) error {
 	switch {
 	case offer.Withheld:
 		return forbidden("You cannot create a key or change a tier while one of your keys is suspended.")
 	case len(offer.Tiers) == 0:
-		return d.OperatorOnly("create a key or change a tier")
+		return s.OperatorOnly("create a key or change a tier")
 	default:
 		return nil
 	}
 }
 
 // checkTier refuses a user a tier that is not on offer.
-func (d *Desk) checkTier(ctx context.Context, name string) error {
-	offer, err := d.Offer(ctx)
+func (s *Session) checkTier(ctx context.Context, name string) error {
+	offer, err := s.Offer(ctx)
 	if err == nil {
-		err = d.CheckOffer(offer)
+		err = s.CheckOffer(offer)
 	}
 	switch {
 	case err != nil:
 		return err
 	case name == "":
-		return Mistakes{{Field: "tier", Message: "must not be empty"}}.Err()
+		return FieldErrors{{Field: "tier", Message: "must not be empty"}}.Err()
 	case offer.Tier(name).Name == "":
-		return Mistakes{{Field: "tier", Message: strconv.Quote(Echo(name)) + " is not a tier that you may choose"}}.forbid()
+		return FieldErrors{{Field: "tier", Message: strconv.Quote(Excerpt(name)) + " is not a tier that you may choose"}}.forbid()
 	default:
 		return nil
 	}

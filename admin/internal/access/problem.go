@@ -34,42 +34,43 @@ func forbidden(detail string, fields ...middleware.FieldProblem) error {
 	return Refuse(http.StatusForbidden, "forbidden", detail, fields...)
 }
 
-// Mistakes collects what is wrong with fields, under their names in JSON.
-type Mistakes []middleware.FieldProblem
+// FieldErrors collects what is wrong with fields, under their names in JSON.
+type FieldErrors []middleware.FieldProblem
 
-// Add notes a mistake, unless there are a hundred already.
-func (m *Mistakes) Add(field, message string) {
-	if len(*m) < 100 {
-		*m = append(*m, middleware.FieldProblem{Field: field, Message: message})
+// Add notes what is wrong with a field, unless a hundred are noted already.
+func (e *FieldErrors) Add(field, message string) {
+	if len(*e) < 100 {
+		*e = append(*e, middleware.FieldProblem{Field: field, Message: message})
 	}
 }
 
-// Err refuses the request as invalid, or is nil if there is no mistake.
-func (m Mistakes) Err() error {
-	if len(m) == 0 {
+// Err refuses the request as invalid, or is nil if nothing is noted.
+func (e FieldErrors) Err() error {
+	if len(e) == 0 {
 		return nil
 	}
-	return Refuse(http.StatusUnprocessableEntity, "invalid_request", "Some fields are not valid.", m...)
+	return Refuse(http.StatusUnprocessableEntity, "invalid_request", "Some fields are not valid.", e...)
 }
 
-func (m Mistakes) forbid() error {
-	if len(m) == 0 {
+// forbid refuses the request as not allowed, or is nil if nothing is noted.
+func (e FieldErrors) forbid() error {
+	if len(e) == 0 {
 		return nil
 	}
-	return forbidden("Some fields ask for more than you are allowed.", m...)
+	return forbidden("Some fields ask for more than you are allowed.", e...)
 }
 
-// Echo makes a caller's text fit to be repeated: short, and without secrets.
-func Echo(s string) string { return text.Clean(s, 80) }
+// Excerpt makes a caller's text fit to be repeated: short, and without secrets.
+func Excerpt(s string) string { return text.Clean(s, 80) }
 
 // Explain returns what a caller may be told of err. The text of an error that it
 // does not know may come from a back end, and goes only to the log.
-func (o *Office) Explain(ctx context.Context, err error) middleware.Problem {
+func (m *Manager) Explain(ctx context.Context, err error) middleware.Problem {
 	if refusal, ok := errors.AsType[*Refusal](translate(err)); ok {
 		return refusal.Problem
 	}
 	if ctx.Err() == nil {
-		o.logger.ErrorContext(ctx, "admin: a request failed", "error", err)
+		m.logger.ErrorContext(ctx, "admin: a request failed", "error", err)
 	}
 	return middleware.Problem{
 		Status: http.StatusServiceUnavailable, Reason: string(apikey.ReasonUnavailable),
@@ -77,9 +78,9 @@ func (o *Office) Explain(ctx context.Context, err error) middleware.Problem {
 	}
 }
 
-// Explain is that of the desk's Office.
-func (d *Desk) Explain(ctx context.Context, err error) middleware.Problem {
-	return d.office.Explain(ctx, err)
+// Explain calls [Manager.Explain].
+func (s *Session) Explain(ctx context.Context, err error) middleware.Problem {
+	return s.manager.Explain(ctx, err)
 }
 
 // translate turns the service's own refusals into a Refusal.
@@ -87,12 +88,18 @@ func translate(err error) error {
 	if errors.Is(err, apikey.ErrNotFound) {
 		return ErrNotFound
 	}
-	if invalid, ok := errors.AsType[*apikey.ValidationError](err); ok {
-		var m Mistakes
-		for _, f := range invalid.Fields {
-			m.Add(jsonPath(f.Field), jsonWords.Replace(f.Message))
+	if errors.Is(err, apikey.ErrNoAlert) {
+		return Refuse(http.StatusNotFound, "not_found", "There is no such undelivered alert.")
+	}
+	if errors.Is(err, errors.ErrUnsupported) {
+		return Refuse(http.StatusNotImplemented, "unsupported", "The application's store or cache does not support this.")
+	}
+	if validation, ok := errors.AsType[*apikey.ValidationError](err); ok {
+		var invalid FieldErrors
+		for _, f := range validation.Fields {
+			invalid.Add(jsonPath(f.Field), jsonWords.Replace(f.Message))
 		}
-		return m.Err()
+		return invalid.Err()
 	}
 	if state, ok := errors.AsType[*apikey.StateError](err); ok {
 		advice := map[apikey.Status]string{apikey.StatusRevoked: ", which is final", apikey.StatusCompromised: ": rotate it first"}

@@ -29,16 +29,18 @@ func Document() []byte {
 	return []byte(strings.Replace(outline, `"schemas": {}`, `"schemas": `+schemas, 1))
 }
 
-// call is one request, from a caller who is somebody.
-type call struct {
-	w    http.ResponseWriter
-	r    *http.Request
-	ctx  context.Context
-	desk *access.Desk
-	id   string // of the key or user in the path
+// request is one HTTP request, from a caller who has signed in.
+type request struct {
+	w       http.ResponseWriter
+	http    *http.Request
+	ctx     context.Context
+	session *access.Session
+	id      string // of the key, user or alert in the path
 }
 
-var routes = map[string]func(*call) error{
+// routes has a function for each route. If it returns an error, it has sent
+// nothing, and the error is sent as a problem.
+var routes = map[string]func(*request) error{
 	"GET /openapi.json": describe,
 	"GET /me":           answer(http.StatusOK, me),
 
@@ -63,21 +65,32 @@ var routes = map[string]func(*call) error{
 	"GET /ranking":             answer(http.StatusOK, ranking),
 	"GET /ranking/units":       answer(http.StatusOK, unitRanking),
 	"GET /export":              export,
+
+	"GET /alerts":              answer(http.StatusOK, listAlerts),
+	"POST /alerts/resend":      answer(http.StatusOK, resendGivenUpAlerts),
+	"POST /alerts/{id}/resend": answer(http.StatusOK, resendAlert),
+	"DELETE /alerts/{id}":      answer(http.StatusOK, dismissAlert),
 }
 
 // Routes returns the API's handlers by their patterns. Each needs a request
-// whose context has a desk.
+// whose context has a session.
 func Routes() map[string]http.Handler {
 	handlers := map[string]http.Handler{}
 	for pattern, serve := range routes {
-		handlers[strings.Replace(pattern, " ", " "+Prefix, 1)] = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			c := &call{w: w, r: r, ctx: r.Context(), desk: access.FromContext(r.Context()), id: r.PathValue("id")}
-			if err := serve(c); err != nil {
-				Fail(w, c.desk.Explain(c.ctx, err))
-			}
-		})
+		method, path, _ := strings.Cut(pattern, " ")
+		handlers[method+" "+Prefix+path] = handler(serve)
 	}
 	return handlers
+}
+
+func handler(serve func(*request) error) http.HandlerFunc {
+	return func(w http.ResponseWriter, in *http.Request) {
+		ctx := in.Context()
+		r := &request{w: w, http: in, ctx: ctx, session: access.FromContext(ctx), id: in.PathValue("id")}
+		if err := serve(r); err != nil {
+			Fail(w, r.session.Explain(ctx, err))
+		}
+	}
 }
 
 // Fail sends a problem.
@@ -92,9 +105,9 @@ func Fail(w http.ResponseWriter, p middleware.Problem) {
 }
 
 // answer sends what get returns as JSON.
-func answer[T any](status int, get func(*call) (*T, error)) func(*call) error {
-	return func(c *call) error {
-		result, err := get(c)
+func answer[T any](status int, get func(*request) (*T, error)) func(*request) error {
+	return func(r *request) error {
+		result, err := get(r)
 		if err != nil {
 			return err
 		}
@@ -102,20 +115,25 @@ func answer[T any](status int, get func(*call) (*T, error)) func(*call) error {
 		if err != nil {
 			return err
 		}
-		c.send(status, append(body, '\n'))
+		r.send(status, append(body, '\n'))
 		return nil
 	}
 }
 
-func (c *call) send(status int, body []byte) {
-	c.w.Header().Set("Content-Type", "application/json")
-	c.w.WriteHeader(status)
-	_, _ = c.w.Write(body) // fails only if the client has gone
+func (r *request) send(status int, body []byte) {
+	r.w.Header().Set("Content-Type", "application/json")
+	r.w.WriteHeader(status)
+	_, _ = r.w.Write(body) // fails only if the client has gone
 }
 
-func describe(c *call) error {
-	c.send(http.StatusOK, Document())
+func describe(r *request) error {
+	r.send(http.StatusOK, Document())
 	return nil
+}
+
+// changed is the answer of a route that may change many things.
+type changed struct {
+	Count int `json:"count"`
 }
 
 type identity struct {
@@ -124,10 +142,10 @@ type identity struct {
 	*access.Offer
 }
 
-func me(c *call) (*identity, error) {
-	if err := c.parseQuery(); err != nil {
+func me(r *request) (*identity, error) {
+	if err := r.parseQuery(); err != nil {
 		return nil, err
 	}
-	offer, err := c.desk.Offer(c.ctx)
-	return &identity{c.desk.Name, c.desk.Operator, offer}, err
+	offer, err := r.session.Offer(r.ctx)
+	return &identity{Name: r.session.Name, Operator: r.session.Operator, Offer: offer}, err
 }

@@ -19,9 +19,10 @@ import (
 )
 
 // fields has a decoder for each member that a body may have. Members are decoded
-// one by one, so that every mistake is reported, each under its own name.
+// one by one, so that every error is reported, each under its own name.
 type fields map[string]func(*json.Decoder) error
 
+// into decodes a member into target.
 func into[T any](target *T) func(*json.Decoder) error {
 	return func(d *json.Decoder) error { return d.Decode(target) }
 }
@@ -40,37 +41,38 @@ func malformed(detail string) error {
 
 // readBody decodes a JSON object. An empty body counts as an empty object, so a
 // member that was put in the query by mistake must not go unnoticed.
-func (c *call) readBody(known fields) error {
-	if err := c.parseQuery(); err != nil {
+func (r *request) readBody(known fields) error {
+	if err := r.parseQuery(); err != nil {
 		return err
 	}
-	members, err := c.members()
+	members, err := r.members()
 	if err != nil {
 		return err
 	}
-	var m access.Mistakes
+	var invalid access.FieldErrors
 	for _, name := range slices.Sorted(maps.Keys(members)) {
 		decode := known[name]
 		if decode == nil {
-			m.Add(access.Echo(name), "is not a field of this request")
+			invalid.Add(access.Excerpt(name), "is not a field of this request")
 			continue
 		}
 		d := json.NewDecoder(bytes.NewReader(members[name]))
 		d.UseNumber()
 		d.DisallowUnknownFields()
 		if err := decode(d); err != nil {
-			m.Add(describeMistake(name, err))
+			invalid.Add(describeError(name, err))
 		}
 	}
-	return m.Err()
+	return invalid.Err()
 }
 
-func (c *call) members() (members map[string]json.RawMessage, err error) {
-	body, err := io.ReadAll(c.r.Body)
+// members returns the members of the body, still encoded.
+func (r *request) members() (members map[string]json.RawMessage, err error) {
+	body, err := io.ReadAll(r.http.Body)
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
 		return nil, err
 	}
-	mediaType, _, _ := mime.ParseMediaType(c.r.Header.Get("Content-Type"))
+	mediaType, _, _ := mime.ParseMediaType(r.http.Header.Get("Content-Type"))
 	switch {
 	case err != nil:
 		return nil, malformed("The body could not be read to its end.")
@@ -93,16 +95,16 @@ func (c *call) members() (members map[string]json.RawMessage, err error) {
 
 const timeRule = `must be a time in RFC 3339, such as "2030-01-15T12:00:00Z"`
 
-// describeMistake words a decoder's error without Go's names.
-func describeMistake(name string, err error) (field, message string) {
+// describeError words a decoder's error without Go's names.
+func describeError(name string, err error) (field, message string) {
 	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
 		if wrong.Field != "" {
-			name += "." + access.Echo(wrong.Field)
+			name += "." + access.Excerpt(wrong.Field)
 		}
-		return name, "needs " + jsonType(wrong.Type) + " where it has " + access.Echo(wrong.Value)
+		return name, "needs " + jsonType(wrong.Type) + " where it has " + access.Excerpt(wrong.Value)
 	}
 	if unknown, ok := strings.CutPrefix(err.Error(), "json: unknown field "); ok {
-		return name, "has no field " + access.Echo(unknown)
+		return name, "has no field " + access.Excerpt(unknown)
 	}
 	return name, timeRule // Times are the only values with a syntax of their own.
 }
@@ -124,7 +126,8 @@ func jsonType(t reflect.Type) string {
 	}
 }
 
-// seconds converts without overflow. What is too long stays so.
+// seconds converts without overflow. A number that is negative or too large
+// stays so, for the service to refuse.
 func seconds(n int64) time.Duration {
 	const century = 100 * 366 * 24 * 60 * 60
 	return time.Duration(max(-1, min(n, century))) * time.Second

@@ -17,19 +17,19 @@ import (
 type params map[string]func(value string) (rule string)
 
 // readQuery reads the query of a report, or of keys with their totals, and
-// brings those up to date.
-func (c *call) readQuery(sets ...params) error {
-	err := c.parseQuery(sets...)
+// flushes usage so that those are up to date.
+func (r *request) readQuery(sets ...params) error {
+	err := r.parseQuery(sets...)
 	if err == nil {
-		c.desk.CatchUp(c.ctx)
+		r.session.FlushUsage(r.ctx)
 	}
 	return err
 }
 
 // parseQuery refuses a parameter that it does not know, since a misspelt filter
-// would else match everything.
-func (c *call) parseQuery(sets ...params) error {
-	values, err := url.ParseQuery(c.r.URL.RawQuery)
+// would otherwise match everything.
+func (r *request) parseQuery(sets ...params) error {
+	values, err := url.ParseQuery(r.http.URL.RawQuery)
 	if err != nil {
 		return malformed("The query string is not well formed.")
 	}
@@ -37,20 +37,20 @@ func (c *call) parseQuery(sets ...params) error {
 	for _, set := range sets {
 		maps.Copy(known, set)
 	}
-	var m access.Mistakes
+	var invalid access.FieldErrors
 	for _, name := range slices.Sorted(maps.Keys(values)) {
 		switch parse := known[name]; {
 		case parse == nil:
-			m.Add(access.Echo(name), "is not a parameter of this request")
+			invalid.Add(access.Excerpt(name), "is not a parameter of this request")
 		case len(values[name]) > 1:
-			m.Add(name, "must be given only once")
+			invalid.Add(name, "must be given only once")
 		case values.Get(name) != "":
 			if rule := parse(values.Get(name)); rule != "" {
-				m.Add(name, rule)
+				invalid.Add(name, rule)
 			}
 		}
 	}
-	return m.Err()
+	return invalid.Err()
 }
 
 func text[S ~string](target *S) func(string) string {
@@ -70,6 +70,7 @@ func list[S ~string](target *[]S) func(string) string {
 	}
 }
 
+// parsed reads a value with parse, and names the rule if that fails.
 func parsed[T any](target *T, parse func(string) (T, error), rule string) func(string) string {
 	return func(value string) string {
 		var err error
@@ -104,8 +105,10 @@ func paging(cursor *string, limit *int) params {
 	return params{"cursor": text(cursor), "limit": number(limit)}
 }
 
+// span reads the time that a report covers.
 func span(q *apikey.UsageQuery) params {
 	p := between(&q.From, &q.To)
-	p["period"], p["timeZone"] = text(&q.Period), zone(&q.Location)
+	p["period"] = text(&q.Period)
+	p["timeZone"] = zone(&q.Location)
 	return p
 }

@@ -6,96 +6,108 @@ import (
 	"github.com/apikey/apikey"
 )
 
-func limits(c *call) (*apikey.RateLimit, error) {
-	if err := c.parseQuery(); err != nil {
+func limits(r *request) (*apikey.RateLimit, error) {
+	if err := r.parseQuery(); err != nil {
 		return nil, err
 	}
-	return c.desk.Limits(c.ctx, c.id)
+	return r.session.Limits(r.ctx, r.id)
 }
 
-func (c *call) readKeyReportQuery() (q apikey.UsageQuery, err error) {
-	err = c.readQuery(span(&q), params{"interval": text(&q.Interval), "topEndpoints": number(&q.TopEndpoints)})
+func (r *request) readKeyReportQuery() (q apikey.UsageQuery, err error) {
+	err = r.readQuery(span(&q), params{"interval": text(&q.Interval), "topEndpoints": number(&q.TopEndpoints)})
 	return q, err
 }
 
-func usage(c *call) (*apikey.UsageStats, error) {
-	q, err := c.readKeyReportQuery()
+func usage(r *request) (*apikey.UsageStats, error) {
+	q, err := r.readKeyReportQuery()
 	if err != nil {
 		return nil, err
 	}
-	return c.desk.Usage(c.ctx, c.id, q)
+	return r.session.Usage(r.ctx, r.id, q)
 }
 
-func analytics(c *call) (*apikey.KeyAnalytics, error) {
-	q, err := c.readKeyReportQuery()
+func analytics(r *request) (*apikey.KeyAnalytics, error) {
+	q, err := r.readKeyReportQuery()
 	if err != nil {
 		return nil, err
 	}
-	return c.desk.Analytics(c.ctx, c.id, q)
+	return r.session.Analytics(r.ctx, r.id, q)
 }
 
-func userUsage(c *call) (*apikey.UserKeyStats, error) {
+func userUsage(r *request) (*apikey.UserKeyStats, error) {
 	var q apikey.UsageQuery
-	if err := c.readQuery(span(&q), params{"interval": text(&q.Interval)}); err != nil {
+	if err := r.readQuery(span(&q), params{"interval": text(&q.Interval)}); err != nil {
 		return nil, err
 	}
-	return c.desk.UserUsage(c.ctx, c.id, q)
+	return r.session.UserUsage(r.ctx, r.id, q)
 }
 
-func requestLog(c *call) (*apikey.Page[apikey.LoggedRequest], error) {
+func requestLog(r *request) (*apikey.Page[apikey.LoggedRequest], error) {
 	var q apikey.RequestQuery
-	if err := c.readQuery(between(&q.From, &q.To), paging(&q.Cursor, &q.Limit), params{
-		"endpoint": text(&q.Endpoint), "minStatus": number(&q.MinStatus), "maxStatus": number(&q.MaxStatus),
-	}); err != nil {
+	err := r.readQuery(between(&q.From, &q.To), paging(&q.Cursor, &q.Limit), params{
+		"endpoint":  text(&q.Endpoint),
+		"minStatus": number(&q.MinStatus),
+		"maxStatus": number(&q.MaxStatus),
+	})
+	if err != nil {
 		return nil, err
 	}
-	return c.desk.Requests(c.ctx, c.id, q)
+	return r.session.Requests(r.ctx, r.id, q)
 }
 
-func auditLog(c *call) (*apikey.Page[apikey.AuditEntry], error) {
+func auditLog(r *request) (*apikey.Page[apikey.AuditEntry], error) {
 	var q apikey.AuditQuery
-	if err := c.readQuery(between(&q.From, &q.To), paging(&q.Cursor, &q.Limit), params{
-		"keyId": text(&q.KeyID), "userId": text(&q.UserID), "kind": list(&q.Kinds),
-	}); err != nil {
+	err := r.readQuery(between(&q.From, &q.To), paging(&q.Cursor, &q.Limit), params{
+		"keyId":  text(&q.KeyID),
+		"userId": text(&q.UserID),
+		"kind":   list(&q.Kinds),
+	})
+	if err != nil {
 		return nil, err
 	}
-	return c.desk.Audit(c.ctx, q)
+	return r.session.Audit(r.ctx, q)
 }
 
-func ranking(c *call) (*apikey.Page[apikey.KeyTraffic], error) {
+func ranking(r *request) (*apikey.Page[apikey.KeyTraffic], error) {
 	var q apikey.RankQuery
-	if err := c.readQuery(span(&q.UsageQuery), params{"by": text(&q.By), "limit": number(&q.Limit)}); err != nil {
+	if err := r.readQuery(span(&q.UsageQuery), params{"by": text(&q.By), "limit": number(&q.Limit)}); err != nil {
 		return nil, err
 	}
-	keys, err := c.desk.Ranking(c.ctx, q)
+	keys, err := r.session.Ranking(r.ctx, q)
 	return &apikey.Page[apikey.KeyTraffic]{Items: keys}, err
 }
 
-func unitRanking(c *call) (*apikey.Page[apikey.KeyUnits], error) {
+func unitRanking(r *request) (*apikey.Page[apikey.KeyUnits], error) {
 	var q apikey.UnitRankQuery
-	if err := c.readQuery(span(&q.UsageQuery), params{"meter": text(&q.Meter), "limit": number(&q.Limit)}); err != nil {
+	if err := r.readQuery(span(&q.UsageQuery), params{"meter": text(&q.Meter), "limit": number(&q.Limit)}); err != nil {
 		return nil, err
 	}
-	keys, err := c.desk.UnitRanking(c.ctx, q)
+	keys, err := r.session.UnitRanking(r.ctx, q)
 	return &apikey.Page[apikey.KeyUnits]{Items: keys}, err
 }
 
-func export(c *call) error {
+func export(r *request) error {
 	q := apikey.ExportQuery{Format: apikey.CSV}
-	if err := c.readQuery(between(&q.From, &q.To), params{
-		"format": text(&q.Format), "keyId": text(&q.KeyID), "userId": text(&q.UserID), "timeZone": zone(&q.Location),
-		"units": boolean(&q.Units),
-	}); err != nil {
+	err := r.readQuery(between(&q.From, &q.To), params{
+		"format":   text(&q.Format),
+		"keyId":    text(&q.KeyID),
+		"userId":   text(&q.UserID),
+		"timeZone": zone(&q.Location),
+		"units":    boolean(&q.Units),
+	})
+	if err != nil {
 		return err
 	}
-	file := &download{w: c.w, format: q.Format}
-	err := c.desk.Export(c.ctx, file, q)
+	file := &download{w: r.w, format: q.Format}
+	err = r.session.Export(r.ctx, file, q)
 	switch {
 	case err == nil:
 		file.begin()
 	case file.begun:
-		c.desk.Explain(c.ctx, err)  // for the log
-		panic(http.ErrAbortHandler) // so that part of a file cannot pass for all of it
+		// Explain logs the error. Breaking the connection keeps part of a file
+		// from passing for all of it.
+		r.session.Explain(r.ctx, err)
+		panic(http.ErrAbortHandler)
 	}
 	return err
 }

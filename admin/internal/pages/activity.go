@@ -30,12 +30,12 @@ func (v *visit) readTrail(keyID string) (*trail, error) {
 	if v.Query.Get("show") == "changes" {
 		q.Kinds = changeKinds
 	}
-	entries, err := v.Desk.Audit(v.ctx, q)
+	entries, err := v.Session.Audit(v.ctx, q)
 	return &trail{visit: v, Page: entries}, err
 }
 
 func showActivity(v *visit) error {
-	v.Desk.CatchUp(v.ctx)
+	v.Session.FlushUsage(v.ctx)
 	t, err := v.readTrail("")
 	if err != nil {
 		return err
@@ -44,7 +44,7 @@ func showActivity(v *visit) error {
 	for _, e := range t.Items {
 		if _, asked := t.Names[e.KeyID]; !asked && e.KeyID != "" {
 			t.Names[e.KeyID] = "" // for a deleted key, which is shown by its ID
-			if k, err := v.Desk.Key(v.ctx, e.KeyID); err == nil {
+			if k, err := v.Session.Key(v.ctx, e.KeyID); err == nil {
 				t.Names[e.KeyID] = k.Name
 			}
 		}

@@ -26,9 +26,9 @@ var (
 		do: func(p *keyPage, f *form) error {
 			grace, err := time.ParseDuration(f.Get("grace"))
 			if err != nil {
-				return access.Mistakes{{Field: "graceSeconds", Message: "must be one of the choices"}}.Err()
+				return access.FieldErrors{{Field: "graceSeconds", Message: "must be one of the choices"}}.Err()
 			}
-			issued, err := p.Desk.Rotate(p.ctx, p.Key.ID, grace)
+			issued, err := p.Session.Rotate(p.ctx, p.Key.ID, grace)
 			if err != nil {
 				return err
 			}
@@ -39,7 +39,7 @@ var (
 		Name: "tier", Heading: "Change tier", Button: "Change tier",
 		offered: (*keyPage).Movable,
 		do: func(p *keyPage, f *form) error {
-			_, err := p.Desk.ChangeTier(p.ctx, p.Key.ID, f.Get("tier"))
+			_, err := p.Session.ChangeTier(p.ctx, p.Key.ID, f.Get("tier"))
 			return p.finishUnless(err, "tier")
 		},
 	}
@@ -47,7 +47,7 @@ var (
 		Name: "suspend", Heading: "Suspend this key?", Button: "Suspend key", Danger: true,
 		offered: func(p *keyPage) bool { return p.Rights.Suspend },
 		do: func(p *keyPage, f *form) error {
-			_, err := p.Desk.Suspend(p.ctx, p.Key.ID, f.Get("reason"))
+			_, err := p.Session.Suspend(p.ctx, p.Key.ID, f.Get("reason"))
 			return p.finishUnless(err, "suspend")
 		},
 	}
@@ -55,7 +55,7 @@ var (
 		Name: "resume", Heading: "Resume this key?", Button: "Resume key",
 		offered: func(p *keyPage) bool { return p.Rights.Resume },
 		do: func(p *keyPage, _ *form) error {
-			_, err := p.Desk.Resume(p.ctx, p.Key.ID)
+			_, err := p.Session.Resume(p.ctx, p.Key.ID)
 			return p.finishUnless(err, "resume")
 		},
 	}
@@ -63,7 +63,7 @@ var (
 		Name: "revoke", Heading: "Revoke this key?", Button: "Revoke key", Danger: true,
 		offered: func(p *keyPage) bool { return p.Rights.Revoke },
 		do: func(p *keyPage, f *form) error {
-			_, err := p.Desk.Revoke(p.ctx, p.Key.ID, f.Get("reason"))
+			_, err := p.Session.Revoke(p.ctx, p.Key.ID, f.Get("reason"))
 			return p.finishUnless(err, "revoke")
 		},
 	}

@@ -75,11 +75,11 @@ func showNew(v *visit) error {
 }
 
 func renderNew(v *visit, f *form) error {
-	offer, err := v.Desk.Offer(v.ctx)
+	offer, err := v.Session.Offer(v.ctx)
 	if err != nil {
 		return err
 	}
-	if err := v.Desk.CheckOffer(offer); err != nil {
+	if err := v.Session.CheckOffer(offer); err != nil {
 		return err
 	}
 	if !f.Has("tier") {
@@ -100,7 +100,7 @@ func create(v *visit) error {
 	err := f.mistakes.Err()
 	if err == nil {
 		var issued *apikey.IssuedKey
-		if issued, err = v.Desk.Create(v.ctx, strings.TrimSpace(f.Get("userId")), req); err == nil {
+		if issued, err = v.Session.Create(v.ctx, strings.TrimSpace(f.Get("userId")), req); err == nil {
 			return showSecret(v, "Your key is ready", issued)
 		}
 	}
@@ -145,7 +145,7 @@ func edit(p *keyPage) error {
 	req := f.update(p.Key, current)
 	err := f.mistakes.Err()
 	if err == nil {
-		_, err = p.Desk.Update(p.ctx, p.Key.ID, req)
+		_, err = p.Session.Update(p.ctx, p.Key.ID, req)
 	}
 	if p.finishUnless(err, "edit") == nil {
 		return nil

@@ -17,7 +17,7 @@ import (
 // the same fields have in JSON.
 type form struct {
 	url.Values
-	mistakes access.Mistakes // found while reading it
+	mistakes access.FieldErrors // found while reading it
 
 	Problem string
 	Errors  map[string]string // by input
@@ -36,7 +36,7 @@ func (f *form) Field(name, label, hint string) field {
 
 // refuse puts err into the form, which is then shown again.
 func (v *visit) refuse(f *form, err error) {
-	problem := v.Desk.Explain(v.ctx, err)
+	problem := v.Session.Explain(v.ctx, err)
 	v.status, f.Problem, f.Errors = problem.Status, problem.Detail, map[string]string{}
 	for _, e := range problem.Errors {
 		name, _, _ := strings.Cut(e.Field, "[")

@@ -20,16 +20,16 @@ type keyPage struct {
 func withKey(serve func(*keyPage) error) func(*visit) error {
 	return func(v *visit) (err error) {
 		if v.r.Method != http.MethodPost {
-			v.Desk.CatchUp(v.ctx)
+			v.Session.FlushUsage(v.ctx)
 		}
 		p := &keyPage{visit: v}
-		if p.Key, err = v.Desk.Key(v.ctx, v.r.PathValue("id")); err != nil {
+		if p.Key, err = v.Session.Key(v.ctx, v.r.PathValue("id")); err != nil {
 			return err
 		}
-		if p.Rights, err = v.Desk.Rights(v.ctx, p.Key); err != nil {
+		if p.Rights, err = v.Session.Rights(v.ctx, p.Key); err != nil {
 			return err
 		}
-		if p.Offer, err = v.Desk.Offer(v.ctx); err != nil {
+		if p.Offer, err = v.Session.Offer(v.ctx); err != nil {
 			return err
 		}
 		return serve(p)
@@ -42,7 +42,7 @@ func (p *keyPage) Home() string { return p.Root + p.Key.ID }
 // Movable reports whether the caller has another tier to move the key to.
 func (p *keyPage) Movable() bool {
 	another := slices.ContainsFunc(p.Offer.Tiers, func(t access.TierOffer) bool { return t.Name != p.Key.Tier })
-	return another && p.Rights.Edit && p.Desk.Movable(p.Key)
+	return another && p.Rights.Edit && p.Session.Movable(p.Key)
 }
 
 // Done confirms what a form has just done. The words are never the URL's own.
@@ -66,6 +66,6 @@ func showRequests(p *keyPage) error {
 	case "5xx":
 		q.MinStatus = 500
 	}
-	log, err := p.Desk.Requests(p.ctx, p.Key.ID, q)
+	log, err := p.Session.Requests(p.ctx, p.Key.ID, q)
 	return p.render("requests", p.Key.Name, &requestsPage{p, log, p.optional(err)})
 }

@@ -34,15 +34,15 @@ func showList(v *visit) (err error) {
 	q.UserID, q.Cursor, q.Limit = v.Query.Get("user"), v.Query.Get("cursor"), pageSize
 	p := &listPage{visit: v, Filtered: searching || q.UserID != ""}
 
-	v.Desk.CatchUp(v.ctx)
-	if p.Offer, err = v.Desk.Offer(v.ctx); err != nil {
+	v.Session.FlushUsage(v.ctx)
+	if p.Offer, err = v.Session.Offer(v.ctx); err != nil {
 		return err
 	}
-	if p.Keys, err = v.Desk.Keys(v.ctx, q); err != nil {
+	if p.Keys, err = v.Session.Keys(v.ctx, q); err != nil {
 		return err
 	}
 	if len(p.Keys.Items) == 0 {
-		if k, err := v.Desk.Key(v.ctx, q.Name); err == nil { // The search was for an ID.
+		if k, err := v.Session.Key(v.ctx, q.Name); err == nil { // The search was for an ID.
 			p.Keys.Items = append(p.Keys.Items, *k)
 		}
 	}
@@ -53,11 +53,11 @@ func showList(v *visit) (err error) {
 }
 
 func (p *listPage) summarise(userID string) (err error) {
-	if p.Desk.Operator && userID == "" {
-		p.Busiest, err = p.Desk.Ranking(p.ctx, apikey.RankQuery{UsageQuery: apikey.UsageQuery{Period: apikey.PeriodHour}, Limit: 4})
+	if p.Session.Operator && userID == "" {
+		p.Busiest, err = p.Session.Ranking(p.ctx, apikey.RankQuery{UsageQuery: apikey.UsageQuery{Period: apikey.PeriodHour}, Limit: 4})
 		return err
 	}
-	stats, err := p.Desk.UserUsage(p.ctx, userID, apikey.UsageQuery{Period: apikey.PeriodDay})
+	stats, err := p.Session.UserUsage(p.ctx, userID, apikey.UsageQuery{Period: apikey.PeriodDay})
 	if err != nil {
 		return err
 	}

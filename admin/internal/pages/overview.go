@@ -58,7 +58,7 @@ const topRows = 6
 
 func showOverview(k *keyPage) error {
 	p := &overviewPage{keyPage: k, Period: periods[2]}
-	if k.Desk.Now().Sub(k.Key.CreatedAt) < 24*time.Hour { // A month would be one thin bar.
+	if k.Session.Now().Sub(k.Key.CreatedAt) < 24*time.Hour { // A month would be one thin bar.
 		p.Period = periods[0]
 	}
 	for _, period := range periods {
@@ -67,13 +67,13 @@ func showOverview(k *keyPage) error {
 		}
 	}
 	p.NoReport, p.NoLimits = p.optional(p.readReport()), p.optional(p.readLimits())
-	entries, err := p.Desk.Audit(p.ctx, apikey.AuditQuery{KeyID: p.Key.ID, Kinds: changeKinds, Limit: 5})
+	entries, err := p.Session.Audit(p.ctx, apikey.AuditQuery{KeyID: p.Key.ID, Kinds: changeKinds, Limit: 5})
 	p.Trail, p.NoTrail = &trail{visit: p.visit, Page: entries}, p.optional(err)
 	return p.render("overview", p.Key.Name, p)
 }
 
 func (p *overviewPage) readReport() error {
-	r, err := p.Desk.Analytics(p.ctx, p.Key.ID, apikey.UsageQuery{Period: p.Period.Name, TopEndpoints: topRows})
+	r, err := p.Session.Analytics(p.ctx, p.Key.ID, apikey.UsageQuery{Period: p.Period.Name, TopEndpoints: topRows})
 	if err != nil {
 		return err
 	}
@@ -183,7 +183,7 @@ var limitLabels = map[string]string{
 }
 
 func (p *overviewPage) readLimits() error {
-	state, err := p.Desk.Limits(p.ctx, p.Key.ID)
+	state, err := p.Session.Limits(p.ctx, p.Key.ID)
 	if err != nil {
 		return err
 	}
@@ -199,7 +199,7 @@ func (p *overviewPage) readLimits() error {
 		case used >= 0.8:
 			m.Tone = "warn"
 		}
-		if wait := l.ResetAt.Sub(p.Desk.Now()); wait > 0 && l.Name != "burst" && l.Name != "concurrent" {
+		if wait := l.ResetAt.Sub(p.Session.Now()); wait > 0 && l.Name != "burst" && l.Name != "concurrent" {
 			m.Note = "resets in " + span(wait)
 		}
 		p.Meters = append(p.Meters, m)

@@ -48,7 +48,7 @@ var routes = map[string]func(*visit) error{
 }
 
 // Routes returns the dashboard's handlers by their patterns. Each needs a request
-// whose context has a desk.
+// whose context has a session.
 func (s Site) Routes() map[string]http.Handler {
 	handlers := map[string]http.Handler{}
 	for pattern, serve := range routes {
@@ -59,7 +59,7 @@ func (s Site) Routes() map[string]http.Handler {
 				err = serve(v)
 			}
 			if err != nil {
-				s.Fail(w, r, v.Desk.Explain(v.ctx, err))
+				s.Fail(w, r, v.Session.Explain(v.ctx, err))
 			}
 		})
 	}
@@ -100,8 +100,8 @@ type problemPage struct {
 // visit is one request for a page. Its exported members are for templates.
 type visit struct {
 	Site    Site
-	Desk    *access.Desk // nil for nobody
-	Root    string       // the relative URL of the dashboard's root, with its slash
+	Session *access.Session // nil for nobody
+	Root    string          // the relative URL of the dashboard's root, with its slash
 	Heading string
 	View    string // the name of the template
 	Query   url.Values
@@ -114,7 +114,7 @@ type visit struct {
 
 func (s Site) newVisit(w http.ResponseWriter, r *http.Request) *visit {
 	return &visit{
-		Site: s, Desk: access.FromContext(r.Context()), Query: r.URL.Query(),
+		Site: s, Session: access.FromContext(r.Context()), Query: r.URL.Query(),
 		Root: cmp.Or(strings.Repeat("../", strings.Count(r.URL.EscapedPath(), "/")-1), "./"),
 		w:    w, r: r, ctx: r.Context(), status: http.StatusOK,
 	}
@@ -145,7 +145,7 @@ func (v *visit) Pager(next string) (p pager) {
 }
 
 // Ago says how long ago t was.
-func (v *visit) Ago(t time.Time) string { return ago(t, v.Desk.Now()) }
+func (v *visit) Ago(t time.Time) string { return ago(t, v.Session.Now()) }
 
 // optional explains why a part of a page is missing, or returns "". A report
 // that fails must not keep anyone from the buttons that stop a key.
@@ -153,7 +153,7 @@ func (v *visit) optional(err error) string {
 	if err == nil {
 		return ""
 	}
-	return v.Desk.Explain(v.ctx, err).Detail
+	return v.Session.Explain(v.ctx, err).Detail
 }
 
 //go:embed templates assets
