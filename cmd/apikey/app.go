@@ -88,7 +88,7 @@ configuration file: see "apikey help config".`,
 	group("Keys:", a.createCommand(), a.listCommand(), a.showCommand(), a.updateCommand(), a.rotateCommand(),
 		a.suspendCommand(), a.resumeCommand(), a.revokeCommand(), a.verifyCommand())
 	group("Reports:", a.usageCommand(), a.exportCommand(), a.auditCommand(), a.serveCommand())
-	group("Database:", a.migrateCommand(), a.importCommand(), a.reencryptCommand())
+	group("Database:", a.migrateCommand(), a.doctorCommand(), a.backupCommand(), a.importCommand(), a.reencryptCommand())
 	root.AddCommand(configTopic(), exitCodesTopic())
 	return root
 }
@@ -139,13 +139,26 @@ var (
 	lenient = backend.Options{Lenient: true}
 )
 
-// open returns the service, which run closes.
-func (a *app) open(ctx context.Context, opts backend.Options) (_ *backend.Backend, err error) {
+// backendOptions completes opts from the flags and the configuration.
+func (a *app) backendOptions(opts backend.Options) (backend.Options, error) {
 	if err := a.loadSettings(); err != nil {
+		return opts, err
+	}
+	opts.Settings = a.settings
+	opts.Database = a.database
+	opts.Redis = a.redis
+	opts.Clock = a.clock
+	opts.Warn = a.warn
+	opts.Logger = slog.New(slog.NewTextHandler(a.stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
+	return opts, nil
+}
+
+// open returns the service, which run closes.
+func (a *app) open(ctx context.Context, opts backend.Options) (*backend.Backend, error) {
+	opts, err := a.backendOptions(opts)
+	if err != nil {
 		return nil, err
 	}
-	opts.Settings, opts.Database, opts.Redis, opts.Clock, opts.Warn = a.settings, a.database, a.redis, a.clock, a.warn
-	opts.Logger = slog.New(slog.NewTextHandler(a.stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
 	a.backend, err = backend.Open(ctx, opts)
 	return a.backend, err
 }

@@ -21,6 +21,7 @@ const (
 	exitNotFound    = 3
 	exitRefused     = 4
 	exitPartial     = 5
+	exitAtRisk      = 6
 	exitInterrupted = 130
 )
 
@@ -35,6 +36,7 @@ func exitCodesTopic() *cobra.Command {
   4    refused: the secret does not verify, or a key's status, a cap on keys or
        the answer to a question rules the change out
   5    an import refused some rows
+  6    doctor found a guarantee at risk, or could not examine a server
   130  interrupted`,
 	}
 }

@@ -101,19 +101,13 @@ func settingsError(invalid *apikey.ValidationError) error {
 const redisTimeout = 2 * time.Second
 
 // openCache goes without a Redis that is down, so that keys can still be revoked.
-func (b *Backend) openCache(ctx context.Context, opts Options) (cache apikey.Cache, err error) {
-	address, settings := opts.Redis, opts.Settings.Redis
-	if address == "" {
-		if address, _, err = opts.Settings.Text("APIKEY_REDIS", "redis.url", settings.URL); err != nil {
-			return nil, err
-		}
-	}
-	if address == "" {
-		return memory.New(), nil
-	}
-	client, err := redisClient(address, settings.Mode)
+func (b *Backend) openCache(ctx context.Context, opts Options) (apikey.Cache, error) {
+	client, err := redisOf(opts)
 	if err != nil {
 		return nil, err
+	}
+	if client == nil {
+		return memory.New(), nil
 	}
 	b.connections = append(b.connections, client)
 
@@ -123,13 +117,29 @@ func (b *Backend) openCache(ctx context.Context, opts Options) (cache apikey.Cac
 		opts.Warn(fmt.Sprintf("going on without Redis: %v", err))
 		return memory.New(), nil
 	}
+	b.Live = true
+	return rediscache.New(client, redisOptions(opts)...), nil
+}
+
+// redisOf returns a client of the Redis that opts name, or nil if they name none.
+func redisOf(opts Options) (_ redis.UniversalClient, err error) {
+	address := opts.Redis
+	if address == "" {
+		address, _, err = opts.Settings.Text("APIKEY_REDIS", "redis.url", opts.Settings.Redis.URL)
+	}
+	if address == "" || err != nil {
+		return nil, err
+	}
+	return redisClient(address, opts.Settings.Redis.Mode)
+}
+
+func redisOptions(opts Options) []rediscache.Option {
 	// An operator's machine may be much further from Redis than the servers are.
 	options := []rediscache.Option{rediscache.WithDeadline(redisTimeout), rediscache.WithoutReservations()}
-	if settings.Prefix != "" {
-		options = append(options, rediscache.WithPrefix(settings.Prefix))
+	if prefix := opts.Settings.Redis.Prefix; prefix != "" {
+		options = append(options, rediscache.WithPrefix(prefix))
 	}
-	b.Live = true
-	return rediscache.New(client, options...), nil
+	return options
 }
 
 func redisClient(address, mode string) (redis.UniversalClient, error) {

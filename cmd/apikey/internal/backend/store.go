@@ -51,24 +51,42 @@ var (
 
 const connectTimeout = 15 * time.Second
 
-func openStore(ctx context.Context, opts Options) (_ closingStore, err error) {
+// location is where a database is.
+type location struct {
+	name     string // a file name or a DSN
+	postgres bool
+}
+
+// locate finds the database in the flags, the environment or the configuration.
+func locate(opts Options) (_ location, err error) {
 	name, inFile := opts.Database, false
 	if name == "" {
 		if name, inFile, err = opts.Settings.Text("APIKEY_DB", "database", opts.Settings.Database); err != nil {
-			return nil, err
+			return location{}, err
 		}
 	}
 	switch {
 	case name == "":
-		return nil, config.Errorf(`name a SQLite file or a PostgreSQL URL with --db, APIKEY_DB or "database" in the configuration`)
+		return location{}, config.Errorf(`name a SQLite file or a PostgreSQL URL with --db, APIKEY_DB or "database" in the configuration`)
 	case postgresDSN.MatchString(name):
-		return openPostgres(ctx, name, opts.Schema)
+		return location{name: name, postgres: true}, nil
 	case otherDSN.MatchString(name), name == ":memory:":
-		return nil, config.Errorf("the database must be the plain name of a SQLite file, or a URL that starts with postgres://")
+		return location{}, config.Errorf("the database must be the plain name of a SQLite file, or a URL that starts with postgres://")
 	case inFile && opts.Settings.Database.Env == "":
 		name = opts.Settings.Path(name)
 	}
-	return openSQLite(ctx, name, opts)
+	return location{name: name}, nil
+}
+
+func openStore(ctx context.Context, opts Options) (closingStore, error) {
+	db, err := locate(opts)
+	if err != nil {
+		return nil, err
+	}
+	if db.postgres {
+		return openPostgres(ctx, db.name, opts.Schema)
+	}
+	return openSQLite(ctx, db.name, opts)
 }
 
 // openPostgres migrates only when asked to, because a schema that a newer

@@ -1,0 +1,50 @@
+package main
+
+import (
+	"os"
+	"path/filepath"
+	"testing"
+
+	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/cmd/apikey/internal/backend"
+	"github.com/apikey/apikey/internal/testserver"
+)
+
+func TestDoctorPassesASoundDatabase(t *testing.T) {
+	onEachDatabase(t, func(s *shell) {
+		s.ok("doctor").has("Examined").lacks("AT RISK")
+		if e := decode[backend.Examination](s.ok("doctor", "--json")); e.AtRisk || len(e.Examined) != 1 {
+			s.Errorf("got %+v", e)
+		}
+	})
+}
+
+func TestDoctorFailsIfAGuaranteeIsAtRisk(t *testing.T) {
+	t.Parallel()
+	s := newShell(t)
+	s.exits(exitAtRisk, "doctor").has("sqlite_unreachable")
+	if _, err := os.Stat(s.env["APIKEY_DB"]); err == nil {
+		t.Error("the examination made a database")
+	}
+
+	s.env["APIKEY_DB"] = testserver.Database(t) + "&default_transaction_read_only=on"
+	s.exits(exitAtRisk, "doctor").has("AT RISK: postgres_read_only", "Advice: schema_too_old", "Remedy:")
+}
+
+func TestBackupOfARunningServiceHasEveryKeyAndRevocation(t *testing.T) {
+	t.Parallel()
+	s := newShell(t)
+	svc := s.server(apikey.Config{})
+	kept, revoked := s.create(), s.create()
+	s.check(svc.RevokeKey(t.Context(), revoked.ID, "leaked"))
+
+	to := filepath.Join(s.dir, "copy.db")
+	s.ok("backup", to).has("Copied")
+	s.exits(exitInvalid, "backup", to).has("never replaces")
+	s.exits(exitInvalid, "backup", to+"2", "--db", "postgres://127.0.0.1/keys").has("pg_dump")
+	s.exits(exitInvalid, "backup", to+"2", "--db", filepath.Join(s.dir, "typo.db"))
+
+	s.env["APIKEY_DB"] = to
+	s.verify(exitOK, kept.Secret)
+	s.verify(exitRefused, revoked.Secret).has("revoked")
+}
