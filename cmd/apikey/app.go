@@ -77,6 +77,7 @@ configuration file: see "apikey help config".`,
 	flags.BoolVar(&a.json, "json", false, "print JSON instead of tables")
 	flags.Var(&a.zone, "time-zone", "time zone of dates read and shown, such as Europe/Paris (default UTC)")
 
+	// group adds commands under a heading of the help.
 	group := func(title string, commands ...*cobra.Command) {
 		root.AddGroup(&cobra.Group{ID: title, Title: title})
 		for _, cmd := range commands {
@@ -87,7 +88,7 @@ configuration file: see "apikey help config".`,
 	}
 	group("Keys:", a.createCommand(), a.listCommand(), a.showCommand(), a.updateCommand(), a.rotateCommand(),
 		a.suspendCommand(), a.resumeCommand(), a.revokeCommand(), a.verifyCommand())
-	group("Reports:", a.usageCommand(), a.exportCommand(), a.auditCommand(), a.serveCommand())
+	group("Reports:", a.usageCommand(), a.exportCommand(), a.auditCommand(), a.alertCommand(), a.serveCommand())
 	group("Database:", a.migrateCommand(), a.doctorCommand(), a.backupCommand(), a.importCommand(), a.reencryptCommand())
 	root.AddCommand(configTopic(), exitCodesTopic())
 	return root
@@ -115,6 +116,7 @@ func (a *app) action(body func(ctx context.Context, args []string) error) func(*
 	}
 }
 
+// operator returns the name of the person who runs the command.
 func (a *app) operator() string {
 	if name := cmp.Or(a.actor, a.getenv("APIKEY_ACTOR"), a.getenv("SUDO_USER")); name != "" {
 		return name
@@ -125,6 +127,7 @@ func (a *app) operator() string {
 	return "unknown"
 }
 
+// loadSettings reads the configuration file, once.
 func (a *app) loadSettings() (err error) {
 	if a.settings == nil {
 		a.settings, err = config.Load(cmp.Or(a.configPath, a.getenv("APIKEY_CONFIG")), a.getenv)

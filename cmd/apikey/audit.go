@@ -35,13 +35,15 @@ func (a *app) auditCommand() *cobra.Command {
 	bounds.register(cmd)
 	pages.register(cmd)
 	cmd.RunE = a.action(func(ctx context.Context, ids []string) (err error) {
-		q.KeyID, q.Kinds = cmp.Or(ids...), convert[apikey.AuditKind](*kinds)
+		q.KeyID = cmp.Or(ids...)
+		q.Kinds = convert[apikey.AuditKind](*kinds)
 		for _, kind := range q.Kinds {
 			if !slices.Contains(auditKinds, kind) {
 				return failure(exitInvalid, "--kind: %q is not one of %s", kind, join(auditKinds))
 			}
 		}
-		if q.From, q.To, err = bounds.read(a); err != nil {
+		q.From, q.To, err = bounds.read(a)
+		if err != nil {
 			return err
 		}
 		svc, err := a.open(ctx, lenient)
@@ -71,8 +73,10 @@ func detailOf(e *apikey.AuditEntry) string {
 	if e.Reason != "" {
 		parts = append(parts, e.Reason)
 	}
+	// Every field of a new key is a change, so only two of them are named.
+	isNew := e.Kind == apikey.AuditCreated || e.Kind == apikey.AuditImported
 	for _, c := range e.Changes {
-		switch isNew := e.Kind == apikey.AuditCreated || e.Kind == apikey.AuditImported; {
+		switch {
 		case !isNew:
 			parts = append(parts, fmt.Sprintf("%s: %s → %s", c.Field, abridge(c.From), abridge(c.To)))
 		case c.Field == "name", c.Field == "tier":

@@ -14,11 +14,12 @@ import (
 	"github.com/apikey/apikey/cmd/apikey/internal/display"
 )
 
+// choices has the values of the flags that take one of a few.
 var choices = map[string][]string{
 	"env":        {"live", "test"},
 	"status":     {"active", "suspended", "compromised", "revoked", "expired"},
 	"period":     {"hour", "day", "week", "month"},
-	"by":         {"requests", "errors", "refusals"},
+	"by":         {"requests", "errors", "refusals", "cost"},
 	"format":     {"csv", "jsonl"},
 	"date-order": {"dmy", "mdy"},
 	"kind":       convert[string](auditKinds),
@@ -27,6 +28,9 @@ var choices = map[string][]string{
 // addCompletions completes a command's flags by their names, and its arguments
 // if they are IDs.
 func (a *app) addCompletions(cmd *cobra.Command) {
+	for _, child := range cmd.Commands() {
+		a.addCompletions(child)
+	}
 	completions := map[string]cobra.CompletionFunc{
 		"key":        a.completeKeys,
 		"tier":       a.fromSettings(func(t apikey.Tier) []string { return []string{t.Name} }),
@@ -52,6 +56,7 @@ func (a *app) addCompletions(cmd *cobra.Command) {
 
 func permissionsOf(t apikey.Tier) []string { return convert[string](t.Permissions) }
 
+// fromSettings completes with the values of all configured tiers.
 func (a *app) fromSettings(values func(apikey.Tier) []string) cobra.CompletionFunc {
 	return func(*cobra.Command, []string, string) ([]cobra.Completion, cobra.ShellCompDirective) {
 		if a.loadSettings() != nil {

@@ -45,14 +45,19 @@ func (f *keyFlags) names() (names []string) {
 // unless --overrides replaces it.
 func (f *keyFlags) read(a *app, base apikey.Overrides) (req apikey.CreateRequest, err error) {
 	req = apikey.CreateRequest{
-		Name: f.name, Description: f.description, Overrides: base,
-		Permissions: convert[apikey.Permission](f.permissions), Roles: convert[string](f.roles), AllowedIPs: convert[string](f.allowedIPs),
+		Name:        f.name,
+		Description: f.description,
+		Overrides:   base,
+		Permissions: convert[apikey.Permission](f.permissions),
+		Roles:       convert[string](f.roles),
+		AllowedIPs:  convert[string](f.allowedIPs),
 	}
 	if f.Changed("expires") && f.expires == "" {
 		return req, failure(exitInvalid, `--expires is empty; write "never" for a key that does not expire`)
 	}
 	if f.expires != "never" {
-		if req.ExpiresAt, err = a.readTime("expires", f.expires, hence); err != nil {
+		req.ExpiresAt, err = a.readTime("expires", f.expires, hence)
+		if err != nil {
 			return req, err
 		}
 	}
@@ -72,6 +77,7 @@ func (f *keyFlags) read(a *app, base apikey.Overrides) (req apikey.CreateRequest
 	return req, setLimits(&req.Overrides, f.limits)
 }
 
+// setLimits applies settings such as "hour=5000" to o.
 func setLimits(o *apikey.Overrides, settings []string) error {
 	limits := map[string]**int64{
 		"hour": &o.PerHour, "day": &o.PerDay, "month": &o.PerMonth, "total": &o.Total, "burst": &o.Burst, "concurrent": &o.Concurrent,
@@ -113,7 +119,8 @@ func (a *app) createCommand() *cobra.Command {
 		if fields.Changed("allow-ip") && len(req.AllowedIPs) == 0 {
 			return failure(exitInvalid, "--allow-ip is empty; leave it out for a key that works from anywhere")
 		}
-		req.Tier, req.Environment = *tier, apikey.Environment(*environment)
+		req.Tier = *tier
+		req.Environment = apikey.Environment(*environment)
 		svc, err := a.open(ctx, backend.Options{Schema: backend.CreateFile})
 		if err != nil {
 			return err
@@ -134,6 +141,8 @@ func addQuietFlag(cmd *cobra.Command) *bool {
 	return cmd.Flags().BoolP("quiet", "q", false, "print only the secret")
 }
 
+// showIssued prints a new secret. This is the only chance to, so a failure says
+// what to do.
 func (a *app) showIssued(key *apikey.IssuedKey, quiet bool) (err error) {
 	if quiet {
 		err = say(a, key.Secret, key.Secret)
@@ -205,6 +214,7 @@ tier forbids, and says which.`,
 	return cmd
 }
 
+// given returns a field of an update: nil unless its flag was set.
 func given[T any](set bool, value T) *T {
 	if !set {
 		return nil

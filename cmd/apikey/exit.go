@@ -32,7 +32,7 @@ func exitCodesTopic() *cobra.Command {
 		Long: `  0    done
   1    a fault, such as a database that cannot be reached
   2    the command line, the configuration or the file to import is not valid
-  3    there is no such key
+  3    there is no such key or alert
   4    refused: the secret does not verify, or a key's status, a cap on keys or
        the answer to a question rules the change out
   5    an import refused some rows
@@ -50,6 +50,7 @@ type exitError struct {
 func (e *exitError) Error() string { return e.err.Error() }
 func (e *exitError) Unwrap() error { return e.err }
 
+// failure returns an error that ends the command with the code.
 func failure(code int, format string, args ...any) error {
 	return &exitError{code, fmt.Errorf(format, args...)}
 }
@@ -59,13 +60,16 @@ func (a *app) exit(ctx context.Context, cmd *cobra.Command, err error) int {
 	if err == nil {
 		return exitOK
 	}
-	message, code := describe(cmd, err), codeOf(err)
+	message := describe(cmd, err)
+	code := codeOf(err)
 	switch {
 	case !a.started:
 		message = strings.NewReplacer("\n\n", "\n", "\n\t", " ").Replace(message) // around cobra's suggestions
-		message, code = fmt.Sprintf("%s\nSee \"%s --help\".", strings.TrimSpace(message), cmd.CommandPath()), exitInvalid
+		message = fmt.Sprintf("%s\nSee \"%s --help\".", strings.TrimSpace(message), cmd.CommandPath())
+		code = exitInvalid
 	case ctx.Err() != nil:
-		message, code = strings.Replace(message, context.Canceled.Error(), "interrupted", 1), exitInterrupted
+		message = strings.Replace(message, context.Canceled.Error(), "interrupted", 1)
+		code = exitInterrupted
 	}
 	a.note("apikey: " + message)
 	return code
@@ -81,7 +85,7 @@ func codeOf(err error) int {
 		return e.code
 	}
 	switch {
-	case errors.Is(err, apikey.ErrNotFound):
+	case errors.Is(err, apikey.ErrNotFound), errors.Is(err, apikey.ErrNoAlert):
 		return exitNotFound
 	case is[*apikey.ValidationError](err), is[*config.Error](err), errors.Is(err, apikey.ErrDecrypt):
 		return exitInvalid
@@ -109,10 +113,18 @@ func describe(cmd *cobra.Command, err error) string {
 		}
 		return "the request is not valid:\n" + strings.Join(lines, "\n")
 	}
-	return strings.NewReplacer("apikey: ", "", "regenerate it", "rotate it", "by Config.Disable.Rotation", `by "disable.rotation"`,
-		"by Config.Disable.AllowLists", `by "disable.allowLists"`).Replace(err.Error())
+	return commandWords.Replace(err.Error())
 }
 
+// commandWords turns the library's names for things into the command's.
+var commandWords = strings.NewReplacer(
+	"apikey: ", "",
+	"regenerate it", "rotate it",
+	"by Config.Disable.Rotation", `by "disable.rotation"`,
+	"by Config.Disable.AllowLists", `by "disable.allowLists"`,
+)
+
+// nameField returns the flag that sets a field of a request, or else its path.
 func nameField(cmd *cobra.Command, path string) string {
 	field, inner, nested := strings.Cut(path, ".")
 	field, _, _ = strings.Cut(field, "[")

@@ -29,7 +29,7 @@ func (a *app) exportCommand() *cobra.Command {
 	cmd.Flags().StringVar(&q.UserID, "user", "", "only the keys of the user with this `ID`")
 	cmd.Flags().StringVar((*string)(&q.Format), "format", "", "csv or jsonl (default csv, or jsonl with --json or a file that is named so)")
 	cmd.Flags().BoolVar(&q.Units, "units", false, "add each day's cost and units by meter")
-	path := cmd.Flags().StringP("output", "o", "-", "`file` to write, which appears only once it is complete")
+	path := addOutputFlag(cmd)
 	bounds.register(cmd)
 	cmd.RunE = a.action(func(ctx context.Context, _ []string) (err error) {
 		q.Location = a.zone.get()
@@ -37,26 +37,47 @@ func (a *app) exportCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if ext := strings.ToLower(filepath.Ext(*path)); q.Format == "" && (a.json || ext == ".jsonl" || ext == ".ndjson") {
+		ext := strings.ToLower(filepath.Ext(*path))
+		wantsJSON := a.json || ext == ".jsonl" || ext == ".ndjson"
+		if q.Format == "" && wantsJSON {
 			q.Format = apikey.JSONLines
 		}
 		svc, err := a.open(ctx, lenient)
 		if err != nil {
 			return err
 		}
-		if _, onScreen := display.Terminal(a.stdout); onScreen && *path == "-" {
-			screen := display.Filter(a.stdout)
-			return errors.Join(svc.ExportUsage(ctx, screen, q), screen.Close())
+		if !a.goesToScreen(*path) { // where progress would be mixed with the rows
+			progress := display.NewProgress(a.stderr, time.Now)
+			defer progress.Done()
+			q.Progress = func(keys int) { progress.Report("Exported " + plural(keys, "key")) }
 		}
-		progress := display.NewProgress(a.stderr, time.Now)
-		defer progress.Done()
-		q.Progress = func(keys int) { progress.Report("Exported " + plural(keys, "key")) }
-		if *path == "-" {
-			return svc.ExportUsage(ctx, a.stdout, q)
-		}
-		return writeWhole(*path, func(w io.Writer) error { return svc.ExportUsage(ctx, w, q) })
+		return a.writeOutput(*path, func(w io.Writer) error { return svc.ExportUsage(ctx, w, q) })
 	})
 	return cmd
+}
+
+// addOutputFlag adds the flag that names the file for writeOutput.
+func addOutputFlag(cmd *cobra.Command) *string {
+	return cmd.Flags().StringP("output", "o", "-", "`file` to write, which appears only once it is complete")
+}
+
+func (a *app) goesToScreen(path string) bool {
+	_, terminal := display.Terminal(a.stdout)
+	return terminal && path == "-"
+}
+
+// writeOutput has write fill a file, or standard output if path is "-". Only a
+// terminal is spared the control characters in stored text.
+func (a *app) writeOutput(path string, write func(io.Writer) error) error {
+	switch {
+	case a.goesToScreen(path):
+		screen := display.Filter(a.stdout)
+		return errors.Join(write(screen), screen.Close())
+	case path == "-":
+		return write(a.stdout)
+	default:
+		return writeWhole(path, write)
+	}
 }
 
 // writeWhole replaces a file only if write succeeds, so that nobody bills on
@@ -72,7 +93,8 @@ func writeWhole(path string, write func(io.Writer) error) error {
 	if err != nil {
 		return fmt.Errorf("write %s: %w", path, err)
 	}
-	if err = errors.Join(write(file), file.Sync(), file.Close()); err == nil {
+	err = errors.Join(write(file), file.Sync(), file.Close())
+	if err == nil {
 		err = os.Rename(file.Name(), path)
 	}
 	if err != nil {

@@ -26,10 +26,12 @@ func (z *zoneFlag) String() string {
 	return z.location.String()
 }
 
-func (z *zoneFlag) Set(name string) (err error) {
-	if z.location, err = time.LoadLocation(name); err != nil {
+func (z *zoneFlag) Set(name string) error {
+	location, err := time.LoadLocation(name)
+	if err != nil {
 		return errors.New("give a name such as Europe/Paris, UTC or Local")
 	}
+	z.location = location
 	return nil
 }
 
@@ -76,9 +78,11 @@ func (r *rangeFlags) register(cmd *cobra.Command) {
 }
 
 func (r *rangeFlags) read(a *app) (from, to time.Time, err error) {
-	if from, err = a.readTime("from", r.from, ago); err == nil {
-		to, err = a.readTime("to", r.to, ago)
+	from, err = a.readTime("from", r.from, ago)
+	if err != nil {
+		return from, to, err
 	}
+	to, err = a.readTime("to", r.to, ago)
 	return from, to, err
 }
 
@@ -103,14 +107,18 @@ func readPages[T any](p pageFlags, read func(cursor string, limit int) (*apikey.
 	if !p.all {
 		return read(p.cursor, p.limit)
 	}
-	all, err := read(p.cursor, maxPage)
-	for err == nil && all.NextCursor != "" {
-		var page *apikey.Page[T]
-		if page, err = read(all.NextCursor, maxPage); err == nil {
-			all.Items, all.NextCursor = append(all.Items, page.Items...), page.NextCursor
+	all := &apikey.Page[T]{Items: []T{}}
+	for cursor := p.cursor; ; {
+		page, err := read(cursor, maxPage)
+		if err != nil {
+			return nil, err
 		}
+		all.Items = append(all.Items, page.Items...)
+		if page.NextCursor == "" {
+			return all, nil
+		}
+		cursor = page.NextCursor
 	}
-	return all, err
 }
 
 // notePage says what a table cannot: that it is empty, or that there is more.
@@ -122,6 +130,21 @@ func notePage[T any](a *app, page *apikey.Page[T], things string) {
 	case page.NextCursor != "":
 		a.note("There are more: use --all, or --cursor=" + page.NextCursor)
 	}
+}
+
+// parentCommand returns a command that only groups others. Run by itself, or
+// with a misspelt one, it fails, so that a script does not take its help for success.
+func parentCommand(name, short string, children ...*cobra.Command) *cobra.Command {
+	cmd := &cobra.Command{Use: name, Short: short, Args: cobra.NoArgs}
+	cmd.AddCommand(children...)
+	cmd.RunE = func(*cobra.Command, []string) error {
+		var names []string
+		for _, child := range cmd.Commands() {
+			names = append(names, child.Name())
+		}
+		return fmt.Errorf("give one of the commands %s", join(names))
+	}
+	return cmd
 }
 
 // keyIDs accepts from least to most IDs of keys.

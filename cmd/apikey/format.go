@@ -15,6 +15,7 @@ import (
 
 var english = message.NewPrinter(language.English)
 
+// count writes a number with its thousands separated.
 func count[N int | int64](n N) string { return english.Sprint(n) }
 
 func plural(n int, noun string) string {
@@ -25,6 +26,13 @@ func plural(n int, noun string) string {
 }
 
 func join[S ~string](list []S) string { return strings.Join(convert[string](list), ", ") }
+
+func yesOrNo(b bool) string {
+	if b {
+		return "yes"
+	}
+	return "no"
+}
 
 func milliseconds(d time.Duration) string { return english.Sprintf("%.1f ms", d.Seconds()*1000) }
 

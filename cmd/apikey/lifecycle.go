@@ -92,7 +92,7 @@ func (a *app) revokeCommand() *cobra.Command {
 	}
 	reason := addReasonFlag(cmd)
 	user := cmd.Flags().String("user", "", "revoke all the keys of the user with this `ID`")
-	yes := cmd.Flags().BoolP("yes", "y", false, "do not ask")
+	yes := addYesFlag(cmd)
 	cmd.Args = func(cmd *cobra.Command, ids []string) error {
 		if cmd.Flags().Changed("user") == (len(ids) > 0) {
 			return errors.New("give either the IDs of keys or --user")
@@ -104,7 +104,7 @@ func (a *app) revokeCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if _, interactive := display.Terminal(a.stdin); interactive && !*yes {
+		if a.mustAsk(*yes) {
 			if err := a.confirmRevocation(ctx, svc, ids, *user); err != nil {
 				return err
 			}
@@ -144,13 +144,28 @@ func (a *app) confirmRevocation(ctx context.Context, svc *backend.Backend, ids [
 	} else if key, err := svc.GetKey(ctx, ids[0]); err == nil && len(ids) == 1 {
 		what = fmt.Sprintf("%q of %q", key.Name, key.UserID)
 	}
-	_, _ = fmt.Fprintf(a.stderr, "Revoke %s? This cannot be undone. [y/N] ", what)
+	return a.confirm(ctx, "Revoke "+what+"? This cannot be undone.", "nothing was revoked")
+}
+
+// mustAsk reports whether a person is there to confirm, and has not said yes already.
+func (a *app) mustAsk(yes bool) bool {
+	_, interactive := display.Terminal(a.stdin)
+	return interactive && !yes
+}
+
+func addYesFlag(cmd *cobra.Command) *bool {
+	return cmd.Flags().BoolP("yes", "y", false, "do not ask")
+}
+
+// confirm asks a question, and fails with the text of declined unless the answer is yes.
+func (a *app) confirm(ctx context.Context, question, declined string) error {
+	_, _ = fmt.Fprint(a.stderr, question+" [y/N] ")
 	answer, err := interruptibly(ctx, func() (string, error) { return bufio.NewReader(a.stdin).ReadString('\n') })
 	if err != nil && !errors.Is(err, io.EOF) {
 		return err
 	}
 	if answer = strings.ToLower(strings.TrimSpace(answer)); answer != "y" && answer != "yes" {
-		return failure(exitRefused, "nothing was revoked")
+		return failure(exitRefused, "%s", declined)
 	}
 	return nil
 }
@@ -162,7 +177,8 @@ func (a *app) changeEach(ids []string, done string, change func(id string) error
 		ID     string `json:"id"`
 		Result string `json:"result"`
 	}
-	outcomes, table := []outcome{}, display.NewTable("ID", "RESULT")
+	outcomes := []outcome{}
+	table := display.NewTable("ID", "RESULT")
 	var errs []error
 	for _, id := range ids {
 		err := change(id)

@@ -38,7 +38,8 @@ Whether its user is active is the application's to say, and is not checked.`,
 	cmd.RunE = a.action(func(ctx context.Context, _ []string) (err error) {
 		req := apikey.ValidateRequest{Require: convert[apikey.Permission](*require), Environment: apikey.Environment(*environment), DryRun: true}
 		if *ip != "" {
-			if req.ClientIP, err = netip.ParseAddr(*ip); err != nil {
+			req.ClientIP, err = netip.ParseAddr(*ip)
+			if err != nil {
 				return failure(exitInvalid, "--ip: %q is not an IP address", *ip)
 			}
 		}
@@ -46,7 +47,8 @@ Whether its user is active is the application's to say, and is not checked.`,
 		if err != nil {
 			return err
 		}
-		if req.Secret, err = a.readSecret(ctx); err != nil {
+		req.Secret, err = a.readSecret(ctx)
+		if err != nil {
 			return err
 		}
 		result, err := svc.ValidateKey(ctx, req)
@@ -62,7 +64,7 @@ Whether its user is active is the application's to say, and is not checked.`,
 }
 
 func (a *app) showVerdict(r *apikey.Result) error {
-	verdict := display.NewTable("Allowed", map[bool]string{true: "yes", false: "no"}[r.Allowed])
+	verdict := display.NewTable("Allowed", yesOrNo(r.Allowed))
 	verdict.Field("Reason", string(r.Reason))
 	verdict.Field("May do", join(r.Permissions))
 	verdict.Field("Missing", join(r.Missing))
@@ -87,6 +89,7 @@ func (a *app) advice(r *apikey.Result, req apikey.ValidateRequest) string {
 
 const maxSecretInput = 4 << 10
 
+// readSecret reads standard input, without echo if that is a terminal.
 func (a *app) readSecret(ctx context.Context) (string, error) {
 	// Windows PowerShell writes files with a byte-order mark, or in UTF-16.
 	read := func() ([]byte, error) {

@@ -62,16 +62,19 @@ func (b *Backend) open(ctx context.Context, opts Options) error {
 	if err != nil {
 		return err
 	}
-	cfg.Clock, cfg.Logger = opts.Clock, opts.Logger
+	cfg.Clock = opts.Clock
+	cfg.Logger = opts.Logger
 	cfg.Disable.Maintenance = true // It would delete by the default retention, not the application's.
-	if cfg.Cache, err = b.openCache(ctx, opts); err != nil {
+	cfg.Cache, err = b.openCache(ctx, opts)
+	if err != nil {
 		return err
 	}
 	db, err := openStore(ctx, opts)
 	if err != nil {
 		return err
 	}
-	cfg.Store, b.connections = db, append(b.connections, db)
+	cfg.Store = db
+	b.connections = append(b.connections, db)
 
 	b.Service, err = apikey.New(ctx, cfg)
 	if invalid, ok := errors.AsType[*apikey.ValidationError](err); ok {

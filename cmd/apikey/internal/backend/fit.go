@@ -30,10 +30,11 @@ func checkFit(ctx context.Context, cfg *apikey.Config, opts Options) error {
 	var misfits []string
 	keyring := cfg.Security.Keyring
 	primaryInUse, err := tryKeyring(seal.Ring{Primary: keyring.Primary, Keys: keyring.Keys}, envelopes)
+	primaryIsNew := keyring.Primary != "" && len(envelopes) > 0 && !primaryInUse
 	switch {
 	case err != nil:
 		misfits = append(misfits, "keyring: the database is encrypted: "+strings.TrimPrefix(err.Error(), seal.ErrDecrypt.Error()+": "))
-	case !primaryInUse && len(envelopes) > 0 && keyring.Primary != "" && !opts.Lenient:
+	case primaryIsNew && !opts.Lenient:
 		opts.Warn(fmt.Sprintf("no recent record is encrypted with %q; a server that lacks that key cannot read what this command writes", keyring.Primary))
 	}
 	for _, rule := range defaultRules {
@@ -70,7 +71,8 @@ func sample(ctx context.Context, db apikey.Store) (keys []*record.Key, envelopes
 		if err != nil {
 			return nil, nil, err
 		}
-		keys, envelopes = append(keys, k), append(envelopes, stored[i].Private)
+		keys = append(keys, k)
+		envelopes = append(envelopes, stored[i].Private)
 	}
 	entries, err := db.Audit(ctx, store.AuditFilter{Limit: sampleSize})
 	if err != nil {
@@ -124,7 +126,8 @@ var defaultRules = []func(*apikey.Config, *record.Key) string{
 		var known []apikey.Permission
 		var found bool
 		for _, t := range apikey.DefaultTiers() {
-			known, found = append(known, t.Permissions...), found || t.Name == k.Tier
+			known = append(known, t.Permissions...)
+			found = found || t.Name == k.Tier
 		}
 		if !found {
 			return fmt.Sprintf("tiers: key %s is on %q, which is not a default tier", k.ID, k.Tier)
