@@ -9,6 +9,9 @@ import (
 // now is the server's clock in Unix microseconds, whatever the session's zone.
 const now = "(extract(epoch FROM statement_timestamp()) * 1000000)::bigint"
 
+// fewHashes is more than the look-up of one secret names.
+const fewHashes = 8
+
 var dialect = &sqlstore.Dialect{
 	Name:       "postgres",
 	Now:        now,
@@ -19,6 +22,11 @@ var dialect = &sqlstore.Dialect{
 		return "= ANY(?::text[])", textArray(values)
 	},
 	AnyBlob: func(values [][]byte) (string, any) {
+		if len(values) <= fewHashes {
+			// The limit cuts nothing. It tells a prepared statement how many values
+			// there are, without which the server plans it again on every call.
+			return fmt.Sprintf("IN (SELECT unnest(?::bytea[]) LIMIT %d)", len(values)), blobArray(values)
+		}
 		return "= ANY(?::bytea[])", blobArray(values)
 	},
 	DeleteSelected: "DELETE FROM %[1]s WHERE ctid = ANY(ARRAY(SELECT ctid FROM %[1]s %[2]s))",

@@ -248,6 +248,29 @@ func TestLookUpsArePreparedOnlyWithoutAPooler(t *testing.T) {
 	}
 }
 
+func TestASlowLookUpIsPreparedAgain(t *testing.T) {
+	t.Parallel()
+	s := open(t, testserver.Database(t), WithMaxConns(1))
+	must(t, addKey(t.Context(), s, "k"))
+	must(t, findKey(t.Context(), s, "k"))
+	only, err := s.own.Conn(t.Context())
+	must(t, err)
+	must(t, only.Raw(func(raw any) error {
+		for _, stmt := range raw.(*conn).prepared {
+			stmt.slow, stmt.preparedAt = true, time.Time{}
+		}
+		return nil
+	}))
+	must(t, only.Close())
+
+	var before string
+	must(t, s.own.QueryRow("SELECT name FROM pg_prepared_statements").Scan(&before))
+	must(t, findKey(t.Context(), s, "k"))
+	if count(t, s.own.DB, "pg_prepared_statements HAVING min(name) <> '"+before+"'") != 1 {
+		t.Error("the statement was not replaced")
+	}
+}
+
 func wantFinding(t *testing.T, findings []doctor.Finding, code string, atRisk bool) {
 	t.Helper()
 	i := slices.IndexFunc(findings, func(f doctor.Finding) bool { return f.Code == code })

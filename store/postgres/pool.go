@@ -91,7 +91,7 @@ func (c connector) logIn(ctx context.Context, d *dialer) (*conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &conn{driverConn: full, direct: direct, prepared: make(map[string]driver.Stmt)}, nil
+	return &conn{driverConn: full, direct: direct, prepared: make(map[string]*statement)}, nil
 }
 
 // dialer makes the socket of one connection, and closes it when life ends.
@@ -142,7 +142,7 @@ type conn struct {
 	hangUp context.CancelFunc // safe while a statement is running
 
 	direct   bool // no pooler stands between
-	prepared map[string]driver.Stmt
+	prepared map[string]*statement
 }
 
 func (c *conn) Close() error {

@@ -3,15 +3,24 @@ package postgres
 import (
 	"context"
 	"database/sql/driver"
+	"fmt"
 	"net"
+	"time"
 )
 
 // Planning a look-up takes the server longer than running it. A connection that
 // Open made therefore keeps its look-ups prepared, but only if it leads straight
 // to the server: a pooler would give it another session for the next statement.
 
-// maxPrepared bounds the statements of one connection.
-const maxPrepared = 32
+const (
+	// maxPrepared bounds the statements of one connection.
+	maxPrepared = 32
+
+	// A statement that took longer than slowLookUp is prepared again, but at most
+	// once in replanAfter, since the network may be what is slow.
+	slowLookUp  = 2 * time.Millisecond
+	replanAfter = 5 * time.Second
+)
 
 type preparedKey struct{}
 
@@ -36,30 +45,57 @@ func isDirect(ctx context.Context, c driverConn, local net.Addr) (bool, error) {
 	return net.JoinHostPort(host, port) == local.String(), rows.Close()
 }
 
+// statement is a prepared look-up.
+type statement struct {
+	preparedStmt
+	preparedAt time.Time
+	slow       bool // the last time that it ran
+}
+
+// preparedStmt is what this package uses of a lib/pq statement.
+type preparedStmt interface {
+	driver.Stmt
+	driver.StmtQueryContext
+}
+
 // QueryContext implements [driver.QueryerContext].
 func (c *conn) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
+	hasRoom := c.prepared[query] != nil || len(c.prepared) < maxPrepared
+	if !c.direct || !hasRoom || ctx.Value(preparedKey{}) == nil {
+		return c.driverConn.QueryContext(ctx, query, args)
+	}
 	stmt, err := c.statement(ctx, query)
 	if err != nil {
 		return nil, err
 	}
-	if stmt, ok := stmt.(driver.StmtQueryContext); ok {
-		return stmt.QueryContext(ctx, args)
-	}
-	return c.driverConn.QueryContext(ctx, query, args)
+	began := time.Now()
+	rows, err := stmt.QueryContext(ctx, args)
+	stmt.slow = time.Since(began) > slowLookUp
+	return rows, err
 }
 
-// statement returns the prepared form of a query, or nil if it is to have none.
-func (c *conn) statement(ctx context.Context, query string) (driver.Stmt, error) {
-	if !c.direct || ctx.Value(preparedKey{}) == nil {
-		return nil, nil
+// statement returns the prepared form of a query.
+func (c *conn) statement(ctx context.Context, query string) (*statement, error) {
+	if stmt := c.prepared[query]; stmt != nil {
+		// A plan made for a small table scans it, and after an import the server
+		// keeps that plan until the table is next analysed.
+		outgrown := stmt.slow && time.Since(stmt.preparedAt) > replanAfter
+		if !outgrown {
+			return stmt, nil
+		}
+		delete(c.prepared, query)
+		if err := stmt.Close(); err != nil {
+			return nil, err
+		}
 	}
-	if stmt := c.prepared[query]; stmt != nil || len(c.prepared) == maxPrepared {
-		return stmt, nil
-	}
-	stmt, err := c.PrepareContext(ctx, query)
+	made, err := c.PrepareContext(ctx, query)
 	if err != nil {
 		return nil, err
 	}
-	c.prepared[query] = stmt
-	return stmt, nil
+	full, ok := made.(preparedStmt)
+	if !ok {
+		return nil, fmt.Errorf("this version of lib/pq is not supported: %T lacks a method", made)
+	}
+	c.prepared[query] = &statement{preparedStmt: full, preparedAt: time.Now()}
+	return c.prepared[query], nil
 }
