@@ -21,15 +21,15 @@ type AlertConfig struct {
 	// it is called again, on any node, with the same Alert.ID. The pause before
 	// that doubles from 5 seconds up to an hour; a [*DeliveryError] can ask for
 	// a longer one, or for no further attempt. Without a Handler only alerts
-	// of compromise are raised, and wait in the store.
+	// of compromise and of final statements are raised, and wait in the store.
 	Handler func(context.Context, Alert) error
 
 	// GiveUpAfter is how long an alert may go on failing. After that it waits
 	// for [Service.ResendAlert]. Default 3 days.
 	GiveUpAfter time.Duration
 
-	// QuotaThresholds are the shares of a quota, above 0 and at most 1, whose
-	// use raises an alert. Default 0.8 and 1.
+	// QuotaThresholds are the shares of a quota or an allowance, above 0 and at
+	// most 1, whose use raises an alert. Default 0.8 and 1.
 	QuotaThresholds []float64
 
 	// ExpiryWarning is how long before its expiry a key raises an alert.
@@ -69,6 +69,8 @@ type Alert struct {
 	Threshold float64    `json:"threshold,omitempty"`
 
 	ExpiresAt time.Time `json:"expiresAt,omitzero"` // for AlertExpiring
+
+	Billing *BillingAlert `json:"billing,omitempty"` // for alerts about an account
 }
 
 // DeliveryError is an error with which a Handler says what should follow a

@@ -24,6 +24,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/internal/billing"
 	"github.com/apikey/apikey/internal/delivery"
 	"github.com/apikey/apikey/internal/detect"
 	"github.com/apikey/apikey/internal/flush"
@@ -70,6 +71,7 @@ type Service struct {
 
 	table    *keytable.Table[loadedKey]
 	ledger   *ledger.Ledger
+	books    *billing.Books // nil if the store keeps no accounts
 	flusher  *flush.Flusher
 	expirer  *maintain.Expirer
 	outbox   *outbox.Outbox
@@ -123,6 +125,10 @@ func New(ctx context.Context, cfg Config) (*Service, error) {
 	s.flusher = s.newFlusher()
 	s.expirer = s.newExpirer()
 	var err error
+	s.books, err = s.openBooks(ctx)
+	if err != nil {
+		return nil, err
+	}
 	if s.table, err = s.openTable(ctx); err != nil {
 		return nil, fmt.Errorf("apikey: %w", err)
 	}

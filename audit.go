@@ -33,6 +33,16 @@ const (
 	AuditDeleted     AuditKind = "key.deleted"
 )
 
+// Changes to an account. Their entries have no KeyID, and are kept in the same way.
+const (
+	AuditAccountCreated  AuditKind = "account.created"
+	AuditAccountUpdated  AuditKind = "account.updated"
+	AuditAccountClosed   AuditKind = "account.closed"
+	AuditAccountReopened AuditKind = "account.reopened"
+	AuditAccountDeleted  AuditKind = "account.deleted"
+	AuditCreditAdded     AuditKind = "credit.added" // or taken back
+)
+
 // Events that change no key. Their entries are kept for Retention.Events.
 const (
 	AuditSuspicious      AuditKind = "key.suspicious"   // as ActionReported says
@@ -46,6 +56,7 @@ var (
 	changeKinds = []AuditKind{
 		AuditCreated, AuditImported, AuditUpdated, AuditTierChanged, AuditRegenerated,
 		AuditSuspended, AuditResumed, AuditCompromised, AuditRevoked, AuditDeleted,
+		AuditAccountCreated, AuditAccountUpdated, AuditAccountClosed, AuditAccountReopened, AuditAccountDeleted, AuditCreditAdded,
 	}
 	eventKinds = []AuditKind{AuditSuspicious, AuditLimitExceeded, AuditAccessDenied, AuditInvalidAttempts, AuditUserInvalidated}
 )
@@ -74,7 +85,7 @@ type AuditEntry struct {
 	Sources []netip.Prefix `json:"sources,omitempty"`
 }
 
-// Change is one field of a key before and after, as text.
+// Change is one field of a key or an account before and after, as text.
 type Change struct {
 	Field string `json:"field"` // as in the JSON of a Key
 	From  string `json:"from"`
@@ -179,11 +190,17 @@ func (s *Service) openAudit(stored *store.AuditEntry) (*AuditEntry, error) {
 
 // changesBetween lists the fields that differ. A new key has no before.
 func changesBetween(before, after *record.Key) []Change {
-	changes := auditedFields(after)
-	if before != nil {
-		for i, old := range auditedFields(before) {
-			changes[i].From = old.To
-		}
+	if before == nil {
+		return changedFields(nil, auditedFields(after))
+	}
+	return changedFields(auditedFields(before), auditedFields(after))
+}
+
+// changedFields compares two lists of the same fields, whose values are in To.
+// It overwrites the second.
+func changedFields(before, changes []Change) []Change {
+	for i, old := range before {
+		changes[i].From = old.To
 	}
 	return slices.DeleteFunc(changes, func(c Change) bool { return c.From == c.To })
 }
@@ -199,6 +216,10 @@ func auditedFields(k *record.Key) []Change {
 	for _, old := range k.Secrets {
 		graceEnd = max(graceEnd, old.Until)
 	}
+	var account string
+	if k.Account {
+		account = "true"
+	}
 	state, _ := k.State()
 	return []Change{
 		{Field: "status", To: state},
@@ -206,6 +227,7 @@ func auditedFields(k *record.Key) []Change {
 		{Field: "description", To: k.Description},
 		{Field: "hint", To: k.Hint},
 		{Field: "tier", To: k.Tier},
+		{Field: "account", To: account},
 		{Field: "environment", To: k.Environment},
 		{Field: "permissions", To: strings.Join(k.Permissions, ", ")},
 		{Field: "roles", To: strings.Join(k.Roles, ", ")},

@@ -58,6 +58,10 @@ type transaction struct {
 	now    time.Time
 	held   map[holding]int // keys that count toward a cap, with those of this transaction
 	writes []store.KeyWrite
+
+	userIDs      []string
+	accountTiers map[string]string // by user ID; nil until a new key needs it
+	uncapped     bool              // keys follow their account to a tier, however many they are
 }
 
 // holding names the cap on one user's keys on one tier, or on all if tier is empty.
@@ -71,7 +75,7 @@ func (s *Service) transact(ctx context.Context, userIDs []string, edit func(cont
 	}
 	ctx, cancel := context.WithTimeout(ctx, s.callTimeout())
 	defer cancel()
-	tx := &transaction{svc: s, held: map[holding]int{}}
+	tx := &transaction{svc: s, userIDs: userIDs, held: map[holding]int{}}
 	var refusal error
 	err := s.cfg.Store.EditKeys(ctx, userIDs, func(reader store.KeyReader) ([]store.KeyWrite, error) {
 		tx.reader = reader
@@ -82,16 +86,24 @@ func (s *Service) transact(ctx context.Context, userIDs []string, edit func(cont
 	if refusal != nil {
 		return refusal
 	}
-	if len(tx.writes) > 0 { // even after an error, since the commit may have gone through
-		s.table.Invalidate(mapSlice(tx.writes, func(w store.KeyWrite) string { return w.Key.ID }))
+	// Even after an error, since the commit may have gone through.
+	keyIDs := mapSlice(tx.writes, func(w store.KeyWrite) string { return w.Key.ID })
+	s.announce(ctx, keyIDs, slices.ContainsFunc(tx.writes, func(w store.KeyWrite) bool { return w.Alert != nil }))
+	return failed("change keys", err)
+}
+
+// announce makes this node, and soon all others, load keys again that have
+// changed, and starts the delivery of any alerts that were stored with them.
+func (s *Service) announce(ctx context.Context, keyIDs []string, alerts bool) {
+	if len(keyIDs) > 0 {
+		s.table.Invalidate(keyIDs)
 		if err := s.cfg.Cache.Notify(context.WithoutCancel(ctx)); err != nil {
 			s.cfg.Logger.Debug("apikey: other nodes will learn of a change at their next poll", "error", err)
 		}
 	}
-	if slices.ContainsFunc(tx.writes, func(w store.KeyWrite) bool { return w.Alert != nil }) {
+	if alerts {
 		s.wakeDelivery()
 	}
-	return failed("change keys", err)
 }
 
 // changeKey edits one key, and returns it as it is afterwards.
@@ -167,6 +179,11 @@ func (tx *transaction) open(ctx context.Context, filter store.KeyFilter) ([]*dra
 }
 
 func (tx *transaction) save(ctx context.Context, d *draft) error {
+	if d.before == nil {
+		if err := tx.joinAccount(ctx, d.Key); err != nil {
+			return err
+		}
+	}
 	s, entry := tx.svc, d.audit
 	entry.Changes = changesBetween(d.before, d.Key)
 	unchanged := len(entry.Changes) == 0 && !d.force
@@ -218,7 +235,7 @@ func (tx *transaction) claimPlace(ctx context.Context, d *draft) error {
 	counts := func(k *record.Key) bool {
 		return k != nil && k.Revocation == nil && !record.At(k.ExpiresAt).Reached(tx.now)
 	}
-	if !counts(d.Key) {
+	if !counts(d.Key) || tx.uncapped {
 		return nil
 	}
 	var caps []KeyLimitError

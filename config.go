@@ -74,6 +74,7 @@ type Config struct {
 	Usage    UsageConfig
 	Security SecurityConfig
 	Alerts   AlertConfig
+	Billing  BillingConfig
 	Disable  Switches
 }
 
@@ -94,7 +95,7 @@ var algorithms = map[Hash]secret.Algorithm{HashSHA256: secret.SHA256, HashSHA512
 type Switches struct {
 	Rotation    bool // RegenerateKey
 	AllowLists  bool // setting an allow-list; those that exist are still enforced
-	UsageAlerts bool // alerts for quota thresholds
+	UsageAlerts bool // alerts for quota thresholds, allowances, credit and overage
 	Geolocation bool // countries and regions, from any source
 	Detection   bool // automatic detection; DetectCompromise still works
 	RequestLog  bool // single records of requests
@@ -145,6 +146,7 @@ func (c Config) withDefaults() Config {
 	if c.Alerts.QuotaThresholds = slices.Sorted(slices.Values(c.Alerts.QuotaThresholds)); len(c.Alerts.QuotaThresholds) == 0 {
 		c.Alerts.QuotaThresholds = []float64{0.8, 1}
 	}
+	c.Billing = c.Billing.withDefaults()
 	c.Alerts.GiveUpAfter = cmp.Or(c.Alerts.GiveUpAfter, 3*day)
 	c.Alerts.ExpiryWarning = cmp.Or(c.Alerts.ExpiryWarning, 7*day)
 	return c
@@ -166,6 +168,7 @@ func (c *Config) validate() error {
 		m.check(prefix == "" || isName(prefix), indexed("ImportedPrefixes", i), nameRule)
 	}
 	m.checkTiers(c.Tiers)
+	m.checkBilling(c)
 	m.checkRoles(c.Roles, newCatalog(c.Tiers, nil))
 
 	u, sec := &c.Usage, &c.Security

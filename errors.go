@@ -78,6 +78,15 @@ func (e *UpgradeError) Error() string {
 	return fmt.Sprintf("apikey: tier %q does not rank above %q; use ChangeTier", e.To, e.From)
 }
 
+// AccountTierError reports an attempt to change the tier of one key of an account.
+type AccountTierError struct {
+	KeyID, UserID string
+}
+
+func (e *AccountTierError) Error() string {
+	return fmt.Sprintf("apikey: key %s is on the tier of the account of %s; change that with SetAccount", e.KeyID, quote(e.UserID))
+}
+
 // DisabledError reports a call that needs a feature which is switched off.
 type DisabledError struct {
 	// Setting is the field of Config that decides it, such as "Disable.Rotation".

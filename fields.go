@@ -118,7 +118,8 @@ func (s *Service) apply(m *fieldErrors, k *record.Key, req *UpdateRequest, now t
 	if req.Overrides != nil {
 		k.Overrides = m.overrides(s.catalog, *req.Overrides)
 		t := s.catalog.tiers[k.Tier]
-		m.check(t == nil || !t.Custom || req.Overrides.setsLimit(), "Overrides", customRule)
+		needsOwnLimits := t != nil && t.Custom && !k.Account
+		m.check(!needsOwnLimits || req.Overrides.setsLimit(), "Overrides", customRule)
 	}
 }
 

@@ -1,6 +1,7 @@
 package apikey
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -9,7 +10,8 @@ import (
 )
 
 // CreateRequest describes a new key. Name, Tier, Environment, and a permission
-// or a role are required.
+// or a role are required. If the user has an account, the key is on its tier, and
+// Tier may be empty.
 type CreateRequest struct {
 	Name        string      `json:"name"`                  // 3 to 100 characters
 	Description string      `json:"description,omitempty"` // at most 1,000 characters
@@ -38,40 +40,58 @@ type CreateRequest struct {
 // characters. It returns a [*ValidationError] with every invalid field, or a
 // [*KeyLimitError] if the user may hold no more keys.
 func (s *Service) CreateKey(ctx context.Context, userID string, req CreateRequest) (*IssuedKey, error) {
-	var m fieldErrors
-	now := s.Now()
-	k := s.newRecord(&m, userID, &req, now)
-	if err := m.err(); err != nil {
-		return nil, err
+	if checkUserID(userID) != nil { // no store can be asked about such a user
+		var m fieldErrors
+		s.newRecord(&m, userID, &req, s.Now())
+		return nil, m.err()
 	}
-	if err := s.allowListsOn(req.AllowedIPs); err != nil {
-		return nil, err
-	}
-	plain := s.issueSecret(k, nil)
+	var issued *IssuedKey
 	err := s.transact(ctx, []string{userID}, func(ctx context.Context, tx *transaction) error {
+		// The request is checked under the user's lock, against the tier that an
+		// account has then.
+		k := &record.Key{ID: newID(keyIDPrefix), UserID: userID, Tier: req.Tier}
+		if err := tx.joinAccount(ctx, k); err != nil {
+			return err
+		}
+		var m fieldErrors
+		s.fillRecord(&m, k, &req, tx.now)
+		if err := cmp.Or(m.err(), s.allowListsOn(req.AllowedIPs)); err != nil {
+			return err
+		}
+		plain := s.issueSecret(k, nil)
 		k.Created = record.At(tx.now)
-		return tx.save(ctx, &draft{Key: k, audit: AuditEntry{Kind: AuditCreated}})
+		if err := tx.save(ctx, &draft{Key: k, audit: AuditEntry{Kind: AuditCreated}}); err != nil {
+			return err
+		}
+		issued = &IssuedKey{Key: *view(k, record.Use{}, tx.now), Secret: plain}
+		return nil
 	})
 	if err != nil {
 		return nil, err
 	}
-	return &IssuedKey{Key: *view(k, record.Use{}, now), Secret: plain}, nil
+	return issued, nil
 }
 
 // newRecord checks req, and returns a key that has no secret yet.
 func (s *Service) newRecord(m *fieldErrors, userID string, req *CreateRequest, now time.Time) *record.Key {
-	k := &record.Key{ID: newID(keyIDPrefix), UserID: userID, Tier: req.Tier, Environment: string(req.Environment)}
-	m.checkUserID(userID)
-	m.checkStoreHolds(s.cfg.Store, "UserID", userID)
-	if s.catalog.tiers[req.Tier] == nil {
-		m.add("Tier", s.catalog.unknownTier(req.Tier))
+	k := &record.Key{ID: newID(keyIDPrefix), UserID: userID, Tier: req.Tier}
+	s.fillRecord(m, k, req, now)
+	return k
+}
+
+// fillRecord checks req for a new key that has its user and tier, and sets the rest.
+func (s *Service) fillRecord(m *fieldErrors, k *record.Key, req *CreateRequest, now time.Time) {
+	k.Environment = string(req.Environment)
+	m.checkUserID(k.UserID)
+	m.checkStoreHolds(s.cfg.Store, "UserID", k.UserID)
+	if s.catalog.tiers[k.Tier] == nil {
+		m.add("Tier", s.catalog.unknownTier(k.Tier))
 	}
 	m.check(req.Environment.valid(), "Environment", environmentRule)
 	s.apply(m, k, &UpdateRequest{
 		Name: &req.Name, Description: &req.Description, Permissions: &req.Permissions, Roles: &req.Roles,
 		ExpiresAt: &req.ExpiresAt, AllowedIPs: &req.AllowedIPs, Metadata: &req.Metadata, Overrides: &req.Overrides,
 	}, now)
-	return k
 }
 
 // issueSecret gives k a new secret, beside the old ones that go on working.

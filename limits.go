@@ -100,12 +100,14 @@ func override[T any](field, value *T) {
 	}
 }
 
-func overridesOf(k *record.Key) Overrides {
-	if len(k.Overrides) == 0 {
+func overridesOf(k *record.Key) Overrides { return decodeOverrides(k.Overrides) }
+
+func decodeOverrides(stored json.RawMessage) Overrides {
+	if len(stored) == 0 {
 		return Overrides{}
 	}
 	var o Overrides
-	_ = json.Unmarshal(k.Overrides, &o) // It was encoded from this type.
+	_ = json.Unmarshal(stored, &o) // It was encoded from this type.
 	return o
 }
 

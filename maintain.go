@@ -22,9 +22,10 @@ type Retention struct {
 	Events   time.Duration // audit entries about traffic; default 90 days
 }
 
-// Maintain folds old hourly figures into days, deletes what is past its
-// [Retention], raises alerts for keys that expire soon, and delivers the alerts
-// that are due. The service does this by itself at each AggregationInterval.
+// Maintain makes the statements of ended cycles final, folds old hourly figures
+// into days, deletes what is past its [Retention], raises alerts for keys that
+// expire soon, and delivers the alerts that are due. The service does this by
+// itself at each AggregationInterval.
 //
 // It works in small steps, and leaves the store to another node that is at it.
 func (s *Service) Maintain(ctx context.Context) error {
@@ -32,7 +33,7 @@ func (s *Service) Maintain(ctx context.Context) error {
 		return ErrClosed
 	}
 	// Each step runs even if one before it failed.
-	steps := []func(context.Context) error{s.expireRecords}
+	steps := []func(context.Context) error{s.finalizeStatements, s.expireRecords}
 	if s.cfg.Alerts.Handler != nil {
 		steps = append(steps, s.alertExpiries, s.deliverAlerts)
 	}

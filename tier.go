@@ -9,6 +9,7 @@ import (
 
 	"github.com/puzpuzpuz/xsync/v4"
 
+	"github.com/apikey/apikey/internal/billing"
 	"github.com/apikey/apikey/internal/record"
 )
 
@@ -22,6 +23,11 @@ type Tier struct {
 	Rank int `json:"rank"`
 
 	Limits Limits `json:"limits"`
+
+	// Meters is what an account on the tier may use in a cycle, by meter. A meter
+	// that any tier lists here needs an account, and a tier that leaves it out
+	// allows none of it, except from credit.
+	Meters map[string]Allowance `json:"meters,omitempty"`
 
 	// Permissions is the most that a key on the tier can be granted.
 	Permissions []Permission `json:"permissions"`
@@ -74,6 +80,7 @@ func (t Tier) clone() Tier {
 	t.Limits.Named = maps.Clone(t.Limits.Named)
 	t.Permissions, t.Features = append([]Permission{}, t.Permissions...), slices.Clone(t.Features)
 	t.Entitlements = maps.Clone(t.Entitlements)
+	t.Meters = maps.Clone(t.Meters)
 	return t
 }
 
@@ -101,6 +108,8 @@ func (s *Service) UpgradeTier(ctx context.Context, id, tier string) (*TierChange
 //
 // Overrides stay too, unless the key leaves a Custom tier. To enter one, give
 // the key its Overrides first.
+//
+// The key of a user who has an account gives an [*AccountTierError].
 func (s *Service) ChangeTier(ctx context.Context, id, tier string) (*TierChange, error) {
 	return s.moveKey(ctx, id, tier, false)
 }
@@ -114,6 +123,9 @@ func (s *Service) moveKey(ctx context.Context, id, name string, upgrade bool) (*
 	d, err := s.changeKey(ctx, id, func(d *draft) error {
 		if err := d.editable(); err != nil {
 			return err
+		}
+		if d.Account {
+			return &AccountTierError{KeyID: d.ID, UserID: d.UserID}
 		}
 		from := s.catalog.tiers[d.Tier]
 		if upgrade && (from == nil || to.Rank <= from.Rank) {
@@ -173,6 +185,9 @@ type catalog struct {
 	roles  map[string][]Permission
 	known  []Permission // what some tier allows
 	limits []string     // the names of the named limits
+	sold   []string     // the meters that some tier has an allowance of
+
+	allowances billing.Tiers
 }
 
 type tier struct {
@@ -182,7 +197,7 @@ type tier struct {
 }
 
 func newCatalog(tiers []Tier, roles map[string][]Permission) *catalog {
-	c := &catalog{tiers: map[string]*tier{}, roles: roles}
+	c := &catalog{tiers: map[string]*tier{}, roles: roles, allowances: billing.Tiers{}}
 	ranked := slices.ContainsFunc(tiers, func(t Tier) bool { return t.Rank != 0 })
 	for i, t := range tiers {
 		if !ranked {
@@ -192,7 +207,10 @@ func newCatalog(tiers []Tier, roles map[string][]Permission) *catalog {
 		c.ranked = append(c.ranked, c.tiers[t.Name])
 		c.known = append(c.known, t.Permissions...)
 		c.limits = slices.AppendSeq(c.limits, maps.Keys(t.Limits.Named))
+		c.sold = slices.AppendSeq(c.sold, maps.Keys(t.Meters))
+		c.allowances[t.Name] = storedAllowances(t.Meters)
 	}
+	c.sold = distinct(c.sold)
 	slices.SortStableFunc(c.ranked, func(a, b *tier) int { return cmp.Compare(a.Rank, b.Rank) })
 	c.known, c.limits = distinct(c.known), distinct(c.limits)
 	return c
@@ -238,6 +256,7 @@ func (m *fieldErrors) checkTiers(tiers []Tier) {
 		m.check(isLabel(t.Name), path+"Name", labelRule)
 		m.check(!slices.ContainsFunc(tiers[:i], func(other Tier) bool { return other.Name == t.Name }), path+"Name", "is used by an earlier tier")
 		m.checkLimits(path+"Limits.", t.Limits)
+		m.checkAllowances(path+"Meters", t.Meters)
 		m.check(len(t.Permissions) > 0, path+"Permissions", "must hold at least one permission")
 		for j, p := range t.Permissions {
 			m.check(p.valid(), indexed(path+"Permissions", j), permissionRule)

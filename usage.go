@@ -197,7 +197,7 @@ func (s *Service) Flush(ctx context.Context) error { return s.flusher.Flush(ctx)
 
 func (s *Service) newFlusher() *flush.Flusher {
 	return flush.New(flush.Config{
-		Usage:    []flush.Step{s.flushLedger},
+		Usage:    []flush.Step{s.flushAccounts, s.flushLedger},
 		Events:   s.flushEvents,
 		Interval: s.cfg.Usage.FlushInterval,
 		Crowded:  s.ledger.Crowded(),

@@ -50,6 +50,10 @@ type Public struct {
 	Roles       []string        `json:"roles,omitempty"`
 	Overrides   json.RawMessage `json:"overrides,omitempty"`
 
+	// Account says that the key's user has an account, so that loading any other
+	// key need not look for one.
+	Account bool `json:"account,omitempty"`
+
 	// Secrets starts with the current one, whose number is Generation.
 	Secrets    []Secret `json:"secrets"`
 	Generation int64    `json:"generation"`

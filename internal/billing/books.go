@@ -1,0 +1,292 @@
+package billing
+
+import (
+	"bytes"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/puzpuzpuz/xsync/v4"
+
+	"github.com/apikey/apikey/internal/record"
+	"github.com/apikey/apikey/store"
+)
+
+// Config describes Books. All fields are required.
+type Config struct {
+	Store store.Accounts
+	Tiers Tiers
+	Now   func() time.Time
+
+	// Timeout bounds a transaction, and RequestTimeout a read that a request waits for.
+	Timeout, RequestTimeout time.Duration
+
+	// FinalAfter is how long after its end a cycle becomes final.
+	FinalAfter time.Duration
+
+	// Thresholds are the rising shares of an allowance whose use is worth a
+	// notice, and LowCredit is the share of credit that is.
+	Thresholds []float64
+	LowCredit  float64
+
+	// Alert packs a notice for the store. It returns nil if nobody wants it.
+	Alert func(*Notice) (*store.Alert, error)
+
+	// Written is told, after a transaction that may have committed, which keys
+	// must be loaded again and whether alerts were stored.
+	Written func(ctx context.Context, keyIDs []string, alerts bool)
+}
+
+// Books is one node's way to the stored accounts. It is safe for concurrent use.
+type Books struct {
+	cfg     Config
+	sold    map[string]bool // the meters that some tier has an allowance of
+	catalog atomic.Pointer[catalog]
+
+	waiting *xsync.Map[string, []*Loaded] // by user ID, the loaded keys that have units
+	pending atomic.Pointer[batch]         // taken from waiting, and not known to be stored
+
+	turn    chan struct{} // held while a batch is taken and written; guards batches
+	writer  string
+	batches int64
+}
+
+// New returns Books that have not yet touched the store. Call NoteTiers next.
+func New(cfg Config) *Books {
+	b := &Books{
+		cfg:     cfg,
+		sold:    make(map[string]bool),
+		waiting: xsync.NewMap[string, []*Loaded](),
+		turn:    make(chan struct{}, 1),
+		writer:  newID("books_"),
+	}
+	for _, allowances := range cfg.Tiers {
+		for meter := range allowances {
+			b.sold[meter] = true
+		}
+	}
+	b.catalog.Store(&catalog{configured: cfg.Tiers, history: new(history)})
+	return b
+}
+
+func newID(prefix string) string { return prefix + strings.ToLower(rand.Text()) }
+
+// Edit is one user's account in the middle of a transaction.
+type Edit struct {
+	// Account has advanced to Now. It is nil if the user has none.
+	Account *Account
+	Now     time.Time
+	Reader  store.Reader
+
+	// Write takes the keys and audit entries that go with the change.
+	Write store.AccountWrite
+
+	tiers    *catalog
+	counters counters
+	dirty    bool // the account is to be written
+
+	// What the account was like before, to tell what is worth a notice.
+	before        []Statement
+	entriesBefore int64
+}
+
+// Change lets fn change a user's account, all or nothing. If the account then
+// differs, every node loads the user's keys again. Unless it was deleted, show
+// is given the account as it is about to be stored.
+func (b *Books) Change(ctx context.Context, userID string, fn func(context.Context, *Edit) error, show func(*Account, time.Time)) error {
+	ctx, cancel := context.WithTimeout(ctx, b.cfg.Timeout)
+	defer cancel()
+	// What is left of credit, and what a cycle ends with, depend on these units.
+	if err := b.flushUser(ctx, userID); err != nil {
+		return err
+	}
+	scope := store.AccountScope{UserIDs: []string{userID}, LockUsers: true}
+	return b.edit(ctx, scope, func(ctx context.Context, e *Edit) error {
+		before := marshal(e.Account)
+		if err := fn(ctx, e); err != nil {
+			return err
+		}
+		e.dirty = !bytes.Equal(before, marshal(e.Account))
+		if a := e.Account; a != nil {
+			if e.dirty {
+				a.Updated = laterOf(e.Now, Time(a.present(e.Now)))
+			}
+			show(a, e.Now)
+		}
+		if !e.dirty {
+			return nil
+		}
+		return e.reloadKeys(ctx)
+	})
+}
+
+func laterOf(a, b time.Time) time.Time {
+	if b.After(a) {
+		return b
+	}
+	return a
+}
+
+// errUnreadable is wrapped by the error of an account that cannot be decoded.
+var errUnreadable = errors.New("an account cannot be read")
+
+// edit is editEach for one user.
+func (b *Books) edit(ctx context.Context, scope store.AccountScope, fn func(context.Context, *Edit) error) error {
+	var unreadable map[string]error
+	if err := b.editEach(ctx, scope, &unreadable, fn); err != nil {
+		return err
+	}
+	return unreadable[scope.UserIDs[0]]
+}
+
+// editEach is the only way in which accounts change. In one transaction it calls
+// fn for each user of the scope, and stores the results with their alerts.
+//
+// It passes over accounts that cannot be decoded, and lists them in unreadable.
+// That is left as it is if the store had applied the scope's batch before.
+func (b *Books) editEach(ctx context.Context, scope store.AccountScope, unreadable *map[string]error, fn func(context.Context, *Edit) error) error {
+	ctx, cancel := context.WithTimeout(ctx, b.cfg.Timeout)
+	defer cancel()
+	var writes []store.AccountWrite
+	err := b.cfg.Store.EditAccounts(ctx, scope, func(reader store.Reader, found []store.Account) ([]store.AccountWrite, error) {
+		// Read afresh: a stale history would fix an old allowance in a new cycle.
+		tiers, err := b.readCatalog(ctx, reader)
+		if err != nil {
+			return nil, err
+		}
+		stored := make(map[string]*store.Account, len(found))
+		for i := range found {
+			stored[found[i].UserID] = &found[i]
+		}
+		*unreadable = nil
+		now := b.cfg.Now()
+		for _, userID := range scope.UserIDs {
+			e := &Edit{Now: now, Reader: reader, Write: store.AccountWrite{UserID: userID}, tiers: tiers}
+			if err := e.open(stored[userID]); err != nil {
+				*unreadable = put(*unreadable, userID, fmt.Errorf("%w: %w", errUnreadable, err))
+				continue
+			}
+			if err := fn(ctx, e); err != nil {
+				return nil, err
+			}
+			if err := b.finish(ctx, e); err != nil {
+				return nil, err
+			}
+			writes = append(writes, e.Write)
+		}
+		return writes, nil
+	})
+	b.announce(ctx, writes) // even after an error, since the commit may have gone through
+	return err
+}
+
+func (e *Edit) open(stored *store.Account) error {
+	if stored == nil {
+		return nil
+	}
+	a, err := decodeAccount(stored.UserID, stored.Data)
+	if err != nil {
+		return err
+	}
+	e.counters, err = decodeCounters(stored.UserID, stored.Counters)
+	if err != nil {
+		return err
+	}
+	a.advance(a.present(e.Now), e.tiers)
+	e.Account = a
+	e.before = a.Statements()
+	e.entriesBefore = a.Entries
+	return nil
+}
+
+// finish puts the account, and all that follows from its change, into e.Write.
+func (b *Books) finish(ctx context.Context, e *Edit) error {
+	if !e.dirty || e.Account == nil {
+		return nil
+	}
+	after := e.Account.Statements()
+	for _, notice := range b.notices(e, after) {
+		if err := b.raise(e, &notice); err != nil {
+			return err
+		}
+	}
+	if e.Write.ChangedKeyIDs == nil && e.changesCarriedCredit(after) {
+		if err := e.reloadKeys(ctx); err != nil {
+			return err
+		}
+	}
+	e.Write.Account = e.Account.encode(e.Now)
+	e.Write.Account.Counters = e.counters.encode()
+	return nil
+}
+
+// earlierStatement returns what a cycle's statement was before the edit. For a new
+// cycle it is empty.
+func (e *Edit) earlierStatement(number int64) Statement {
+	for _, st := range e.before {
+		if st.Number == number {
+			return st
+		}
+	}
+	return Statement{}
+}
+
+// changesCarriedCredit reports whether new units have used credit that some node
+// may be counting on for another cycle. The open cycle's own units are left to
+// the counters.
+func (e *Edit) changesCarriedCredit(after []Statement) bool {
+	for _, st := range after {
+		earlier := e.earlierStatement(st.Number)
+		endedOnSomeNode := st.To <= e.Now.Unix()+maxLag
+		for meter, line := range st.Meters {
+			was := earlier.Meters[meter]
+			if endedOnSomeNode && line.FromCredit != was.FromCredit {
+				return true
+			}
+			cycleHasBegun := st.From <= e.Now.Unix()
+			if cycleHasBegun && line.Late != was.Late && line.FromCredit > 0 {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+func (e *Edit) reloadKeys(ctx context.Context) (err error) {
+	e.Write.ChangedKeyIDs, err = e.keyIDs(ctx)
+	return err
+}
+
+// keyIDs lists the user's keys that may yet work.
+func (e *Edit) keyIDs(ctx context.Context) ([]string, error) {
+	unrevoked := []string{record.Active, record.Suspended, record.Compromised}
+	keys, err := e.Reader.Keys(ctx, store.KeyFilter{UserID: e.Write.UserID, States: unrevoked})
+	if err != nil {
+		return nil, err
+	}
+	ids := make([]string, len(keys))
+	for i := range keys {
+		ids[i] = keys[i].ID
+	}
+	return ids, nil
+}
+
+func (b *Books) announce(ctx context.Context, writes []store.AccountWrite) {
+	var keyIDs []string
+	var alerts bool
+	for i := range writes {
+		w := &writes[i]
+		keyIDs = append(keyIDs, w.ChangedKeyIDs...)
+		for j := range w.Keys {
+			keyIDs = append(keyIDs, w.Keys[j].Key.ID)
+		}
+		alerts = alerts || len(w.Alerts) > 0
+	}
+	if len(keyIDs) > 0 || alerts {
+		b.cfg.Written(ctx, keyIDs, alerts)
+	}
+}

@@ -1,0 +1,224 @@
+package billing
+
+import (
+	"context"
+	"encoding/json"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/apikey/apikey/store"
+)
+
+// Settings is a change to an account's terms. A zero field changes nothing.
+type Settings struct {
+	Tier       string
+	CycleStart time.Time
+	Overrides  *json.RawMessage
+	Allowances *map[string]Allowance
+
+	// FromCycleStart makes the open cycle forget the allowances that it had before.
+	FromCycleStart bool
+
+	EventTime time.Time
+}
+
+// Set creates the account, changes it or opens it again. It does nothing if a
+// later event has been applied.
+func (e *Edit) Set(ctx context.Context, s Settings) error {
+	if e.Account == nil {
+		e.create()
+	}
+	a := e.Account
+	if !a.accept(Event{Time: s.EventTime}) {
+		return nil
+	}
+	now := a.present(e.Now)
+	hasCycles := len(a.Cycles) > 0 || a.Final.Number > 0
+	keepSchedule := s.CycleStart.IsZero()
+	if hasCycles && !keepSchedule {
+		var err error
+		keepSchedule, err = e.isCycleStart(ctx, s.CycleStart.Unix())
+		if err != nil {
+			return err
+		}
+	}
+
+	// A cycle that ends here does so on the old terms, and the next has only the new.
+	var ahead []Cycle
+	beginsCycle := a.Closed() || !keepSchedule || !hasCycles
+	if beginsCycle && hasCycles && !a.Closed() {
+		ahead = a.endOpenCycle(now)
+	}
+	termsChanged := a.setTerms(s)
+	switch {
+	case !keepSchedule:
+		a.Schedule = Schedule(s.CycleStart.Unix())
+	case !hasCycles:
+		a.Schedule = Schedule(now)
+	}
+	a.ClosedAt = time.Time{}
+
+	switch _, end := a.last(); {
+	case !hasCycles:
+		first := a.begin(a.Schedule.Bounds(now))
+		a.First = FirstCycle{Schedule: a.Schedule, From: first.From}
+	case beginsCycle:
+		a.beginAt(max(now, end))
+		a.Cycles[len(a.Cycles)-1].absorb(ahead)
+	}
+	switch {
+	case beginsCycle:
+		a.applyTermsFrom(len(a.Cycles)-1, now, e.tiers)
+	case s.FromCycleStart:
+		open := a.open(now)
+		a.Cycles[open].forgetAllowance()
+		a.applyTermsFrom(open, now, e.tiers)
+		// Edits of the new tier count from the cycle's start as well.
+		a.Since = Since{Time: a.Cycles[open].From, Cycle: a.Since.Cycle}
+	case termsChanged:
+		a.applyTermsFrom(a.open(now), now, e.tiers)
+	}
+	a.advance(now, e.tiers)
+	return nil
+}
+
+// Close ends the open cycle, unless a later event has been applied. If the user
+// has no account, it makes a closed one: a closing can overtake the event that
+// opens the account, which must then change nothing.
+func (e *Edit) Close(eventTime time.Time) {
+	if e.Account == nil {
+		e.create()
+		e.Account.ClosedAt = e.Now
+	}
+	a := e.Account
+	if !a.accept(Event{Time: eventTime, Closing: true}) || a.Closed() {
+		return
+	}
+	ahead := a.endOpenCycle(a.present(e.Now))
+	a.Cycles[len(a.Cycles)-1].absorb(ahead)
+	a.ClosedAt = e.Now
+}
+
+// Delete removes the account with its credit and statements.
+func (e *Edit) Delete() {
+	e.Account = nil
+	e.Write.Delete = true
+}
+
+func (e *Edit) create() {
+	e.Account = &Account{
+		Version:  version,
+		UserID:   e.Write.UserID,
+		ID:       newID(accountIDPrefix),
+		Schedule: Schedule(e.Now.Unix()),
+		Created:  e.Now,
+	}
+	e.counters = make(counters)
+}
+
+// accept reports whether an event is to be applied, and then notes it. One
+// without a time always is. At the time of a closing nothing else is, not even
+// that closing again.
+func (a *Account) accept(event Event) bool {
+	if event.Time.IsZero() {
+		return true
+	}
+	last := a.LastEvent
+	lostTie := event.Time.Equal(last.Time) && last.Closing
+	if event.Time.Before(last.Time) || lostTie {
+		return false
+	}
+	a.LastEvent = Event{Time: event.Time.UTC(), Closing: event.Closing}
+	return true
+}
+
+// isCycleStart reports whether t is a boundary of the present schedule, or a time
+// at which one of the account's cycles began. Payment systems repeat both.
+func (e *Edit) isCycleStart(ctx context.Context, t int64) (bool, error) {
+	a := e.Account
+	// The first schedule ran back from the first cycle, perhaps for years.
+	beforeFirst := t <= a.First.From && a.First.Schedule.has(t)
+	began := func(c Cycle) bool { return c.From == t && !c.AfterClosing }
+	if a.Schedule.has(t) || beforeFirst || slices.ContainsFunc(a.Cycles, began) {
+		return true, nil
+	}
+	st, err := finalStatementAt(ctx, e.Reader, a.UserID, t)
+	if err != nil || st == nil {
+		return false, err
+	}
+	return st.From == t && !st.AfterClosing, nil
+}
+
+// finalStatementAt returns the last final statement that began by t, or nil.
+func finalStatementAt(ctx context.Context, r store.AccountReader, userID string, t int64) (*Statement, error) {
+	found, err := r.Statements(ctx, store.StatementFilter{UserID: userID, BeganBy: Time(t), Limit: 1})
+	if err != nil || len(found) == 0 {
+		return nil, err
+	}
+	return decodeStatement(&found[0])
+}
+
+// setTerms reports whether the account's allowances may have changed.
+func (a *Account) setTerms(s Settings) (changed bool) {
+	if s.Tier != "" && s.Tier != a.Tier {
+		a.Tier = s.Tier
+		changed = true
+	}
+	if s.Allowances != nil && !maps.Equal(*s.Allowances, a.Allowances) {
+		a.Allowances = maps.Clone(*s.Allowances)
+		changed = true
+	}
+	if s.Overrides != nil {
+		a.Overrides = *s.Overrides
+	}
+	return changed
+}
+
+// applyTermsFrom puts the cycle with an index on the present terms from now, and
+// any later cycle wholly. Only a node whose clock is ahead can have begun those.
+func (a *Account) applyTermsFrom(index int, now int64, tiers *catalog) {
+	a.Since = Since{Time: now, Cycle: a.Cycles[index].Number, TierEdit: tiers.history.Seq}
+	for i := index; i < len(a.Cycles); i++ {
+		c := &a.Cycles[i]
+		c.Tier = a.Tier
+		if c.From > now {
+			c.forgetAllowance()
+		}
+	}
+}
+
+// forgetAllowance also drops the meters that only the earlier terms brought in.
+func (c *Cycle) forgetAllowance() {
+	for meter, totals := range c.Meters {
+		totals.Allowance = 0
+		if totals.Used == 0 && totals.CreditAdded == 0 {
+			delete(c.Meters, meter)
+		}
+	}
+}
+
+// endOpenCycle ends the open cycle now. It removes and returns any later cycles,
+// which a node whose clock is ahead has begun.
+func (a *Account) endOpenCycle(now int64) (ahead []Cycle) {
+	open := a.open(now)
+	ahead = slices.Clone(a.Cycles[open+1:])
+	a.Cycles = a.Cycles[:open+1]
+	a.Cycles[open].To = max(now, a.Cycles[open].From)
+	return ahead
+}
+
+// absorb takes over the units and credit of cycles that will not take place.
+func (c *Cycle) absorb(cycles []Cycle) {
+	for _, other := range cycles {
+		c.Requests = add(c.Requests, other.Requests)
+		for meter, theirs := range other.Meters {
+			totals := c.meter(meter)
+			totals.CreditAdded += theirs.CreditAdded
+			totals.Late = add(totals.Late, theirs.Late)
+			for keyID, n := range theirs.Keys {
+				c.bill(meter, keyID, n, other.From, false)
+			}
+		}
+	}
+}

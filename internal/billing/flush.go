@@ -1,0 +1,203 @@
+package billing
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/puzpuzpuz/xsync/v4"
+
+	"github.com/apikey/apikey/store"
+)
+
+// batchAccounts is how many accounts share a transaction.
+const batchAccounts = 500
+
+// units is what one key used of one limit or meter in one second.
+type units struct {
+	at               int64
+	cycle, cycleFrom int64 // the cycle that the node took to be open
+	name             string
+	metered          bool
+	n                int64
+}
+
+// tally is one key's units on their way to the store.
+type tally struct {
+	accountID, keyID string
+	test             bool
+	units            []units
+	from             *Loaded
+}
+
+// batch is what one transaction of a flush writes. After a failure it is sent
+// again as it is, since the store may have applied it.
+type batch struct {
+	scope   store.AccountScope // UserIDs is sorted, and never changes
+	tallies map[string][]tally // by user ID
+
+	// unreadable holds the error of each account that could not be decoded.
+	unreadable map[string]error
+}
+
+func (b *Books) enqueue(l *Loaded) {
+	b.waiting.Compute(l.userID, func(keys []*Loaded, _ bool) ([]*Loaded, xsync.ComputeOp) {
+		return append(keys, l), xsync.UpdateOp
+	})
+}
+
+// hasUnits reports whether this node holds units of a user that are not stored.
+func (b *Books) hasUnits(userID string) bool {
+	// Units move from waiting to pending, so they are looked for in that order.
+	if _, waits := b.waiting.Load(userID); waits {
+		return true
+	}
+	pending := b.pending.Load()
+	if pending == nil {
+		return false
+	}
+	_, found := slices.BinarySearch(pending.scope.UserIDs, userID)
+	return found
+}
+
+// Flush writes all units that were added before the call. After an error nothing
+// is lost, and the next flush goes on.
+func (b *Books) Flush(ctx context.Context) error {
+	var userIDs []string
+	for userID := range b.waiting.All() {
+		userIDs = append(userIDs, userID)
+	}
+	if len(userIDs) == 0 && b.pending.Load() == nil {
+		return nil
+	}
+	slices.Sort(userIDs)
+	userIDs = slices.Compact(userIDs)
+
+	// The turn is given up between batches, for requests that wait for one user's.
+	var unreadable error
+	for more := true; more; more = len(userIDs) > 0 {
+		count := min(len(userIDs), batchAccounts)
+		err := b.flushUsers(ctx, userIDs[:count])
+		if errors.Is(err, errUnreadable) {
+			unreadable = err
+		} else if err != nil {
+			return err
+		}
+		userIDs = userIDs[count:]
+	}
+	return unreadable
+}
+
+// flushUser writes one user's units, if this node has any.
+func (b *Books) flushUser(ctx context.Context, userID string) error {
+	if !b.hasUnits(userID) {
+		return nil
+	}
+	return b.flushUsers(ctx, []string{userID})
+}
+
+// flushUsers writes the batch that an earlier call left, and then one of these
+// users, whose IDs are sorted.
+func (b *Books) flushUsers(ctx context.Context, userIDs []string) error {
+	select {
+	case b.turn <- struct{}{}:
+		defer func() { <-b.turn }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	if left := b.pending.Load(); left != nil {
+		if err := b.write(ctx, left); err != nil && !errors.Is(err, errUnreadable) {
+			return err
+		}
+	}
+	if len(userIDs) == 0 {
+		return nil
+	}
+	return b.write(ctx, b.takeBatch(userIDs))
+}
+
+func (b *Books) takeBatch(userIDs []string) *batch {
+	b.batches++
+	next := &batch{
+		scope:   store.AccountScope{UserIDs: userIDs, Writer: b.writer, Batch: b.batches},
+		tallies: make(map[string][]tally, len(userIDs)),
+	}
+	b.pending.Store(next) // first, so that hasUnits never overlooks a user
+	for _, userID := range userIDs {
+		keys, _ := b.waiting.LoadAndDelete(userID)
+		for _, l := range keys {
+			next.tallies[userID] = append(next.tallies[userID], l.take())
+		}
+	}
+	return next
+}
+
+func (b *Books) write(ctx context.Context, pending *batch) error {
+	if len(pending.tallies) == 0 { // another flush got there first
+		b.pending.Store(nil)
+		return nil
+	}
+	err := b.editEach(ctx, pending.scope, &pending.unreadable, func(_ context.Context, e *Edit) error {
+		b.addUnits(e, pending.tallies[e.Write.UserID])
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	// One bad record must not hold up the others, nor lose its own units.
+	for userID, cause := range pending.unreadable {
+		for _, t := range pending.tallies[userID] {
+			for _, u := range t.units {
+				t.from.add(u)
+			}
+		}
+		err = cause
+	}
+	b.pending.Store(nil)
+	return err
+}
+
+// addUnits adds tallies to an account's cycles and counters. It drops those that
+// were counted for an account that has since been deleted.
+func (b *Books) addUnits(e *Edit, tallies []tally) {
+	for i := range tallies {
+		t := &tallies[i]
+		if e.Account == nil || e.Account.ID != t.accountID {
+			continue
+		}
+		for j := range t.units {
+			b.addTo(e, t, &t.units[j])
+		}
+		e.dirty = true
+	}
+}
+
+func (b *Books) addTo(e *Edit, t *tally, u *units) {
+	a := e.Account
+	if _, end := a.last(); u.at >= end {
+		a.advance(u.at, e.tiers) // the clock has stepped back since
+	}
+	sold := u.metered && b.sold[u.name]
+
+	// Counters follow the cycle in which units were used, even if they are late.
+	cycle := u.cycle
+	if billed := sold && !t.test; billed || len(a.Cycles) > 0 {
+		c, late := a.cycleFor(u, e.Now.Unix())
+		if !late {
+			cycle = c.Number
+		}
+		switch {
+		case billed:
+			c.bill(u.name, t.keyID, u.n, u.at, late)
+		case u.name == "" && !t.test:
+			c.Requests = max(0, add(c.Requests, u.n))
+		}
+	}
+
+	at := windowsAt(u.at, cycle)
+	e.counters.add(counterID{name: u.name, test: t.test}, at, u.n)
+	e.counters.add(counterID{keyID: t.keyID, name: u.name, test: t.test}, at, u.n)
+	if sold {
+		e.counters.add(counterID{name: u.name, test: t.test, allowance: true}, at, u.n)
+	}
+}

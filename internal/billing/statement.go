@@ -1,0 +1,211 @@
+package billing
+
+import (
+	"encoding/json"
+	"fmt"
+	"maps"
+	"math"
+	"strings"
+
+	"github.com/apikey/apikey/store"
+)
+
+const (
+	// Unlimited is an amount that is never used up. Sums stop there.
+	Unlimited int64 = math.MaxInt64
+
+	// MaxAmount is the largest other amount that a caller may give.
+	MaxAmount int64 = 1e15
+)
+
+// add returns a + b, or Unlimited if that is too large.
+func add(a, b int64) int64 {
+	if b > 0 && a > Unlimited-b {
+		return Unlimited
+	}
+	return a + b
+}
+
+// Period names a cycle.
+type Period struct {
+	// Number rises by one with each of an account's cycles. Times cannot tell
+	// cycles apart, since one can end in the second in which it began.
+	Number int64 `json:"number"`
+
+	From int64  `json:"from"`
+	To   int64  `json:"to"`
+	Tier string `json:"tier"` // the last that the account had in it
+
+	// AfterClosing marks a cycle of no length, which only carries units that
+	// arrived after a closed account's last statement was final.
+	AfterClosing bool `json:"afterClosing,omitempty"`
+}
+
+// Totals are the facts about one meter in one cycle.
+type Totals struct {
+	Allowance   int64 `json:"allowance,omitempty"`   // the highest Included so far
+	CreditAdded int64 `json:"creditAdded,omitempty"` // less what was taken back
+	Used        int64 `json:"used,omitempty"`
+	Late        int64 `json:"late,omitempty"` // the part of Used from cycles that were final
+
+	// Keys and Days each divide Used. A day counts from the Unix epoch.
+	Keys map[string]int64 `json:"keys,omitempty"`
+	Days map[int64]int64  `json:"days,omitempty"`
+}
+
+// Line is one meter's totals with the split that follows from them.
+type Line struct {
+	Totals
+	CreditCarried int64 `json:"creditCarried,omitempty"`
+	Included      int64 `json:"included,omitempty"`
+	FromCredit    int64 `json:"fromCredit,omitempty"`
+	Overage       int64 `json:"overage,omitempty"`
+	CreditLeft    int64 `json:"creditLeft,omitempty"`
+}
+
+// split divides a cycle's use among its allowance, its credit and overage.
+func split(totals Totals, carried int64) Line {
+	line := Line{Totals: totals, CreditCarried: carried}
+	line.Included = min(line.Used, line.Allowance)
+	line.FromCredit = min(line.Used-line.Included, line.credit())
+	line.Overage = line.Used - line.Included - line.FromCredit
+	line.CreditLeft = line.credit() - line.FromCredit
+	return line
+}
+
+// credit is what the cycle has to draw on. The sum is negative if credit was
+// taken back and the previous cycle then turned out to have used it.
+func (l Line) credit() int64 { return max(0, add(l.CreditCarried, l.CreditAdded)) }
+
+// Statement is a cycle with its split. A final one is stored in this form, so
+// that no later change to the arithmetic can change it.
+type Statement struct {
+	Version int `json:"v"`
+	Period
+	Requests int64           `json:"requests,omitempty"`
+	Meters   map[string]Line `json:"meters,omitempty"`
+
+	ID     string `json:"-"`
+	UserID string `json:"-"`
+	Seq    int64  `json:"-"` // the store's; zero unless the statement is final
+}
+
+// Statements returns one statement for each cycle that is not final, oldest first.
+func (a *Account) Statements() []Statement {
+	statements := make([]Statement, len(a.Cycles))
+	carried := a.Final.CreditLeft
+	for i := range a.Cycles {
+		statements[i] = a.statementOf(&a.Cycles[i], carried)
+		carried = statements[i].creditLeft()
+	}
+	return statements
+}
+
+func (a *Account) statementOf(c *Cycle, carried map[string]int64) Statement {
+	st := Statement{
+		Version:  version,
+		Period:   c.Period,
+		Requests: c.Requests,
+		Meters:   make(map[string]Line, len(c.Meters)),
+		ID:       fmt.Sprintf("stm_%s_%d", strings.TrimPrefix(a.ID, accountIDPrefix), c.Number),
+		UserID:   a.UserID,
+	}
+	for meter, credit := range carried {
+		st.Meters[meter] = split(Totals{}, credit)
+	}
+	for meter, totals := range c.Meters {
+		st.Meters[meter] = split(*totals, carried[meter])
+	}
+	return st
+}
+
+// creditLeft returns what the statement carries on to the next, without zeros.
+func (st *Statement) creditLeft() map[string]int64 {
+	return st.amounts(func(l Line) int64 { return l.CreditLeft })
+}
+
+func (st *Statement) amounts(of func(Line) int64) map[string]int64 {
+	var amounts map[string]int64
+	for meter, line := range st.Meters {
+		if n := of(line); n > 0 {
+			amounts = put(amounts, meter, n)
+		}
+	}
+	return amounts
+}
+
+// Allowances returns the cycle's allowances by meter, without zeros.
+func (st *Statement) Allowances() map[string]int64 {
+	return st.amounts(func(l Line) int64 { return l.Allowance })
+}
+
+// MaxShare is the highest share, which also stands for any use of nothing.
+const MaxShare = 1000
+
+// Share is the highest share that a meter has used of its allowance and credit.
+func (st *Statement) Share() float64 {
+	var share float64
+	for _, line := range st.Meters {
+		if line.Used > 0 {
+			paidFor := add(line.Allowance, line.credit())
+			share = max(share, float64(line.Used)/float64(paidFor))
+		}
+	}
+	return min(share, MaxShare)
+}
+
+// Fullness is a share in the form that a store sorts by.
+func Fullness(share float64) int64 { return int64(math.Round(share * 1e9)) }
+
+// CreditLeft returns the account's credit by meter, given all units stored so far.
+func (a *Account) CreditLeft() map[string]int64 {
+	left := maps.Clone(a.Final.CreditLeft)
+	if statements := a.Statements(); len(statements) > 0 {
+		left = statements[len(statements)-1].creditLeft()
+	}
+	for meter, added := range a.CreditWhileClosed {
+		left = put(left, meter, max(0, add(left[meter], added)))
+	}
+	return left
+}
+
+// put sets an element of a map that may be nil, and returns the map.
+func put[K comparable, V any](m map[K]V, key K, value V) map[K]V {
+	if m == nil {
+		m = make(map[K]V)
+	}
+	m[key] = value
+	return m
+}
+
+func (st *Statement) encode() store.Statement {
+	return store.Statement{ID: st.ID, UserID: st.UserID, Number: st.Number, From: Time(st.From), Data: marshal(st)}
+}
+
+// decodeStatement unpacks a final statement.
+func decodeStatement(stored *store.Statement) (*Statement, error) {
+	st := &Statement{ID: stored.ID, UserID: stored.UserID, Seq: stored.Seq}
+	if err := unmarshal(stored.Data, st, &st.Version); err != nil {
+		return nil, fmt.Errorf("statement %s: %w", stored.ID, err)
+	}
+	return st, nil
+}
+
+// version is the format of every record that this package stores.
+const version = 1
+
+func marshal(record any) []byte {
+	data, _ := json.Marshal(record) // Its types always encode, and its times were checked.
+	return data
+}
+
+// unmarshal fills record, of which format is the version field.
+func unmarshal(data []byte, record any, format *int) error {
+	if err := json.Unmarshal(data, record); err != nil {
+		return fmt.Errorf("the record is corrupt: %w", err)
+	}
+	if *format != version {
+		return fmt.Errorf("the record has format %d, which this version does not know; upgrade the program", *format)
+	}
+	return nil
+}

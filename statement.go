@@ -1,0 +1,330 @@
+package apikey
+
+import (
+	"cmp"
+	"context"
+	"encoding/csv"
+	"errors"
+	"io"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/apikey/apikey/internal/billing"
+	"github.com/apikey/apikey/store"
+)
+
+// Statement is what an account's live keys used in one cycle. Until it is final
+// it is current to the last flush; after that it never changes.
+type Statement struct {
+	// ID stays the same when the statement becomes final, and suits a payment
+	// system as an idempotency key. It is empty for a cycle that has not begun.
+	ID     string `json:"id"`
+	UserID string `json:"userId"`
+	Tier   string `json:"tier"` // the last that the account had in the cycle
+
+	// From is included and To is not.
+	From time.Time `json:"from"`
+	To   time.Time `json:"to"`
+
+	Final bool `json:"final"`
+
+	// AfterClosing marks a statement of no length, for units that arrived after
+	// the last statement of a closed account was final. It has as its allowance
+	// what that statement left unused.
+	AfterClosing bool `json:"afterClosing,omitempty"`
+
+	// Requests counts the admitted requests, each by its cost. It is not billed.
+	Requests int64 `json:"requests"`
+
+	// Share is the highest share that any meter has used of its allowance and
+	// credit together. Above 1 there is overage. It stops at 1,000.
+	Share float64 `json:"share"`
+
+	// Meters has each meter of which the account had an allowance, credit or use.
+	Meters map[string]StatementLine `json:"meters"`
+}
+
+// StatementLine is one meter's part of a statement. The split follows from the
+// cycle's totals, and not from the order of events:
+//
+//	Included   = min(Used, Allowance)
+//	FromCredit = min(Used - Included, CreditCarried + CreditAdded)
+//	Overage    = Used - Included - FromCredit
+type StatementLine struct {
+	Used       int64 `json:"used"`
+	Included   int64 `json:"included"`
+	FromCredit int64 `json:"fromCredit"`
+	Overage    int64 `json:"overage"`
+	CreditLeft int64 `json:"creditLeft"`
+
+	// Allowance is the highest Included that the account had during the cycle.
+	Allowance int64 `json:"allowance"`
+
+	// CreditCarried is the previous statement's CreditLeft, and can fall until
+	// that is final. CreditAdded is less what was taken back.
+	CreditCarried int64 `json:"creditCarried"`
+	CreditAdded   int64 `json:"creditAdded"`
+
+	// Late is the part of Used that belongs to earlier cycles, and reached the
+	// store after their statements were final.
+	Late int64 `json:"late"`
+
+	// Keys divides Used by key, the largest part first. A key may since have been
+	// deleted.
+	Keys []KeyPart `json:"keys"`
+
+	// Days divides Used by the days of UTC that had any, in order. Late units
+	// count on the cycle's first day.
+	Days []DayPart `json:"days"`
+}
+
+// KeyPart is one key's part in a meter's use.
+type KeyPart struct {
+	KeyID string `json:"keyId"`
+	Units int64  `json:"units"`
+}
+
+// DayPart is one day's part in a meter's use.
+type DayPart struct {
+	Day   time.Time `json:"day"` // midnight in UTC
+	Units int64     `json:"units"`
+}
+
+// ErrNoStatement reports that an account has no such statement.
+var ErrNoStatement = errors.New("apikey: no such statement")
+
+// Statement returns the statement of the cycle that holds at, or now if at is
+// zero. It gives ErrNoAccount if the user has none, and ErrNoStatement for a time
+// before the account's first cycle or while it was closed.
+func (s *Service) Statement(ctx context.Context, userID string, at time.Time) (*Statement, error) {
+	now := s.Now()
+	if at.IsZero() {
+		at = now
+	}
+	if at.UTC().Year() > maxYear {
+		return nil, invalid("at", "is too far away")
+	}
+	a, err := s.readAccount(ctx, userID, now)
+	if err != nil {
+		return nil, err
+	}
+	st, err := s.books.StatementAt(ctx, a, at)
+	if err != nil {
+		return nil, failed("read the statement", err)
+	}
+	if st == nil {
+		return nil, ErrNoStatement
+	}
+	return statementOf(st), nil
+}
+
+// GetStatement returns an account's statement by its ID, final or not. Another
+// user's statement gives ErrNoStatement.
+func (s *Service) GetStatement(ctx context.Context, userID, id string) (*Statement, error) {
+	a, err := s.readAccount(ctx, userID, s.Now())
+	if err != nil {
+		return nil, err
+	}
+	if !isName(id) {
+		return nil, ErrNoStatement
+	}
+	for _, st := range a.Statements() {
+		if st.ID == id {
+			return statementOf(&st), nil
+		}
+	}
+	found, err := s.readStatements(ctx, store.StatementFilter{UserID: userID, ID: id})
+	if err != nil {
+		return nil, err
+	}
+	if len(found) == 0 {
+		return nil, ErrNoStatement
+	}
+	return statementOf(&found[0]), nil
+}
+
+// StatementQuery selects a page of statements.
+type StatementQuery struct {
+	Cursor string
+	Limit  int // default 50, at most 1,000
+}
+
+// ListStatements returns a page of one account's statements, final or not, from
+// the open cycle's back.
+func (s *Service) ListStatements(ctx context.Context, userID string, q StatementQuery) (*Page[Statement], error) {
+	var m fieldErrors
+	var before int64
+	limit := m.pageLimit(q.Limit)
+	m.readCursor(q.Cursor, &before)
+	if err := m.err(); err != nil {
+		return nil, err
+	}
+	a, err := s.readAccount(ctx, userID, s.Now())
+	if err != nil {
+		return nil, err
+	}
+	found, err := s.books.StatementsOf(ctx, a, before, limit+1)
+	if err != nil {
+		return nil, failed("read statements", err)
+	}
+	return paginate(found, limit,
+		func(st *billing.Statement) (*Statement, error) { return statementOf(st), nil },
+		func(st *billing.Statement) string { return cursor(st.Number) })
+}
+
+// StatementBatch is one reading of the final statements of all accounts.
+type StatementBatch struct {
+	Statements []Statement `json:"statements"`
+
+	// Cursor is the query's Cursor for the statements after these, now or at any
+	// later time. Store it once these have been handled.
+	Cursor string `json:"cursor"`
+
+	// More says that further statements are final already.
+	More bool `json:"more"`
+}
+
+// FinalStatements is for a billing job. It returns the statements of all accounts
+// in the order in which they became final, from the first if the cursor is empty.
+// Following the cursor gives each statement once.
+func (s *Service) FinalStatements(ctx context.Context, q StatementQuery) (*StatementBatch, error) {
+	var m fieldErrors
+	limit := m.pageLimit(q.Limit)
+	filter := store.StatementFilter{Rising: true, Limit: limit + 1}
+	m.readCursor(q.Cursor, &filter.After)
+	if err := m.err(); err != nil {
+		return nil, err
+	}
+	found, err := s.readStatements(ctx, filter)
+	if err != nil {
+		return nil, err
+	}
+	batch := &StatementBatch{Statements: []Statement{}, Cursor: q.Cursor, More: len(found) > limit}
+	for i := range found[:min(len(found), limit)] {
+		batch.Statements = append(batch.Statements, *statementOf(&found[i]))
+		batch.Cursor = cursor(found[i].Seq)
+	}
+	return batch, nil
+}
+
+func (s *Service) readStatements(ctx context.Context, filter store.StatementFilter) ([]billing.Statement, error) {
+	if err := s.needBooks(); err != nil {
+		return nil, err
+	}
+	found, err := s.books.FinalStatements(ctx, filter)
+	return found, failed("read statements", err)
+}
+
+func statementOf(st *billing.Statement) *Statement {
+	statement := &Statement{
+		ID:           st.ID,
+		UserID:       st.UserID,
+		Tier:         st.Tier,
+		From:         billing.Time(st.From),
+		To:           billing.Time(st.To),
+		Final:        st.Seq != 0,
+		AfterClosing: st.AfterClosing,
+		Requests:     st.Requests,
+		Share:        st.Share(),
+		Meters:       make(map[string]StatementLine, len(st.Meters)),
+	}
+	for meter, line := range st.Meters {
+		statement.Meters[meter] = statementLineOf(line)
+	}
+	return statement
+}
+
+func statementLineOf(l billing.Line) StatementLine {
+	line := StatementLine{
+		Used: l.Used, Included: l.Included, FromCredit: l.FromCredit, Overage: l.Overage, CreditLeft: l.CreditLeft,
+		Allowance: l.Allowance, CreditCarried: l.CreditCarried, CreditAdded: l.CreditAdded, Late: l.Late,
+		Keys: make([]KeyPart, 0, len(l.Keys)),
+		Days: make([]DayPart, 0, len(l.Days)),
+	}
+	for keyID, units := range l.Keys {
+		line.Keys = append(line.Keys, KeyPart{KeyID: keyID, Units: units})
+	}
+	slices.SortFunc(line.Keys, func(a, b KeyPart) int {
+		return cmp.Or(cmp.Compare(b.Units, a.Units), strings.Compare(a.KeyID, b.KeyID))
+	})
+	for _, number := range slices.Sorted(maps.Keys(l.Days)) {
+		midnight := billing.Time(number * int64(day/time.Second))
+		line.Days = append(line.Days, DayPart{Day: midnight, Units: l.Days[number]})
+	}
+	return line
+}
+
+// StatementExport selects the final statements to export. Fields left empty do
+// not filter.
+type StatementExport struct {
+	UserID string
+
+	// From and To bound the end of the cycle. From is included and To is not.
+	From, To time.Time
+}
+
+// ExportStatements writes final statements as [Statement.WriteCSV] does, under one
+// header, in the order in which they became final. It holds only a few at a time.
+// After an error, what was written is incomplete.
+func (s *Service) ExportStatements(ctx context.Context, w io.Writer, q StatementExport) error {
+	var m fieldErrors
+	filter := store.StatementFilter{UserID: m.filterText("UserID", q.UserID), Rising: true, Limit: maxPageLimit}
+	m.checkRange(q.From, q.To)
+	if err := m.err(); err != nil {
+		return err
+	}
+	table := csv.NewWriter(w)
+	rows := [][]string{statementHeader}
+	for {
+		found, err := s.readStatements(ctx, filter)
+		if err != nil {
+			return err
+		}
+		for i := range found {
+			st := statementOf(&found[i])
+			beforeEnd := q.To.IsZero() || st.To.Before(q.To)
+			if !st.To.Before(q.From) && beforeEnd {
+				rows = append(rows, st.rows()...)
+			}
+			filter.After = found[i].Seq
+		}
+		if err := table.WriteAll(rows); err != nil || len(found) < filter.Limit {
+			return failed("write the export", err)
+		}
+		rows = rows[:0]
+	}
+}
+
+// WriteCSV writes a header and one row for each meter, by name. A text that a
+// spreadsheet would take for a formula gets an apostrophe in front.
+func (st *Statement) WriteCSV(w io.Writer) error {
+	rows := append([][]string{statementHeader}, st.rows()...)
+	return failed("write the statement", csv.NewWriter(w).WriteAll(rows))
+}
+
+var statementHeader = []string{
+	"statement_id", "user_id", "tier", "from", "to", "final", "meter",
+	"used", "included", "from_credit", "overage", "late", "allowance", "credit_carried", "credit_added", "credit_left",
+}
+
+func (st *Statement) rows() [][]string {
+	var rows [][]string
+	for _, meter := range slices.Sorted(maps.Keys(st.Meters)) {
+		l := st.Meters[meter]
+		row := []string{
+			st.ID, asText(st.UserID), asText(st.Tier), st.From.Format(time.RFC3339), st.To.Format(time.RFC3339),
+			strconv.FormatBool(st.Final), asText(meter),
+		}
+		for _, n := range []int64{l.Used, l.Included, l.FromCredit, l.Overage, l.Late, l.Allowance, l.CreditCarried, l.CreditAdded, l.CreditLeft} {
+			row = append(row, strconv.FormatInt(n, 10))
+		}
+		if l.Allowance == Unlimited {
+			row[slices.Index(statementHeader, "allowance")] = "unlimited"
+		}
+		rows = append(rows, row)
+	}
+	return rows
+}
