@@ -25,6 +25,7 @@ import (
 
 	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/billing"
+	"github.com/apikey/apikey/internal/checkup"
 	"github.com/apikey/apikey/internal/delivery"
 	"github.com/apikey/apikey/internal/detect"
 	"github.com/apikey/apikey/internal/flush"
@@ -83,6 +84,8 @@ type Service struct {
 
 	observers   observe.List[Observation]
 	storeFaults atomic.Int64
+	storeSetUp  *checkup.Watcher
+	cacheSetUp  *checkup.Watcher
 	logSparsely rate.Sometimes
 
 	eventTurn     chan struct{} // held while events are written; guards invalidLogged
@@ -120,6 +123,8 @@ func New(ctx context.Context, cfg Config) (*Service, error) {
 		inFlight:    inflight.New[handle](),
 		streams:     streams.NewWatcher(),
 	}
+	s.storeSetUp = checkup.New(cfg.Store, cfg.Logger)
+	s.cacheSetUp = checkup.New(cfg.Cache, cfg.Logger)
 	s.alerts = s.newSender()
 	s.ledger = s.newLedger()
 	s.flusher = s.newFlusher()
@@ -137,6 +142,10 @@ func New(ctx context.Context, cfg Config) (*Service, error) {
 	ctx, s.stop = context.WithCancel(context.Background())
 	s.work.Go(func() { s.streams.Run(ctx) })
 	s.work.Go(func() { s.flusher.Run(ctx) })
+	if !cfg.Disable.Examination {
+		s.work.Go(func() { s.storeSetUp.Run(ctx) })
+		s.work.Go(func() { s.cacheSetUp.Run(ctx) })
+	}
 	if !cfg.Disable.Maintenance {
 		s.work.Go(func() { s.maintainLoop(ctx) })
 	}

@@ -101,6 +101,7 @@ type Switches struct {
 	RequestLog  bool // single records of requests
 	Throttle    bool // the limit on unknown keys from one address
 	Maintenance bool // running Maintain in the background
+	Examination bool // checking once a minute how the store and the cache are set up
 }
 
 const (

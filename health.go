@@ -6,12 +6,14 @@ import (
 	"time"
 
 	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/doctor"
 )
 
 // Health is the state of one node. Its counts start at zero with the Service.
 type Health struct {
-	// Degraded says what is wrong. It is empty if all is well. The messages may
-	// hold a back end's error text, so they are for operators only.
+	// Degraded says what is failing, and which settings of a server put a
+	// guarantee at risk. It is empty if all is well. The messages may hold a back
+	// end's error text, so they are for operators only.
 	Degraded []Degradation `json:"degraded"`
 
 	// FeedAge is how long ago this node last learnt of all changes to keys.
@@ -60,31 +62,50 @@ func (h Health) OK() bool { return len(h.Degraded) == 0 }
 // Health returns what this node has last seen of its back ends. It asks no
 // server, and so never waits.
 func (s *Service) Health() Health {
-	table, usage := s.table.Stats(), s.ledger.Stats()
+	table := s.table.Stats()
+	usage := s.ledger.Stats()
 	h := Health{
-		Degraded: []Degradation{}, FeedAge: table.FeedAge, KeysInMemory: table.Size, InFlight: s.inFlight.Sum(),
-		UnwrittenRequests: usage.Requests, UnwrittenRefusals: usage.Refusals, ShedDetail: usage.ShedDetail,
-		StoreFaults: s.storeFaults.Load(),
+		Degraded:          []Degradation{}, // so that JSON has a list
+		FeedAge:           table.FeedAge,
+		KeysInMemory:      table.Size,
+		InFlight:          s.inFlight.Sum(),
+		UnwrittenRequests: usage.Requests,
+		UnwrittenRefusals: usage.Refusals,
+		ShedDetail:        usage.ShedDetail,
+		StoreFaults:       s.storeFaults.Load(),
 	}
 	if !s.cfg.Disable.RequestLog {
 		h.ShedLogRecords = usage.ShedLog
 	}
-	note := func(part Part, err error) {
-		if err != nil {
-			h.Degraded = append(h.Degraded, Degradation{part, err.Error()})
-		}
-	}
 	if s.closing.Load() {
-		note(PartService, ErrClosed)
+		h.noteFault(PartService, ErrClosed)
 	}
-	note(PartStore, table.FeedErr)
-	note(PartUsage, s.flusher.Err())
+	h.noteFault(PartStore, table.FeedErr)
+	h.noteFault(PartUsage, s.flusher.Err())
 	if reporter, ok := s.cfg.Cache.(cache.Reporter); ok {
 		report := reporter.Report()
-		h.CacheFaults, h.Fallbacks = report.Faults, report.Fallbacks
-		note(PartCache, report.Err)
+		h.CacheFaults = report.Faults
+		h.Fallbacks = report.Fallbacks
+		h.noteFault(PartCache, report.Err)
 	}
+	h.noteRisks(PartStore, s.storeSetUp.Findings())
+	h.noteRisks(PartCache, s.cacheSetUp.Findings())
 	return h
+}
+
+func (h *Health) noteFault(part Part, err error) {
+	if err != nil {
+		h.Degraded = append(h.Degraded, Degradation{part, err.Error()})
+	}
+}
+
+// noteRisks leaves out mere advice, which is only logged.
+func (h *Health) noteRisks(part Part, findings []doctor.Finding) {
+	for _, f := range findings {
+		if f.AtRisk {
+			h.Degraded = append(h.Degraded, Degradation{part, f.Code + ": " + f.Problem + " " + f.Remedy})
+		}
+	}
 }
 
 // countFault counts the outcome of a store call, and returns it.

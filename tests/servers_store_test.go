@@ -3,12 +3,14 @@ package tests
 import (
 	"context"
 	"database/sql"
+	"strings"
 	"sync"
 	"testing"
 	"time"
 
 	"github.com/apikey/apikey"
 	"github.com/apikey/apikey/cache/memory"
+	"github.com/apikey/apikey/doctor"
 	"github.com/apikey/apikey/internal/testserver"
 	"github.com/apikey/apikey/store/postgres"
 )
@@ -102,4 +104,36 @@ func TestADatabaseThatLacksCharactersStoresAllUsage(t *testing.T) {
 	wantFields(t, errOf(n.CreateKey(t.Context(), "user-1", named)), "Name")
 	wantFields(t, errOf(n.CreateKey(t.Context(), "Женя", keyRequest())), "UserID")
 	wantFields(t, errOf(n.UpdateKey(t.Context(), key.ID, apikey.UpdateRequest{Name: &named.Name})), "Name")
+}
+
+// examinedStore has the findings that it is given.
+type examinedStore struct {
+	apikey.Store
+	findings chan []doctor.Finding
+}
+
+func (s examinedStore) Examine(ctx context.Context) ([]doctor.Finding, error) {
+	select {
+	case findings := <-s.findings:
+		return findings, nil
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}
+
+func TestHealthShowsWhatIsAtRiskAndNeverWaits(t *testing.T) {
+	t.Parallel()
+	store := examinedStore{openSQLite(t, ":memory:"), make(chan []doctor.Finding)}
+	n := newNode(t, withStore(store))
+	equal(t, "OK during the examination", n.Health().OK(), true)
+
+	store.findings <- []doctor.Finding{
+		{Code: "advice", Problem: "Slow."},
+		{Code: "risk", AtRisk: true, Problem: "Lossy.", Remedy: "Mend it."},
+	}
+	eventually(t, "the risk to show", func() bool { return !n.Health().OK() })
+	degraded := n.Health().Degraded
+	if len(degraded) != 1 || degraded[0].Part != apikey.PartStore || !strings.Contains(degraded[0].Message, "Lossy. Mend it.") {
+		t.Errorf("got %+v, want only the risk, with its remedy", degraded)
+	}
 }

@@ -64,6 +64,7 @@ func (b *Backend) open(ctx context.Context, opts Options) error {
 	}
 	cfg.Clock = opts.Clock
 	cfg.Logger = opts.Logger
+	cfg.Disable.Examination = true // That is for the command doctor, and not a warning from every other.
 	cfg.Disable.Maintenance = true // It would delete by the default retention, not the application's.
 	cfg.Cache, err = b.openCache(ctx, opts)
 	if err != nil {
