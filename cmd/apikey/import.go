@@ -6,7 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"strconv"
+	"slices"
 	"strings"
 	"time"
 
@@ -19,10 +19,13 @@ import (
 	"github.com/apikey/apikey/cmd/apikey/internal/keyfile"
 )
 
-const importHelp = `Import keys that were issued elsewhere, from CSV or JSON Lines; "-" is standard
+const importHelp = `Import keys that were issued elsewhere, from CSV or JSON; "-" is standard
 input. A bad row is reported and does not stop the others, and importing a file
 again changes nothing. The configuration, and the application's own, must say how
 the secrets begin, in "importedPrefixes".
+
+The exports of Laravel Sanctum, Kong key-auth, Django REST framework and Unkey are
+recognised by their columns, and so is a JSON list inside an object.
 
 The fields, in any order and letter case, with or without spaces and underscores:
 
@@ -36,6 +39,7 @@ The fields, in any order and letter case, with or without spaces and underscores
 
 Any other column must be renamed with --column, or left out with --ignore-column.`
 
+// importFlags holds how to read the file, and what to give rows that leave it out.
 type importFlags struct {
 	file               keyfile.Options
 	tier, environment  string
@@ -77,35 +81,40 @@ func (a *app) importCommand() *cobra.Command {
 	return cmd
 }
 
-// importReport is the outcome of an import.
-type importReport struct {
-	DryRun   bool         `json:"dryRun"`
-	Imported int          `json:"imported"`
-	Existed  int          `json:"existed"`
-	Inactive int          `json:"inactive"`
-	Refused  int          `json:"refused"`
-	Rows     []rowOutcome `json:"rows"`
-}
-
-type rowOutcome struct {
-	Line   int    `json:"line"`
-	Result string `json:"result"` // the name of the count that has it
-	KeyID  string `json:"keyId,omitempty"`
-	Error  string `json:"error,omitempty"`
-}
-
 func (a *app) importFile(ctx context.Context, path string, f *importFlags) error {
 	if err := a.loadSettings(); err != nil {
 		return err
 	}
 	if len(a.settings.ImportedPrefixes) == 0 {
 		return failure(exitInvalid, `say how the secrets begin, as in {"importedPrefixes": ["old_sk_"]}, in a file named by --config; `+
-			"the application's Config.ImportedPrefixes must say the same")
+			`[""] stands for any beginning, and the application's Config.ImportedPrefixes must say the same`)
 	}
-	rows, err := interruptibly(ctx, func() ([]keyfile.Row, error) { return a.readRows(path, f.file) })
+	f.file.Prefixes = a.settings.ImportedPrefixes
+	f.file.Now = time.Now()
+	if a.clock != nil {
+		f.file.Now = a.clock.Now()
+	}
+
+	in, name := a.stdin, "standard input"
+	if path != "-" {
+		opened, err := os.Open(path)
+		if err != nil {
+			return &exitError{exitInvalid, err}
+		}
+		defer func() { _ = opened.Close() }()
+		in, name = opened, path
+	}
+	file, err := interruptibly(ctx, func() (*keyfile.File, error) { return keyfile.Open(in, f.file) })
+	if err == nil && file.Len == 0 {
+		err = errors.New("there are no rows")
+	}
 	if err != nil {
-		return &exitError{exitInvalid, err}
+		return failure(exitInvalid, "%s: %w", name, err)
 	}
+	for _, warning := range file.Warnings {
+		a.warn(warning)
+	}
+
 	opts := backend.Options{Schema: backend.CreateFile}
 	if f.dryRun {
 		opts.Schema = backend.PretendFile
@@ -114,126 +123,120 @@ func (a *app) importFile(ctx context.Context, path string, f *importFlags) error
 	if err != nil {
 		return err
 	}
-
-	req, tiers := apikey.ImportRequest{DryRun: f.dryRun}, svc.Tiers()
-	for _, row := range rows {
-		if row.Err == nil && !row.Inactive {
-			req.Rows = append(req.Rows, f.complete(row.Key, tiers))
-		}
-	}
-	progress := display.NewProgress(a.stderr, time.Now)
-	req.Progress = func(done int) {
-		progress.Report(fmt.Sprintf("%s of %s done", count(done), plural(len(req.Rows), "row")))
-	}
-	results, err := svc.ImportKeys(ctx, req)
-	progress.Done()
+	importer, err := svc.NewImporter(apikey.ImportOptions{DryRun: f.dryRun})
 	if err != nil {
-		return fmt.Errorf("%w\nIt stopped after %s of %s. It is safe to import the file again", err, count(len(results)), plural(len(req.Rows), "row"))
+		return err
 	}
-	return a.showImport(reportOn(rows, results, f.dryRun))
+	run := &importRun{
+		importer: importer,
+		flags:    f,
+		tiers:    svc.Tiers(),
+		report:   newImportReport(file, f.dryRun, a.json),
+		progress: display.NewProgress(a.stderr, time.Now),
+	}
+	if err := run.importAll(ctx, file); err != nil {
+		return fmt.Errorf("%w\nIt stopped after %s of %s. It is safe to import the file again", err, count(run.report.done()), plural(file.Len, "row"))
+	}
+	return a.showImport(run.report)
 }
 
-func (a *app) readRows(path string, opts keyfile.Options) ([]keyfile.Row, error) {
-	in, name := a.stdin, "standard input"
-	if path != "-" {
-		file, err := os.Open(path)
+// importRun carries a file's rows to the service, a part at a time.
+type importRun struct {
+	importer *apikey.Importer
+	flags    *importFlags
+	tiers    []apikey.Tier
+	report   *importReport
+	progress *display.Progress
+}
+
+// rowsAtOnce is how many rows are in memory.
+const rowsAtOnce = 250
+
+func (r *importRun) importAll(ctx context.Context, file *keyfile.File) error {
+	defer r.progress.Done()
+	var part []keyfile.Row
+	for row, err := range file.Rows() {
 		if err != nil {
-			return nil, err
+			return err
 		}
-		defer func() { _ = file.Close() }()
-		in, name = file, path
+		part = append(part, row)
+		if len(part) < rowsAtOnce {
+			continue
+		}
+		if err := r.importPart(ctx, part); err != nil {
+			return err
+		}
+		part = part[:0]
+		r.progress.Report(fmt.Sprintf("%s of %s done", count(r.report.done()), plural(file.Len, "row")))
 	}
-	rows, err := keyfile.Read(in, opts)
-	if err == nil && len(rows) == 0 {
-		err = errors.New("there are no rows")
-	}
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", name, err)
-	}
-	return rows, nil
+	return r.importPart(ctx, part)
 }
 
-// complete fills in what a row leaves out.
-func (f *importFlags) complete(row apikey.ImportRow, tiers []apikey.Tier) apikey.ImportRow {
-	row.Name = cmp.Or(row.Name, "Imported key")
-	row.Environment = cmp.Or(row.Environment, apikey.Environment(f.environment))
-	if len(row.Permissions)+len(row.Roles) == 0 {
-		row.Permissions, row.Roles = convert[apikey.Permission](f.permissions), convert[string](f.roles)
+func (r *importRun) importPart(ctx context.Context, rows []keyfile.Row) error {
+	if err := ctx.Err(); err != nil { // A part with no good row never reaches the store.
+		return err
 	}
-	row.Tier = cmp.Or(row.Tier, f.tier)
-	var alike []string
-	for _, t := range tiers {
-		if strings.EqualFold(t.Name, row.Tier) {
-			alike = append(alike, t.Name)
+	wanted := func(row keyfile.Row) bool { return row.Err == nil && !row.Inactive }
+	var keys []apikey.ImportRow
+	for _, row := range rows {
+		if wanted(row) {
+			keys = append(keys, r.complete(row.Key))
 		}
 	}
-	if len(alike) == 1 {
-		row.Tier = alike[0]
+	results, err := r.importer.Import(ctx, keys)
+	if err != nil {
+		return err
+	}
+	for _, row := range rows {
+		result := apikey.ImportResult{Err: row.Err}
+		if wanted(row) {
+			result, results = results[0], results[1:]
+		}
+		r.report.add(row, result)
+	}
+	return nil
+}
+
+// complete fills in what a row leaves out, and spells its tier and permissions
+// as the service does.
+func (r *importRun) complete(row apikey.ImportRow) apikey.ImportRow {
+	row.Name = cmp.Or(row.Name, "Imported key")
+	row.Environment = cmp.Or(row.Environment, apikey.Environment(r.flags.environment))
+	if len(row.Permissions)+len(row.Roles) == 0 {
+		row.Permissions = convert[apikey.Permission](r.flags.permissions)
+		row.Roles = slices.Clone(r.flags.roles)
+	}
+
+	var names []string
+	for _, t := range r.tiers {
+		names = append(names, t.Name)
+	}
+	row.Tier = spelling(cmp.Or(row.Tier, r.flags.tier), names)
+	if i := slices.Index(names, row.Tier); i >= 0 {
+		allowed := r.tiers[i].Permissions
+		for j, p := range row.Permissions {
+			covered := slices.ContainsFunc(allowed, func(other apikey.Permission) bool { return other.Covers(p) })
+			if !covered {
+				row.Permissions[j] = spelling(p, allowed)
+			}
+		}
 	}
 	return row
 }
 
-// reportOn merges the rows with the results of those that reached the service.
-func reportOn(rows []keyfile.Row, results []apikey.ImportResult, dryRun bool) *importReport {
-	r := &importReport{DryRun: dryRun, Rows: make([]rowOutcome, len(rows))}
-	for i, row := range rows {
-		result := apikey.ImportResult{Err: row.Err}
-		if row.Err == nil && !row.Inactive {
-			result, results = results[0], results[1:]
-		}
-		out := rowOutcome{Line: row.Line, KeyID: result.KeyID}
-		switch {
-		case result.Err != nil:
-			out.Result, out.Error = "refused", rowFault(result.Err)
-			r.Refused++
-		case row.Inactive:
-			out.Result = "inactive"
-			r.Inactive++
-		case result.Existed:
-			out.Result = "existed"
-			r.Existed++
-		default:
-			out.Result = "imported"
-			r.Imported++
-		}
-		r.Rows[i] = out
+// spelling returns the one known word that typed is a way to write, or else typed.
+func spelling[S ~string](typed S, known []S) S {
+	if slices.Contains(known, typed) {
+		return typed
 	}
-	return r
-}
-
-func rowFault(err error) string {
-	invalid, ok := errors.AsType[*apikey.ValidationError](err)
-	if !ok {
-		return strings.TrimPrefix(err.Error(), "apikey: ")
-	}
-	columns := strings.NewReplacer("UserID", "userId", "SHA256", "sha256", "AllowedIPs", "allowedIps")
-	faults := make([]string, len(invalid.Fields))
-	for i, f := range invalid.Fields {
-		field, _, _ := strings.Cut(columns.Replace(f.Field), "[")
-		faults[i] = strings.ToLower(field[:1]) + field[1:] + ": " + keyfile.Redact(f.Message)
-	}
-	return strings.Join(faults, "; ")
-}
-
-const maxFaultsShown = 100
-
-func (a *app) showImport(r *importReport) error {
-	faults, shown := display.NewTable("LINE", "WHY IT IS REFUSED"), 0
-	for _, row := range r.Rows {
-		if row.Error != "" && shown < maxFaultsShown {
-			faults.Row(strconv.Itoa(row.Line), row.Error)
-			shown++
+	var alike []S
+	for _, word := range known {
+		if keyfile.Keyword(string(word)) == keyfile.Keyword(string(typed)) {
+			alike = append(alike, word)
 		}
 	}
-	if shown < r.Refused {
-		faults.Row("…", count(r.Refused-shown)+" more, which --json lists")
+	if len(alike) != 1 {
+		return typed
 	}
-	totals := display.NewTable(map[bool]string{false: "Imported", true: "Would import"}[r.DryRun], count(r.Imported))
-	totals.Row("Already there", count(r.Existed))
-	totals.Row("Inactive, skipped", count(r.Inactive))
-	totals.Row("Refused", count(r.Refused))
-	if err := show(a, r, faults, totals); err != nil || r.Refused == 0 {
-		return err
-	}
-	return failure(exitPartial, "refused %s of %s", count(r.Refused), plural(len(r.Rows), "row"))
+	return alike[0]
 }

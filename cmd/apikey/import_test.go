@@ -26,7 +26,7 @@ func TestImport(t *testing.T) {
 		file := s.write("keys.csv", strings.Join([]string{
 			"\uFEFFKeys in 2030;;;;;",
 			"Customer;API Key;Key Hash;Plan;Expires;Active",
-			"u1;" + plain + ";;Pro;31.12.2030;yes",
+			"u1;" + plain + ";;Pro;2030-12-31;yes",
 			"u2;" + off + ";;;;no",
 			"u3;old_5555555555555555;;;01.02.2031;yes",
 			";;;;;",
@@ -68,6 +68,54 @@ func TestADryRunCreatesNoFile(t *testing.T) {
 		has("Would import 100", "102 a user may hold at most 100 keys", "50 more")
 	s.stdin = "user,secret,ip_ranges\n"
 	s.exits(exitInvalid, "import", "-").has("standard input: line 1", "ip_ranges")
+	if _, err := os.Stat(s.env["APIKEY_DB"]); !os.IsNotExist(err) {
+		t.Errorf("the database exists, or %v", err)
+	}
+}
+
+// importing returns a shell that imports any secret, and the arguments to import a file.
+func importing(t *testing.T, content string) (*shell, []string) {
+	s := newShell(t)
+	s.configure(`{"importedPrefixes": [""]}`)
+	return s, []string{"import", s.write("keys", content), "--tier", "free", "--env", "live", "--permission", "search:read"}
+}
+
+func TestImportWarnsOfSecretsThatLookLikeHashes(t *testing.T) {
+	t.Parallel()
+	digest := strings.Repeat("ab", 32)
+	s, args := importing(t, "user,token\nu1,"+digest+"\n")
+	s.ok(args...).has("warning: 1 of 1 secrets look like SHA-256", "--column token=sha256", "Imported 1").lacks(digest)
+	s.verify(exitOK, digest)
+	s.ok(append(args, "--column", "token=sha256")...).lacks("look like")
+}
+
+func TestImportWarnsOfANextPage(t *testing.T) {
+	t.Parallel()
+	s, args := importing(t, `{"data": [{"key": "old_1111111111111111", "consumer": {"id": "c"}, "created_at": 1700000000, "ttl": null, "tags": null}], "next": "/key-auths?offset=x"}`)
+	report := decode[importReport](s.ok(append(args, "--json")...).has("warning: the file is one page"))
+	if report.Format != "Kong key-auth" || report.Imported != 1 || len(report.Warnings) != 1 {
+		t.Errorf("got %+v", report)
+	}
+}
+
+func TestImportReportsRepairs(t *testing.T) {
+	t.Parallel()
+	s, args := importing(t, "user,secret,name,created,plan,scope\nu1,old_1111111111111111,CI,45355,Ｐｒｏ.,Search:Advanced\n")
+	s.ok(args...).has("2 created: left out", `name: was too short, and is now "CI key"`, "Imported 1 Of those, repaired 1")
+	s.verify(exitOK, "old_1111111111111111").has("Name CI key", "Tier pro", "Permissions search:advanced")
+	s.ok(args...).has("Already there 1").lacks("REPAIRED")
+}
+
+func TestADryRunRemembersEarlierParts(t *testing.T) {
+	t.Parallel()
+	s, args := importing(t, manyKeys(300)+"u1,old_0000000000000000\n")
+	s.exits(exitPartial, append(args, "-n")...).has("Would import 100", "Already there 1", "Refused 200")
+}
+
+func TestAFaultOfTheWholeFileImportsNothing(t *testing.T) {
+	t.Parallel()
+	s, args := importing(t, manyKeys(300)+strings.Repeat(",", 2<<20))
+	s.exits(exitInvalid, args...).has("line 302 is longer than 1 MiB")
 	if _, err := os.Stat(s.env["APIKEY_DB"]); !os.IsNotExist(err) {
 		t.Errorf("the database exists, or %v", err)
 	}

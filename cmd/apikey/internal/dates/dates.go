@@ -26,6 +26,24 @@ var ErrOrder = errors.New("is ambiguous")
 
 var errForm = errors.New("is not a date; write it as 2030-01-31 or 2030-01-31T12:00:00Z")
 
+var dayAndMonth = regexp.MustCompile(`^(\d\d?)[-/. ]+(\d\d?)[-/. ]+\d{4}\b`)
+
+// OrderOf returns the only order in which s can be read, as 31/01/2030 has one,
+// and otherwise none.
+func OrderOf(s string) Order {
+	m := dayAndMonth.FindStringSubmatch(s)
+	if m == nil {
+		return ""
+	}
+	switch first, second := number(m[1]), number(m[2]); {
+	case first > 12 && second <= 12:
+		return DayFirst
+	case second > 12 && first <= 12:
+		return MonthFirst
+	}
+	return ""
+}
+
 // Reader holds what a date may leave unsaid.
 type Reader struct {
 	Order Order
@@ -99,8 +117,11 @@ func readUnix(s string) (time.Time, error) {
 }
 
 func readClock(hours, minutes, seconds, fraction, half string) (time.Duration, error) {
-	h, m, s := number(hours), number(minutes), number(seconds)
-	if h > 23 || m > 59 || s > 59 || half != "" && (h < 1 || h > 12) {
+	h := number(hours)
+	m := number(minutes)
+	s := number(seconds)
+	outsideHalf := half != "" && (h < 1 || h > 12)
+	if h > 23 || m > 59 || s > 59 || outsideHalf {
 		return 0, errors.New("has no such time of day")
 	}
 	switch half {
@@ -109,7 +130,8 @@ func readClock(hours, minutes, seconds, fraction, half string) (time.Duration, e
 	case "p":
 		h = h%12 + 12
 	}
-	return time.Duration(h*3600+m*60+s)*time.Second + time.Duration(number((fraction + "000000000")[:9])), nil
+	nanoseconds := number((fraction + "000000000")[:9])
+	return time.Duration(h*3600+m*60+s)*time.Second + time.Duration(nanoseconds), nil
 }
 
 // readDay returns midnight in UTC.
@@ -119,7 +141,7 @@ func (r Reader) readDay(s string) (time.Time, error) {
 		return time.Time{}, errForm
 	}
 	var n [3]int64
-	named := -1
+	named := -1 // which part is the name of a month
 	for i, part := range parts {
 		switch month := monthNamed(part); {
 		case month > 0 && named < 0 && i < 2:
@@ -130,7 +152,7 @@ func (r Reader) readDay(s string) (time.Time, error) {
 			return time.Time{}, errForm
 		}
 	}
-	if named != 0 && len(parts[0]) == 4 {
+	if yearFirst := named != 0 && len(parts[0]) == 4; yearFirst {
 		return calendar(n[0], n[1], n[2])
 	}
 	year := n[2]
@@ -138,7 +160,8 @@ func (r Reader) readDay(s string) (time.Time, error) {
 		if r.Order == "" && named != 0 {
 			return time.Time{}, fmt.Errorf("%w: its year has two digits", ErrOrder)
 		}
-		if year += 2000; year >= 2070 {
+		year += 2000
+		if year >= 2070 {
 			return time.Time{}, errors.New("could be in either century; write the year in full")
 		}
 	}

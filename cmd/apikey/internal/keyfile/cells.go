@@ -1,6 +1,7 @@
 package keyfile
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -21,17 +22,57 @@ type cell struct {
 	nested bool // text is a JSON array or object
 }
 
+// record is the values of one row, before they are understood. A short row of
+// CSV has fewer cells than columns.
+type record struct {
+	*layout
+	cells []cell
+}
+
+// get returns the first value under one of the folded names, for a format to read
+// in its own way. It passes over columns that the options have decided.
+func (r record) get(folded ...string) cell {
+	for _, name := range folded {
+		i := slices.Index(r.folded, name)
+		if i >= 0 && i < len(r.cells) && !r.chosen[i] && r.cells[i].text != "" {
+			return r.cells[i]
+		}
+	}
+	return cell{}
+}
+
 // rowOf reports every fault of the row at once.
-func (p *parser) rowOf(columns []string, fields []field, cells []cell) (row Row) {
+func (p *parser) rowOf(r record) (row Row) {
+	p.survey.sawFormat(r.format)
 	var faults []string
-	for i, c := range cells[:min(len(cells), len(fields))] {
-		if c.text == "" || fields[i] == ignored {
+	for i, c := range r.cells[:min(len(r.cells), len(r.fields))] {
+		f := r.fields[i]
+		if c.text == "" || f == ignored {
 			continue
 		}
-		if fields[i] == unknown {
+		if f == unknown {
 			faults = append(faults, fmt.Sprintf(`column %d has a value but no name; name it, or use --ignore-column ""`, i+1))
-		} else if err := p.set(&row, fields[i], c); err != nil {
-			faults = append(faults, trim(columns[i])+": "+err.Error())
+			continue
+		}
+		if f == secret && r.format.storesHash(r.folded[i], c.text) {
+			f = sha256 // whatever the options say: the hash must never open the key
+		}
+		if f == secret {
+			p.survey.sawSecret(r.columns[i], c.text)
+		}
+		switch err := p.set(&row, f, c); {
+		case err == nil:
+		case f.cosmetic():
+			row.Repairs = append(row.Repairs, trim(r.columns[i])+": left out, since it "+strings.TrimPrefix(err.Error(), quote(c.text)+" "))
+		default:
+			faults = append(faults, trim(r.columns[i])+": "+err.Error())
+		}
+	}
+
+	wanted := len(faults) == 0 && !row.Inactive
+	if wanted && r.format != nil && r.format.finish != nil {
+		if err := r.format.finish(p, r, &row); err != nil {
+			faults = append(faults, err.Error())
 		}
 	}
 	if len(faults) == 0 && !row.Inactive && row.Key.Secret == "" && row.Key.SHA256 == "" {
@@ -43,31 +84,65 @@ func (p *parser) rowOf(columns []string, fields []field, cells []cell) (row Row)
 	return row
 }
 
-// rounded matches what a spreadsheet or a data frame makes of a long number.
-var rounded = regexp.MustCompile(`^\d+([.,]\d+)?[eE]\+\d+$|^\d+\.0+$`)
+// check applies the limits to a value of the field f.
+func (c cell) check(f field) error {
+	switch {
+	case c.nested && !f.structured():
+		return errors.New("must be a single value")
+	case len(c.text) > maxFieldBytes && !f.cosmetic(): // The service cuts those that are.
+		return fmt.Errorf("is longer than %d KiB", maxFieldBytes>>10)
+	case f.structured() && nestsTooDeep(c.text):
+		return fmt.Errorf("is nested more than %d levels deep", maxDepth)
+	}
+	return nil
+}
+
+// nestsTooDeep reads text as JSON for as long as it is that.
+func nestsTooDeep(text string) bool {
+	if strings.Count(text, "[")+strings.Count(text, "{") <= maxDepth {
+		return false
+	}
+	decoder := json.NewDecoder(strings.NewReader(text))
+	decoder.UseNumber()
+	for depth := 0; depth <= maxDepth; {
+		token, err := decoder.Token()
+		if err != nil {
+			return false
+		}
+		switch token {
+		case json.Delim('['), json.Delim('{'):
+			depth++
+		case json.Delim(']'), json.Delim('}'):
+			depth--
+		}
+	}
+	return true
+}
 
 func (p *parser) set(row *Row, f field, c cell) (err error) {
-	if c.nested && !slices.Contains([]field{permissions, roles, allowedIPs, metadata, overrides}, f) {
-		return errors.New("must be a single value")
+	if err := c.check(f); err != nil {
+		return err
 	}
-	var active bool
+	active := true
 	switch k := &row.Key; f {
 	case userID:
-		if k.UserID = c.text; rounded.MatchString(c.text) {
-			err = fmt.Errorf("%s looks like a number that a spreadsheet rewrote; export the column as text", quote(c.text))
-		}
+		k.UserID, err = readUserID(c.text)
 	case name:
 		k.Name = c.text
 	case description:
 		k.Description = c.text
+	case comment:
+		k.Description = cmp.Or(k.Description, c.text)
 	case tier:
 		k.Tier = c.text
 	case environment:
-		k.Environment = apikey.Environment(strings.ToLower(c.text))
+		k.Environment = apikey.Environment(Keyword(c.text))
 	case secret:
 		k.Secret = c.text
+		err = checkSecret(c.text)
 	case sha256:
 		k.SHA256 = c.text
+		err = checkHash(c.text)
 	case hint:
 		k.Hint = c.text
 	case permissions:
@@ -86,12 +161,38 @@ func (p *parser) set(row *Row, f field, c cell) (err error) {
 		err = Object(c.text, &k.Overrides)
 	case status:
 		active, err = isActive(c.text)
-		row.Inactive = row.Inactive || err == nil && !active
 	case revoked:
 		active, err = p.isUnrevoked(c.text)
-		row.Inactive = row.Inactive || err == nil && !active
+	}
+	if err == nil && !active {
+		row.Inactive = true
 	}
 	return err
+}
+
+var (
+	// wholeFloat is a whole number as a data frame prints it. A float holds up to
+	// 15 digits exactly.
+	wholeFloat = regexp.MustCompile(`^(\d{1,15})\.0+$`)
+
+	// rounded is what a spreadsheet or a data frame makes of a longer number.
+	rounded = regexp.MustCompile(`^\d+([.,]\d+)?[eE]\+\d+$|^\d+\.0+$`)
+)
+
+// withoutPoint turns 12.0 into 12.
+func withoutPoint(text string) string {
+	if m := wholeFloat.FindStringSubmatch(text); m != nil {
+		return m[1]
+	}
+	return text
+}
+
+func readUserID(text string) (string, error) {
+	text = withoutPoint(text)
+	if rounded.MatchString(text) {
+		return text, fmt.Errorf("%s looks like a number that a spreadsheet rewrote; export the column as text", quote(text))
+	}
+	return text, nil
 }
 
 const separators = ",;|\n\t"
@@ -124,7 +225,9 @@ func Object[T any](text string, v *T) error {
 	decoder.UseNumber()
 	decoder.DisallowUnknownFields()
 	err := decoder.Decode(v)
-	if _, end := decoder.Token(); !strings.HasPrefix(strings.TrimSpace(text), "{") || err == nil && !errors.Is(end, io.EOF) {
+	_, end := decoder.Token()
+	moreFollows := err == nil && !errors.Is(end, io.EOF)
+	if moreFollows || !strings.HasPrefix(strings.TrimSpace(text), "{") {
 		return errors.New("must be one JSON object")
 	}
 	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
@@ -140,11 +243,15 @@ func Object[T any](text string, v *T) error {
 var noDate = []string{"never", "none", "n/a", "-", "infinity", "0000-00-00", "0000-00-00 00:00:00"}
 
 func (p *parser) date(text string) (time.Time, error) {
-	if slices.Contains(noDate, strings.ToLower(text)) {
+	if slices.Contains(noDate, Keyword(text)) {
 		return time.Time{}, nil
+	}
+	if p.dates.Order == "" {
+		p.survey.sawDate(text)
 	}
 	switch t, err := p.dates.Read(text); {
 	case errors.Is(err, dates.ErrOrder):
+		p.survey.ambiguousDates = true
 		return t, fmt.Errorf("%s %w; use --date-order dmy or mdy", quote(text), err)
 	case err != nil:
 		return t, fmt.Errorf("%s %w", quote(text), err)
@@ -161,7 +268,7 @@ var (
 )
 
 func isActive(text string) (bool, error) {
-	switch word := strings.ToLower(text); {
+	switch word := withoutPoint(Keyword(text)); {
 	case slices.Contains(yes, word), word == "active", word == "enabled":
 		return true, nil
 	case slices.Contains(no, word),
@@ -173,7 +280,7 @@ func isActive(text string) (bool, error) {
 
 // isUnrevoked reads a flag, or the date of a revocation.
 func (p *parser) isUnrevoked(text string) (bool, error) {
-	if word := strings.ToLower(text); slices.Contains(yes, word) || slices.Contains(no, word) {
+	if word := withoutPoint(Keyword(text)); slices.Contains(yes, word) || slices.Contains(no, word) {
 		return slices.Contains(no, word), nil
 	}
 	t, err := p.date(text)

@@ -1,6 +1,7 @@
 package keyfile
 
 import (
+	"bufio"
 	"encoding/csv"
 	"errors"
 	"fmt"
@@ -14,6 +15,7 @@ const (
 	maxHeaderBytes = 16 << 10
 )
 
+// header is the line that names the columns.
 type header struct {
 	line      int
 	end       int // the offset of the next line
@@ -24,9 +26,11 @@ type header struct {
 // findHeader picks the line and the delimiter that name the most fields, a
 // secret or a hash among them. A title that happens to be such a name loses.
 func (p *parser) findHeader(text string) (best header, found bool) {
-	most, number, end := 0, 0, 0
+	var most, number, end int
 	for line := range strings.Lines(text) {
-		if number, end = number+1, end+len(line); number > maxHeaderLine {
+		number++
+		end += len(line)
+		if number > maxHeaderLine {
 			break
 		}
 		if len(line) > maxHeaderBytes {
@@ -34,23 +38,20 @@ func (p *parser) findHeader(text string) (best header, found bool) {
 		}
 		for _, delimiter := range ",;\t|" {
 			cells := readLoosely(line, delimiter)
-			fields := map[field]bool{}
-			for _, name := range cells {
-				if f := p.names.field(name); f != unknown {
-					fields[f] = true
-				}
-			}
-			if len(fields) > most && (fields[secret] || fields[sha256]) {
-				best, most = header{number, end, delimiter, cells}, len(fields)
+			named := p.file.names.layoutOf(cells)
+			if n := named.countFields(); n > most && named.holdsKeys() {
+				best = header{number, end, delimiter, cells}
+				most = n
 			}
 		}
 	}
 	return best, most > 0
 }
 
-func newCSVReader(text string, delimiter rune) *csv.Reader {
-	r := csv.NewReader(strings.NewReader(text))
-	r.Comma, r.FieldsPerRecord = delimiter, -1
+func newCSVReader(in io.Reader, delimiter rune) *csv.Reader {
+	r := csv.NewReader(in)
+	r.Comma = delimiter
+	r.FieldsPerRecord = -1
 	r.TrimLeadingSpace = delimiter != '\t' // which would swallow empty cells
 	return r
 }
@@ -58,60 +59,86 @@ func newCSVReader(text string, delimiter rune) *csv.Reader {
 // readLoosely allows stray quotes. It is only for one line at a time, since an
 // open quote would take in the rows that follow.
 func readLoosely(line string, delimiter rune) []string {
-	r := newCSVReader(line, delimiter)
+	r := newCSVReader(strings.NewReader(line), delimiter)
 	r.LazyQuotes = true
 	cells, _ := r.Read() // With these settings it fails only on an empty line.
 	return cells
 }
 
-func (p *parser) readCSV(text string, head header) error {
-	fields, err := p.names.fields(head.cells)
-	if err != nil {
-		return fmt.Errorf("line %d: %w", head.line, err)
+func (p *parser) readCSV(head header) error {
+	p.survey.syntax = "CSV"
+	columns := p.file.names.layoutOf(head.cells)
+	if columns.err != nil {
+		return fmt.Errorf("line %d: %w", head.line, columns.err)
 	}
-	body := text[head.end:]
-	r := newCSVReader(body, head.delimiter)
-	for {
-		start := r.InputOffset()
-		cells, err := r.Read()
-		if errors.Is(err, io.EOF) {
-			return nil
+	buffer := bufio.NewReader(nil) // shared by the readers of all rows
+	for size := head.end; ; {
+		if err := p.in.advance(size); err != nil || p.in.text == "" {
+			return err
 		}
-		raw := body[start:r.InputOffset()]
-		var line int
+		line, err := p.in.firstLine()
+		if err != nil {
+			return err
+		}
+		size = len(line)
+		if strings.Trim(line, " \n"+string(head.delimiter)) == "" {
+			continue // without making a cell for each delimiter
+		}
+
+		// Each row has its own reader, which cannot see much past the limit.
+		buffer.Reset(strings.NewReader(p.in.head()))
+		r := newCSVReader(buffer, head.delimiter)
+		cells, err := r.Read()
+		size = int(r.InputOffset())
+		if size > maxRowBytes {
+			return fmt.Errorf("line %d has a quote that is not closed within %d MiB", p.in.line, maxRowBytes>>20)
+		}
+		raw := p.in.text[:size]
 		if bad, ok := errors.AsType[*csv.ParseError](err); ok {
-			line = head.line + bad.StartLine
-			cells, err = salvage(raw, bad, head)
-		} else {
-			line, _ = r.FieldPos(0)
-			line += head.line
+			cells, err = salvage(raw, p.in.line, bad, head)
 		}
 
 		row := Row{Err: err}
-		switch {
-		case err != nil:
-		case isBlank(cells), slices.Equal(cells, head.cells): // The header recurs where files were joined.
-			continue
-		case len(fields) > 1 && isBlank(cells[1:]) && remark.MatchString(cells[0]):
-			continue
-		case len(cells) > len(fields) && !isBlank(cells[len(fields):]):
-			row.Err = fmt.Errorf("has %d cells under a header of %d; put quotes around a value that holds %q", len(cells), len(fields), head.delimiter)
-		case len(cells) < len(fields) && !strings.HasSuffix(raw, "\n"):
-			row.Err = fmt.Errorf("has %d cells under a header of %d, and no line end; the file seems to be cut short", len(cells), len(fields))
-		default:
-			row = p.rowOf(head.cells, fields, cellsOf(cells))
+		if err == nil {
+			if head.isFiller(cells) {
+				continue
+			}
+			row.Err = head.checkWidth(cells, raw)
 		}
-		row.Line = line
-		if err := p.add(row); err != nil {
+		if row.Err == nil {
+			row = p.rowOf(record{columns, cellsOf(cells)})
+		}
+		row.Line = p.in.line
+		if err := p.emit(row); err != nil {
 			return err
 		}
 	}
 }
 
+// isFiller reports whether a row holds no key: it is blank, a remark, or the
+// header again where files were joined.
+func (h header) isFiller(cells []string) bool {
+	if isBlank(cells) || slices.Equal(cells, h.cells) {
+		return true
+	}
+	return len(h.cells) > 1 && isBlank(cells[1:]) && remark.MatchString(cells[0])
+}
+
+// checkWidth allows a row to leave out empty cells at its end, or to add some.
+func (h header) checkWidth(cells []string, raw string) error {
+	switch width := len(h.cells); {
+	case len(cells) > width && !isBlank(cells[width:]):
+		return fmt.Errorf("has %d cells under a header of %d; put quotes around a value that holds %q", len(cells), width, h.delimiter)
+	case len(cells) < width && !strings.HasSuffix(raw, "\n"):
+		return fmt.Errorf("has %d cells under a header of %d, and no line end; the file seems to be cut short", len(cells), width)
+	}
+	return nil
+}
+
 // salvage reads a row whose only fault is a quote inside a cell without quotes.
-func salvage(raw string, bad *csv.ParseError, head header) ([]string, error) {
+func salvage(raw string, line int, bad *csv.ParseError, head header) ([]string, error) {
 	if bad.Line > bad.StartLine {
-		return nil, fmt.Errorf("has a quote that is not closed, so nothing up to line %d could be read", head.line+bad.Line)
+		return nil, fmt.Errorf("has a quote that is not closed, so nothing up to line %d could be read", line+bad.Line-1)
 	}
 	if errors.Is(bad.Err, csv.ErrBareQuote) {
 		if cells := readLoosely(raw, head.delimiter); len(cells) == len(head.cells) {

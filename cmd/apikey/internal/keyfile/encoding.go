@@ -6,50 +6,16 @@ import (
 	"fmt"
 	"strings"
 	"unicode"
-	"unicode/utf8"
 
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/htmlindex"
 	"golang.org/x/text/encoding/ianaindex"
 	utf "golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
+	"golang.org/x/text/unicode/norm"
 )
 
-// decode returns the text of a file, with every line ending in a line feed.
-func decode(data []byte, name string) (string, error) {
-	charset, err := charsetOf(data, name)
-	if err != nil {
-		return "", err
-	}
-	var bad int // the offset of the first fault, or -1
-	if charset == utf.UTF8 {
-		bad = firstInvalid(data)
-	} else {
-		if data, err = charset.NewDecoder().Bytes(data); err != nil {
-			return "", err
-		}
-		bad = bytes.IndexRune(data, utf8.RuneError) // which a decoder puts for what it cannot read
-	}
-	lineEnds := strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n", "\uFEFF", "")
-	if bad >= 0 {
-		return "", fmt.Errorf("line %d is not valid %v; save the file as UTF-8, or name its encoding, as in --encoding windows-1252",
-			1+strings.Count(lineEnds.Replace(string(data[:bad])), "\n"), charset)
-	}
-	// Files that were joined have marks in the middle, and DOS tools add a ^Z.
-	return strings.TrimRight(lineEnds.Replace(string(data)), "\x1a\x00"), nil
-}
-
-func firstInvalid(data []byte) int {
-	for i := 0; i < len(data); {
-		r, size := utf8.DecodeRune(data[i:])
-		if r == utf8.RuneError && size == 1 {
-			return i
-		}
-		i += size
-	}
-	return -1
-}
-
+// charsetOf picks the encoding by a file's first four bytes, and failing that by name.
 func charsetOf(data []byte, name string) (encoding.Encoding, error) {
 	starts := func(mark string) bool { return bytes.HasPrefix(data, []byte(mark)) }
 	switch {
@@ -88,4 +54,10 @@ func charsetNamed(name string) (encoding.Encoding, error) {
 // trim also removes the invisible characters that come with pasted text.
 func trim(s string) string {
 	return strings.TrimFunc(s, func(r rune) bool { return unicode.IsSpace(r) || unicode.Is(unicode.Cf, r) })
+}
+
+// Keyword returns one spelling for the ways in which people type a word: in any
+// letter case, in full-width letters, or with a full stop after it.
+func Keyword(s string) string {
+	return strings.TrimSuffix(strings.ToLower(norm.NFKC.String(s)), ".")
 }

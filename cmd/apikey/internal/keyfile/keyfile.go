@@ -1,25 +1,33 @@
-// Package keyfile reads the keys of another system from CSV or JSON Lines, as
-// people, spreadsheets and databases save them.
+// Package keyfile reads the keys of another system from CSV or JSON, as people,
+// spreadsheets and databases save them.
 //
 // Whatever could mean two things is refused, and so is a column that it does
 // not know, since dropping one could make a key last longer or reach further.
+//
+// A file is read twice, and never held whole unless it is a pipe. The first pass
+// finds the faults that rule out the file before any key is imported, and settles
+// what only all the rows together can tell. The second yields the rows.
 package keyfile
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
+	"iter"
 	"regexp"
-	"strings"
+	"time"
 
 	"github.com/apikey/apikey"
 	"github.com/apikey/apikey/cmd/apikey/internal/dates"
 )
 
-// The bounds on a file, which is held in memory.
+// The limits on a file. docs/import.md states them.
 const (
-	MaxBytes = 100 << 20
-	MaxRows  = 500_000
+	maxRowBytes   = 1 << 20   // a row of CSV, or a JSON object
+	maxFieldBytes = 64 << 10  // a value that is kept whole
+	maxDepth      = 100       // of arrays and objects in a value
+	maxPipeBytes  = 100 << 20 // input that cannot be read twice, and so is held in memory
 )
 
 // Options holds what a file cannot say of itself.
@@ -34,6 +42,13 @@ type Options struct {
 
 	// Ignore names columns to leave out.
 	Ignore []string
+
+	// Prefixes are the service's imported prefixes. Where an export shows how
+	// its hashed secrets begin, they are checked against it.
+	Prefixes []string
+
+	// Now is when a key's remaining time to live is counted from.
+	Now time.Time
 }
 
 // Row is one key of a file.
@@ -44,44 +59,126 @@ type Row struct {
 	// Inactive says that the old system had revoked or disabled the key.
 	Inactive bool
 
+	// Repairs names the cosmetic fields that could not be read and were left out.
+	Repairs []string
+
 	// Err says why the row cannot be read. Key is then incomplete.
 	Err error
 }
 
-// Read returns the rows of a file, in order. A bad row has an Err, and does not
-// stop the others; an error means that the file as a whole cannot be read.
-func Read(r io.Reader, opts Options) ([]Row, error) {
+// File is a file that has been checked as a whole.
+type File struct {
+	// Format names the system that exported it, or else its syntax.
+	Format string
+
+	// Len is the number of rows, good and bad.
+	Len int
+
+	// Warnings are for the person who imports it.
+	Warnings []string
+
+	rewind  func() (io.Reader, error)
+	opts    Options
+	names   names
+	settled settled
+}
+
+// Open makes the first pass over r. An error means that the file as a whole
+// cannot be read. The File goes on using r.
+func Open(r io.Reader, opts Options) (*File, error) {
 	names, err := newNames(opts)
 	if err != nil {
 		return nil, err
 	}
-	data, err := io.ReadAll(io.LimitReader(r, MaxBytes+1))
-	if err != nil {
-		return nil, err
-	}
-	if len(data) > MaxBytes {
-		return nil, fmt.Errorf("the file is larger than %d MiB; split it", MaxBytes>>20)
-	}
-	text, err := decode(data, opts.Encoding)
-	if err != nil {
-		return nil, err
-	}
+	f := &File{opts: opts, names: names}
+	r, f.rewind = rewindable(r)
 
-	p := &parser{names: names, dates: opts.Dates}
-	switch head, found := p.findHeader(text); {
-	case trim(text) == "":
-		err = errors.New("the file is empty")
-	case startsJSON.MatchString(text), !found && holdsJSON.MatchString(text):
-		err = p.readJSON(text)
-	case found:
-		err = p.readCSV(text, head)
-	default:
-		err = fmt.Errorf(`none of the first %d lines is a header with a column "secret" or "sha256"; add one, or use --column NAME=secret`, maxHeaderLine)
+	p := &parser{file: f, dates: opts.Dates}
+	p.emit = func(Row) error {
+		f.Len++
+		return nil
 	}
-	if err != nil {
+	if err := p.read(r); err != nil {
 		return nil, err
 	}
-	return p.rows, nil
+	f.Format = p.survey.formatName()
+	f.settled = p.survey.settle()
+	f.Warnings = p.survey.warnings
+	return f, nil
+}
+
+// errStopped ends a pass whose caller wants no more rows.
+var errStopped = errors.New("stopped")
+
+// Rows yields the rows in order. A bad row has an Err, and does not stop the
+// others. An error comes last, and means that reading failed or the file changed.
+func (f *File) Rows() iter.Seq2[Row, error] {
+	return func(yield func(Row, error) bool) {
+		p := &parser{file: f, dates: f.opts.Dates}
+		if p.dates.Order == "" {
+			p.dates.Order = f.settled.dateOrder
+		}
+		p.emit = func(row Row) error {
+			if !yield(row, nil) {
+				return errStopped
+			}
+			return nil
+		}
+		r, err := f.rewind()
+		if err == nil {
+			err = p.read(r)
+		}
+		if err != nil && !errors.Is(err, errStopped) {
+			yield(Row{}, err)
+		}
+	}
+}
+
+// rewindable returns r for the first pass, and a way to read it again.
+func rewindable(r io.Reader) (first io.Reader, rewind func() (io.Reader, error)) {
+	if seeker, ok := r.(io.Seeker); ok {
+		if start, err := seeker.Seek(0, io.SeekCurrent); err == nil {
+			return r, func() (io.Reader, error) {
+				_, err := seeker.Seek(start, io.SeekStart)
+				return r, err
+			}
+		}
+	}
+	kept := new(pipeCopy)
+	return io.TeeReader(r, kept), kept.reader
+}
+
+// pipeCopy keeps what came through a pipe. It is in memory, because a temporary
+// file would put secrets on disk, and in pieces, so that growing copies nothing.
+type pipeCopy struct {
+	pieces [][]byte
+	size   int
+}
+
+func (c *pipeCopy) Write(data []byte) (int, error) {
+	c.size += len(data)
+	if c.size > maxPipeBytes {
+		return 0, fmt.Errorf("a pipe may carry at most %d MiB; save it as a file, which may have any size", maxPipeBytes>>20)
+	}
+	c.pieces = append(c.pieces, bytes.Clone(data))
+	return len(data), nil
+}
+
+func (c *pipeCopy) reader() (io.Reader, error) {
+	readers := make([]io.Reader, len(c.pieces))
+	for i, piece := range c.pieces {
+		readers[i] = bytes.NewReader(piece)
+	}
+	return io.MultiReader(readers...), nil
+}
+
+// parser is one pass over a file.
+type parser struct {
+	file   *File
+	dates  dates.Reader
+	in     *window
+	emit   func(Row) error
+	survey survey
 }
 
 var (
@@ -92,37 +189,27 @@ var (
 	remark = regexp.MustCompile("^(#|//|```).*")
 )
 
-type parser struct {
-	names names
-	dates dates.Reader
-	rows  []Row
-}
-
-func (p *parser) add(row Row) error {
-	if len(p.rows) == MaxRows {
-		return fmt.Errorf("the file has more than %d rows; split it", MaxRows)
+func (p *parser) read(r io.Reader) error {
+	var err error
+	p.in, err = newWindow(r, p.file.opts.Encoding)
+	if err != nil {
+		return err
 	}
-	p.rows = append(p.rows, row)
-	return nil
+	start := p.in.text
+	if startsJSON.MatchString(start) {
+		return p.readJSON()
+	}
+	if head, found := p.findHeader(start); found {
+		return p.readCSV(head)
+	}
+	if holdsJSON.MatchString(start) {
+		return p.readJSON()
+	}
+	if _, err := p.in.firstLine(); err != nil {
+		return err
+	}
+	if p.in.ended && trim(start) == "" {
+		return errors.New("the file is empty")
+	}
+	return fmt.Errorf(`none of the first %d lines is a header with a column "secret" or "sha256"; add one, or use --column NAME=secret`, maxHeaderLine)
 }
-
-var (
-	quoted = regexp.MustCompile(`"(?:[^"\\]|\\.)*"`)
-	token  = regexp.MustCompile(`[A-Za-z0-9_+=-]{16,}`)
-)
-
-// Redact hides what might be a secret among the quoted values of a message. A
-// cell in the wrong column can be one, in a form that nothing here knows.
-func Redact(message string) string {
-	return quoted.ReplaceAllStringFunc(message, func(value string) string {
-		return token.ReplaceAllStringFunc(value, func(word string) string {
-			if !strings.ContainsAny(word, "0123456789") {
-				return word
-			}
-			return word[:4] + "…"
-		})
-	})
-}
-
-// quote makes a value of the file fit for a message.
-func quote(s string) string { return Redact(fmt.Sprintf("%.60q", s)) }

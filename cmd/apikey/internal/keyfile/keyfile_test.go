@@ -2,6 +2,8 @@ package keyfile_test
 
 import (
 	"encoding/json"
+	"fmt"
+	"io"
 	"strings"
 	"testing"
 	"time"
@@ -42,12 +44,36 @@ func encode(tb testing.TB, e encoding.Encoding, s string) string {
 	return out
 }
 
-func read(t *testing.T, text string, opts keyfile.Options) []keyfile.Row {
+func readAll(in io.Reader, opts keyfile.Options) (*keyfile.File, []keyfile.Row, error) {
+	file, err := keyfile.Open(in, opts)
+	if err != nil {
+		return nil, nil, err
+	}
+	var rows []keyfile.Row
+	for row, err := range file.Rows() {
+		if err != nil {
+			return nil, nil, fmt.Errorf("in the second pass: %w", err)
+		}
+		rows = append(rows, row)
+	}
+	return file, rows, nil
+}
+
+func open(t *testing.T, text string, opts keyfile.Options) (*keyfile.File, []keyfile.Row) {
 	t.Helper()
-	rows, err := keyfile.Read(strings.NewReader(text), opts)
+	file, rows, err := readAll(strings.NewReader(text), opts)
 	if err != nil {
 		t.Fatal(err)
 	}
+	if file.Len != len(rows) {
+		t.Errorf("counted %d rows, and read %d", file.Len, len(rows))
+	}
+	return file, rows
+}
+
+func read(t *testing.T, text string, opts keyfile.Options) []keyfile.Row {
+	t.Helper()
+	_, rows := open(t, text, opts)
 	return rows
 }
 
@@ -90,6 +116,10 @@ func savedForms(tb testing.TB) map[string]string {
 		"Python list":     list(`"['a:read', 'b:write']"`),
 		"list on lines":   list("\"a:read\nb:write\""),
 		"JSON array":      "[\n" + swap(plainJSON, "}\n{", "},\n{", `,"`, ",\n  \"") + "]",
+		"JSON last comma": swap(plainJSON, "}\n", ", }\n"),
+		"wrapped":         `{"status":"ok","count":2,"credentials":[` + swap(plainJSON, "}\n{", "},{") + `],"next":null}`,
+		"wrapped twice":   `{"meta":{"n":2},"result":{"keys":[` + swap(plainJSON, "}\n{", "},{") + `],"total":2},"ok":true}`,
+		"wrapped pages":   `{"data":[` + swap(plainJSON, "}\n{", `}],"next":"/2"}`+"\n"+`{"data":[{`) + `]}{"data":[]}`,
 		"JSON as text":    swap(plainJSON, `["a:read","b:write"]`, `"a:read, b:write"`, "userId", "User ID"),
 	}
 	for kind, text := range map[string]string{"CSV": plainCSV, "JSON": plainJSON} {
@@ -144,6 +174,12 @@ func TestABadRowIsNamedAndDoesNotStopTheNext(t *testing.T) {
 	for _, tc := range []struct{ head, row, want string }{
 		{csvHead, "s,u,01/02/2030,t", "--date-order"},
 		{csvHead, "s,1.23457E+11,,t", "spreadsheet rewrote"},
+		{csvHead, "s,1234567890123456.0,,t", "spreadsheet rewrote"},
+		{csvHead, "$2y$10$" + strings.Repeat("a", 53) + ",u,,t", "bcrypt, which cannot be verified"},
+		{csvHead, "s," + strings.Repeat("u", 70_000) + ",,t", "user: is longer than 64 KiB"},
+		{jsonHead, `{"hash":"` + strings.Repeat("a", 128) + `"}`, "SHA-512, which cannot be verified"},
+		{jsonHead, `{"secret":"s","metadata":{"a":` + strings.Repeat("[", 100) + strings.Repeat("]", 100) + "}}", "nested more than 100"},
+		{jsonHead, `{"secret":"s","metadata":` + strings.Repeat("[", 50_000), "nested more than 100"},
 		{csvHead, "s,u,,pending", "whether the key is active"},
 		{csvHead, "s,Smith, J,,t", "5 cells under a header of 4"},
 		{csvHead, `s,"u"x,,t`, "stray quote"},
@@ -195,10 +231,15 @@ func TestAFileThatCannotBeReadSaysWhy(t *testing.T) {
 		{text: "secret,ip_ranges\n", want: `line 1: no field is known as "ip_ranges"`},
 		{text: "secret,key\n", want: "both give the field secret"},
 		{text: strings.Repeat("{\"a\" x\n", 1001), want: "not JSON"},
+		{text: `{"keys":[{"secret":"a"},`, want: "cut short"},
+		{text: `{"keys":[{"secret":"a"},{"secret" "b"},{"secret":"c"}]}`, want: "line 1 is not valid JSON"},
+		{text: `{"keys":[{"secret":"a"}],"expires":"2030-01-31"}`, want: `"expires", which is read only in a row`},
+		{text: `{"active":false,"keys":[{"secret":"a"}]}`, want: `"active", which is read only in a row`},
+		{text: `{"banned":[{"secret":"a"}],"keys":[{"secret":"b"}]}`, want: "second list of keys"},
 		{plainCSV, keyfile.Options{Encoding: "ansi"}, "not an encoding"},
 		{plainCSV, keyfile.Options{Rename: map[string]string{"a": "colour"}}, "not a field"},
 	} {
-		_, err := keyfile.Read(strings.NewReader(tc.text), tc.opts)
+		_, err := keyfile.Open(strings.NewReader(tc.text), tc.opts)
 		if err == nil || !strings.Contains(err.Error(), tc.want) || strings.Contains(err.Error(), realSecret) {
 			t.Errorf("%.40q: the error is %v, want one with %q", tc.text, err, tc.want)
 		}
@@ -211,9 +252,9 @@ func FuzzRead(f *testing.F) {
 	}
 	f.Add("secret,created,metadata,revoked\ns,\"Thu, 31 Jan 2030 2:05 pm +01:00\",{},1/2/30\n")
 	f.Fuzz(func(t *testing.T, text string) {
-		rows, err := keyfile.Read(strings.NewReader(text), keyfile.Options{})
-		if err != nil && rows != nil {
-			t.Fatalf("got rows with the error %v", err)
+		_, rows, err := readAll(strings.NewReader(text), keyfile.Options{})
+		if err != nil && strings.HasPrefix(err.Error(), "in the second pass") {
+			t.Fatal(err)
 		}
 		line, last := 1, 1+strings.Count(text, "\n")+strings.Count(text, "\r")
 		for _, row := range rows {

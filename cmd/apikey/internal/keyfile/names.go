@@ -1,6 +1,7 @@
 package keyfile
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -32,13 +33,28 @@ const (
 	hint        field = "hint"
 	status      field = "status"
 	revoked     field = "revoked"
+
+	// comment is free text, which serves as the description if there is none.
+	comment field = "comment"
 )
+
+// cosmetic reports whether the field has no bearing on what a key may do. A
+// fault in such a field never costs a row.
+func (f field) cosmetic() bool {
+	return f == name || f == description || f == comment || f == hint || f == createdAt
+}
+
+// structured reports whether the field's value may be a JSON array or object.
+func (f field) structured() bool {
+	return f == permissions || f == roles || f == allowedIPs || f == metadata || f == overrides
+}
 
 // synonyms has the other names of each field, folded.
 var synonyms = map[field][]string{
 	userID:      {"user", "owner", "ownerid"},
 	name:        {"keyname", "label"},
 	description: {"note", "notes"},
+	comment:     {"comments", "remark", "remarks"},
 	tier:        {"plan", "ratelimittier"},
 	environment: {"env"},
 	permissions: {"permission", "scope", "scopes"},
@@ -49,7 +65,7 @@ var synonyms = map[field][]string{
 	metadata:    nil,
 	overrides:   nil,
 	secret:      {"key", "apikey", "token"},
-	sha256:      {"hash", "keyhash", "tokenhash"},
+	sha256:      {"hash", "keyhash", "tokenhash", "hashedkey"},
 	hint:        {"keyprefix"},
 	status:      {"active", "isactive", "enabled"},
 	revoked:     {"isrevoked", "revokedat", "deletedat", "disabled"},
@@ -69,54 +85,119 @@ func fold(s string) string {
 }
 
 // names finds the field of a column by its folded name.
-type names map[string]field
+type names struct {
+	usual  map[string]field
+	chosen map[string]field // by the options, which outrank all else
+}
 
 func newNames(opts Options) (names, error) {
-	known := names{}
+	n := names{usual: map[string]field{}, chosen: map[string]field{}}
 	for f, others := range synonyms {
 		if f != ignored {
-			known[fold(string(f))] = f
+			n.usual[fold(string(f))] = f
 		}
 		for _, other := range others {
-			known[other] = f
+			n.usual[other] = f
 		}
 	}
-	n := maps.Clone(known)
 	for _, from := range slices.Sorted(maps.Keys(opts.Rename)) {
-		f := known.field(opts.Rename[from])
+		f := n.usual[fold(opts.Rename[from])]
 		if f == unknown {
-			return nil, fmt.Errorf("--column: %q is not a field; \"apikey help import\" lists them", opts.Rename[from])
+			return names{}, fmt.Errorf("--column: %q is not a field; \"apikey help import\" lists them", opts.Rename[from])
 		}
-		n[fold(from)] = f
+		n.chosen[fold(from)] = f
 	}
 	for _, column := range opts.Ignore {
-		n[fold(column)] = ignored
+		n.chosen[fold(column)] = ignored
 	}
 	return n, nil
 }
 
-func (n names) field(column string) field { return n[fold(column)] }
+// field returns what a column holds in a file of no known format.
+func (n names) field(column string) field {
+	folded := fold(column)
+	return cmp.Or(n.chosen[folded], n.usual[folded])
+}
 
-// fields returns the field of each column. Only one without a name is unknown.
-func (n names) fields(columns []string) ([]field, error) {
-	fields := make([]field, len(columns))
+// layout says what the columns of a header, or the members of an object, hold.
+type layout struct {
+	columns []string // as the file spells them
+	folded  []string
+	fields  []field
+	chosen  []bool  // the options decided the field
+	format  *format // nil if none was recognised
+
+	// err says why rows cannot be read by this layout. Without one, only a column
+	// that has no name is unknown.
+	err error
+}
+
+func (n names) layoutOf(columns []string) *layout {
+	l := &layout{columns: columns}
+	for _, column := range columns {
+		l.folded = append(l.folded, fold(column))
+	}
+	l.format = recognise(l)
+	for _, folded := range l.folded {
+		f := cmp.Or(n.chosen[folded], n.usual[folded])
+		if f == unknown && l.format != nil {
+			f = l.format.fieldOf(folded)
+		}
+		l.fields = append(l.fields, f)
+		l.chosen = append(l.chosen, n.chosen[folded] != unknown)
+	}
+	l.err = l.check()
+	return l
+}
+
+// maxUnknownShown bounds the columns that one message names.
+const maxUnknownShown = 20
+
+func (l *layout) check() error {
 	first := map[field]string{}
 	var strangers []string
-	for i, column := range columns {
-		fields[i], column = n.field(column), trim(column)
-		switch other, taken := first[fields[i]]; {
-		case fields[i] == ignored, column == "":
-		case fields[i] == unknown:
-			strangers = append(strangers, quote(column))
+	for i, f := range l.fields {
+		column := trim(l.columns[i])
+		switch other, taken := first[f]; {
+		case f == ignored, f == comment, column == "":
+		case f == unknown:
+			if len(strangers) < maxUnknownShown {
+				strangers = append(strangers, quote(column))
+			}
 		case taken:
-			return nil, fmt.Errorf("%s and %s both give the field %s; remove one, or use --ignore-column", quote(other), quote(column), fields[i])
+			return fmt.Errorf("%s and %s both give the field %s; remove one, or use --ignore-column", quote(other), quote(column), f)
 		default:
-			first[fields[i]] = column
+			first[f] = column
 		}
 	}
 	if len(strangers) > 0 {
-		return nil, fmt.Errorf("no field is known as %s; use --column NAME=FIELD or --ignore-column NAME",
-			strings.Join(strangers[:min(len(strangers), 20)], ", "))
+		return fmt.Errorf("no field is known as %s; use --column NAME=FIELD or --ignore-column NAME", strings.Join(strangers, ", "))
 	}
-	return fields, nil
+	return nil
+}
+
+// has reports whether there is a column with any of the folded names.
+func (l *layout) has(folded ...string) bool {
+	return slices.ContainsFunc(folded, func(name string) bool { return slices.Contains(l.folded, name) })
+}
+
+// gives reports whether the column with a folded name is read as f.
+func (l *layout) gives(folded string, f field) bool {
+	i := slices.Index(l.folded, folded)
+	return i >= 0 && l.fields[i] == f
+}
+
+// holdsKeys reports whether the columns are those of a list of keys.
+func (l *layout) holdsKeys() bool {
+	return l.format != nil || slices.Contains(l.fields, secret) || slices.Contains(l.fields, sha256)
+}
+
+// countFields returns how many different fields the columns name.
+func (l *layout) countFields() int {
+	named := map[field]bool{}
+	for _, f := range l.fields {
+		named[f] = true
+	}
+	delete(named, unknown)
+	return len(named)
 }
