@@ -17,9 +17,12 @@ import (
 	"github.com/apikey/apikey"
 )
 
+func manualPage(page string) string { return string(must(os.ReadFile(filepath.Join("..", page)))) }
+
 // fencedBlocks returns the blocks of one language in a page of the manual.
-func fencedBlocks(page, language string) (blocks []string) {
-	text := string(must(os.ReadFile(filepath.Join("..", page))))
+func fencedBlocks(page, language string) []string { return blocksIn(manualPage(page), language) }
+
+func blocksIn(text, language string) (blocks []string) {
 	for _, after := range strings.Split(text, "```"+language+"\n")[1:] {
 		block, _, _ := strings.Cut(after, "```")
 		blocks = append(blocks, block)
@@ -31,23 +34,57 @@ func fencedBlocks(page, language string) (blocks []string) {
 type manualProgram struct {
 	t          *testing.T
 	path, addr string
+	args       []string
+}
+
+func freeAddr(t *testing.T) string {
+	listener := must(net.Listen("tcp", "127.0.0.1:0"))
+	check(t, listener.Close())
+	return listener.Addr().String()
 }
 
 func buildManualProgram(t *testing.T, source string) manualProgram {
 	t.Helper()
+	return buildManualFiles(t, map[string]string{"main.go": source})
+}
+
+func buildManualFiles(t *testing.T, sources map[string]string) manualProgram {
+	t.Helper()
 	if runtime.GOOS == "windows" {
 		t.Skip("this test stops a program with a signal")
 	}
-	listener := must(net.Listen("tcp", "127.0.0.1:0"))
-	check(t, listener.Close())
 	dir := t.TempDir()
-	p := manualProgram{t: t, path: filepath.Join(dir, "program"), addr: listener.Addr().String()}
-	file := filepath.Join(dir, "main.go")
-	check(t, os.WriteFile(file, []byte(strings.ReplaceAll(source, "127.0.0.1:8080", p.addr)), 0o600))
-	if out, err := exec.CommandContext(t.Context(), "go", "build", "-o", p.path, file).CombinedOutput(); err != nil {
+	p := manualProgram{t: t, path: filepath.Join(dir, "program"), addr: freeAddr(t)}
+	args := []string{"build", "-ldflags=-s -w", "-o", p.path} // without symbols it links faster
+	for name, source := range sources {
+		file := filepath.Join(dir, name)
+		check(t, os.WriteFile(file, []byte(strings.ReplaceAll(source, "127.0.0.1:8080", p.addr)), 0o600))
+		args = append(args, file)
+	}
+	if out, err := exec.CommandContext(t.Context(), "go", args...).CombinedOutput(); err != nil {
 		t.Fatalf("%v\n%s", err, out)
 	}
 	return p
+}
+
+// elsewhere returns the same program on another port, by its flag -addr.
+func (p manualProgram) elsewhere() manualProgram {
+	p.addr = freeAddr(p.t)
+	p.args = []string{"-addr", p.addr}
+	return p
+}
+
+func (p manualProgram) command(dir string, env, args []string) *exec.Cmd {
+	cmd := exec.CommandContext(p.t.Context(), p.path, args...)
+	cmd.Dir = dir
+	cmd.Env = append(os.Environ(), env...)
+	cmd.Stderr = p.t.Output()
+	return cmd
+}
+
+// run runs the program to its end, and returns what it printed.
+func (p manualProgram) run(dir string, env []string, args ...string) string {
+	return strings.TrimSpace(string(must(p.command(dir, env, args).Output())))
 }
 
 // manualRun is a manualProgram that is running.
@@ -60,10 +97,7 @@ type manualRun struct {
 // start runs the program in dir, and waits until it listens.
 func (p manualProgram) start(dir string, env ...string) manualRun {
 	p.t.Helper()
-	cmd := exec.CommandContext(p.t.Context(), p.path)
-	cmd.Dir = dir
-	cmd.Env = append(os.Environ(), env...)
-	cmd.Stderr = p.t.Output()
+	cmd := p.command(dir, env, p.args)
 	run := manualRun{t: p.t, cmd: cmd, output: bufio.NewReader(must(cmd.StdoutPipe()))}
 	check(p.t, cmd.Start())
 	p.t.Cleanup(func() { _ = cmd.Wait() }) // if the test ends first, its context kills the program
