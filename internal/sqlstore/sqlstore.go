@@ -91,6 +91,10 @@ type Dialect struct {
 	// counting from 1.
 	Position string
 
+	// HintEnd is the expression of the index apikey_keys_hint: the four bytes of
+	// a key's data before the first `","`, which is 22 2C 22 in hex.
+	HintEnd string
+
 	// NoIndex is put before a column to keep the planner off its indexes. It
 	// is empty where the planner has statistics to go by.
 	NoIndex string

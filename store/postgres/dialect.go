@@ -18,6 +18,7 @@ var dialect = &sqlstore.Dialect{
 	ForUpdate:  "FOR UPDATE",
 	SkipLocked: "FOR UPDATE SKIP LOCKED",
 	Position:   "strpos",
+	HintEnd:    "substr(data, position(decode('222c22', 'hex') IN data) - 4, 4)",
 	AnyText: func(values []string) (string, any) {
 		return "= ANY(?::text[])", textArray(values)
 	},

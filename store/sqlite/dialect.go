@@ -14,6 +14,7 @@ var dialect = &sqlstore.Dialect{
 	Name:     "sqlite",
 	Now:      "CAST(unixepoch('subsec') * 1000000 AS INTEGER)",
 	Position: "instr",
+	HintEnd:  "substr(data, instr(data, X'222C22') - 4, 4)",
 	NoIndex:  "+",
 	AnyText: func(values []string) (string, any) {
 		return "IN (SELECT value FROM json_each(?))", jsonList(values)
