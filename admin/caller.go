@@ -33,6 +33,9 @@ func User(id string) Caller {
 type Choices struct {
 	// Tiers names the tiers on which the user may create keys, and to which
 	// they may move one. A Custom tier is never theirs to choose.
+	//
+	// For a user with an account, a list that is not empty stands for the
+	// account's tier alone, since all their keys are on it.
 	Tiers []string
 
 	// Permissions may be granted to keys on those tiers. "*" allows all that

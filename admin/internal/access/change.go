@@ -1,6 +1,7 @@
 package access
 
 import (
+	"cmp"
 	"context"
 	"reflect"
 	"slices"
@@ -31,7 +32,13 @@ func (s *Session) Create(ctx context.Context, userID string, req apikey.CreateRe
 		return nil, err
 	}
 	if !s.Operator {
-		if err := s.checkTier(ctx, req.Tier); err != nil {
+		offer, err := s.Offer(ctx)
+		if err != nil {
+			return nil, err
+		}
+		// The service puts the key on the account's tier, whatever is asked for.
+		req.Tier = cmp.Or(offer.AccountTier, req.Tier)
+		if err := s.checkTier(offer, req.Tier); err != nil {
 			return nil, err
 		}
 		var invalid FieldErrors
@@ -128,7 +135,14 @@ func (s *Session) checkUpdate(ctx context.Context, k *apikey.Key, req *apikey.Up
 func (s *Session) ChangeTier(ctx context.Context, id, tier string) (*apikey.TierChange, error) {
 	return change(ctx, s, id, func(k *apikey.Key) (*apikey.TierChange, error) {
 		if !s.Operator {
-			if err := s.checkTier(ctx, tier); err != nil {
+			offer, err := s.Offer(ctx)
+			if err != nil {
+				return nil, err
+			}
+			if offer.AccountTier != "" {
+				return nil, s.OperatorOnly("change the tier of an account")
+			}
+			if err := s.checkTier(offer, tier); err != nil {
 				return nil, err
 			}
 			if !s.Movable(k) {
@@ -190,17 +204,23 @@ func (s *Session) Resume(ctx context.Context, id string) (*apikey.Key, error) {
 // Revoke ends a key for good.
 func (s *Session) Revoke(ctx context.Context, id, reason string) (*apikey.Key, error) {
 	return s.setStatus(ctx, id, func(k *apikey.Key) error {
-		if !s.Operator {
-			rights, err := s.Rights(ctx, k)
-			if err != nil {
-				return err
-			}
-			if rights.Suspended {
-				return errSuspended
-			}
+		if err := s.checkNotSuspended(ctx, k); err != nil {
+			return err
 		}
 		return s.svc.RevokeKey(ctx, id, reason)
 	})
+}
+
+// checkNotSuspended refuses a user a change to a key that is suspended.
+func (s *Session) checkNotSuspended(ctx context.Context, k *apikey.Key) error {
+	if s.Operator {
+		return nil
+	}
+	suspended, err := s.suspended(ctx, k)
+	if suspended {
+		return errSuspended
+	}
+	return err
 }
 
 // setStatus calls set, and returns the key as it then is.
@@ -215,10 +235,7 @@ func (s *Session) setStatus(ctx context.Context, id string, set func(*apikey.Key
 
 // RevokeAll revokes a user's keys, and returns how many were not revoked before.
 func (s *Session) RevokeAll(ctx context.Context, userID, reason string) (int, error) {
-	if _, err := s.scope(userID); err != nil {
-		return 0, err
-	}
-	if err := s.OperatorOnly("revoke all of a user's keys at once"); err != nil {
+	if err := s.operatorOnlyFor(userID, "revoke all of a user's keys at once"); err != nil {
 		return 0, err
 	}
 	return s.svc.RevokeUserKeys(ctx, userID, reason)
@@ -226,10 +243,7 @@ func (s *Session) RevokeAll(ctx context.Context, userID, reason string) (int, er
 
 // DeleteAll removes a user's keys and the usage that they may be billed for.
 func (s *Session) DeleteAll(ctx context.Context, userID string) (int, error) {
-	if _, err := s.scope(userID); err != nil {
-		return 0, err
-	}
-	if err := s.OperatorOnly("delete keys"); err != nil {
+	if err := s.operatorOnlyFor(userID, "delete keys"); err != nil {
 		return 0, err
 	}
 	return s.svc.DeleteUserKeys(ctx, userID)

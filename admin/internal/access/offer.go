@@ -14,6 +14,10 @@ import (
 type Offer struct {
 	Tiers []TierOffer `json:"tiers"`
 
+	// AccountTier is set if the caller is a user with an account, who may create
+	// keys. All their keys are on that tier, so no other is on offer.
+	AccountTier string `json:"accountTier,omitempty"`
+
 	// Withheld says that a user has no choices because a key of theirs is
 	// suspended, and they could otherwise replace it.
 	Withheld bool `json:"withheld"`
@@ -21,12 +25,13 @@ type Offer struct {
 
 // TierOffer is a tier, and what may be granted on it.
 type TierOffer struct {
-	Name        string              `json:"name"`
-	Limits      apikey.Limits       `json:"limits"`
-	Price       apikey.Price        `json:"price,omitzero"`
-	Custom      bool                `json:"custom"`
-	Permissions []apikey.Permission `json:"permissions"`
-	Roles       []string            `json:"roles"`
+	Name        string                      `json:"name"`
+	Limits      apikey.Limits               `json:"limits"`
+	Price       apikey.Price                `json:"price,omitzero"`
+	Meters      map[string]apikey.Allowance `json:"meters,omitempty"`
+	Custom      bool                        `json:"custom"`
+	Permissions []apikey.Permission         `json:"permissions"`
+	Roles       []string                    `json:"roles"`
 }
 
 // Tier returns the offer of one tier, which is zero if there is none.
@@ -42,9 +47,19 @@ func (o *Offer) Tier(name string) TierOffer {
 // Offer returns what the caller may give to a key.
 func (s *Session) Offer(ctx context.Context) (*Offer, error) {
 	offer := &Offer{Tiers: []TierOffer{}}
+	mayChooseAny := !s.Operator && len(s.Choices.Tiers) > 0
+	if mayChooseAny {
+		account, err := s.AccountIfAny(ctx, s.Name)
+		if err != nil {
+			return nil, err
+		}
+		if account != nil {
+			offer.AccountTier = account.Tier
+		}
+	}
 	roles := s.svc.Roles()
 	for _, t := range s.svc.Tiers() {
-		if s.mayChooseTier(t) {
+		if s.mayChooseTier(t, offer.AccountTier) {
 			offer.Tiers = append(offer.Tiers, s.offerOn(t, roles))
 		}
 	}
@@ -53,14 +68,23 @@ func (s *Session) Offer(ctx context.Context) (*Offer, error) {
 	}
 	withheld, err := s.holdsSuspendedKey(ctx)
 	if withheld {
-		offer = &Offer{Tiers: []TierOffer{}, Withheld: true}
+		offer.Tiers = []TierOffer{}
+		offer.Withheld = true
 	}
 	return offer, err
 }
 
 // offerOn returns the permissions and roles that the caller may grant on a tier.
 func (s *Session) offerOn(t apikey.Tier, roles map[string][]apikey.Permission) TierOffer {
-	offer := TierOffer{Name: t.Name, Limits: t.Limits, Price: t.Price, Custom: t.Custom, Permissions: t.Permissions, Roles: []string{}}
+	offer := TierOffer{
+		Name:        t.Name,
+		Limits:      t.Limits,
+		Price:       t.Price,
+		Meters:      t.Meters,
+		Custom:      t.Custom,
+		Permissions: t.Permissions,
+		Roles:       []string{},
+	}
 	if !s.Operator {
 		offer.Permissions = intersect(t.Permissions, s.Choices.Permissions)
 	}
@@ -94,12 +118,19 @@ func covers(set []apikey.Permission, p apikey.Permission) bool {
 	return slices.ContainsFunc(set, func(member apikey.Permission) bool { return member.Covers(p) })
 }
 
-// mayChooseTier keeps a user off a custom tier, whose limits each key sets for itself.
-func (c Caller) mayChooseTier(t apikey.Tier) bool {
-	if c.Operator {
+// mayChooseTier reports whether the caller may put a key on t. A custom tier
+// allows whatever a key is granted, so it is never a user's to choose.
+func (c Caller) mayChooseTier(t apikey.Tier, accountTier string) bool {
+	switch {
+	case c.Operator:
 		return true
+	case t.Custom:
+		return false
+	case accountTier != "":
+		return t.Name == accountTier
+	default:
+		return slices.Contains(c.Choices.Tiers, t.Name)
 	}
-	return !t.Custom && slices.Contains(c.Choices.Tiers, t.Name)
 }
 
 func (c Caller) mayGrantRole(name string) bool {
@@ -143,14 +174,11 @@ func (s *Session) CheckOffer(offer *Offer) error {
 }
 
 // checkTier refuses a user a tier that is not on offer.
-func (s *Session) checkTier(ctx context.Context, name string) error {
-	offer, err := s.Offer(ctx)
-	if err == nil {
-		err = s.CheckOffer(offer)
+func (s *Session) checkTier(offer *Offer, name string) error {
+	if err := s.CheckOffer(offer); err != nil {
+		return err
 	}
 	switch {
-	case err != nil:
-		return err
 	case name == "":
 		return FieldErrors{{Field: "tier", Message: "must not be empty"}}.Err()
 	case offer.Tier(name).Name == "":

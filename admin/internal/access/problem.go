@@ -91,6 +91,19 @@ func translate(err error) error {
 	if errors.Is(err, apikey.ErrNoAlert) {
 		return Refuse(http.StatusNotFound, "not_found", "There is no such undelivered alert.")
 	}
+	if errors.Is(err, apikey.ErrNoAccount) {
+		return Refuse(http.StatusNotFound, "no_account", "The user has no account.")
+	}
+	if errors.Is(err, apikey.ErrNoStatement) {
+		return Refuse(http.StatusNotFound, "not_found", "The account has no such statement.")
+	}
+	if conflict, ok := errors.AsType[*apikey.ConflictError](err); ok {
+		detail := fmt.Sprintf("The reference was already used for %d of %q. Use a new one for another amount or meter.", conflict.Amount, conflict.Meter)
+		return Refuse(http.StatusConflict, "reference_reused", detail, middleware.FieldProblem{Field: "reference", Message: "was already used"})
+	}
+	if _, ok := errors.AsType[*apikey.AccountTierError](err); ok {
+		return Refuse(http.StatusConflict, "tier_of_account", "The key is on its account's tier. Change the tier of the account.")
+	}
 	if errors.Is(err, errors.ErrUnsupported) {
 		return Refuse(http.StatusNotImplemented, "unsupported", "The application's store or cache does not support this.")
 	}
@@ -127,7 +140,7 @@ func translate(err error) error {
 var (
 	// jsonNames has the fields whose names differ by more than their first letter.
 	jsonNames = map[string]string{
-		"UserID": "userId", "KeyID": "keyId", "AllowedIPs": "allowedIps", "Kinds": "kind", "Grace": "graceSeconds",
+		"UserID": "userId", "UserIDPrefix": "userIdPrefix", "KeyID": "keyId", "AllowedIPs": "allowedIps", "Kinds": "kind", "Grace": "graceSeconds",
 		"BurstWindow": "burstWindowNs", "BlockDuration": "blockDurationNs",
 	}
 	jsonWords = strings.NewReplacer("when From or To", "when from or to", "before From", "before from", "a NextCursor", "a nextCursor")
@@ -138,6 +151,7 @@ var (
 
 // jsonPath turns a path such as "AllowedIPs[2]" into "allowedIps[2]".
 func jsonPath(goPath string) string {
+	goPath = strings.TrimPrefix(goPath, "Caps.") // Caps are the whole body of their request.
 	return goStep.ReplaceAllStringFunc(goPath, func(step string) string {
 		return cmp.Or(jsonNames[step], strings.ToLower(step[:1])+step[1:])
 	})

@@ -3,7 +3,6 @@ package access
 import (
 	"context"
 	"io"
-	"net/http"
 	"slices"
 	"time"
 
@@ -27,9 +26,7 @@ func (s *Session) redactEntry(e *apikey.AuditEntry) {
 	if s.Operator || e.Actor == s.actor() {
 		return
 	}
-	if e.Actor != apikey.SystemActor {
-		e.Actor = "operator"
-	}
+	e.Actor = anonymous(e.Actor)
 	reasonIsCode := e.Kind == apikey.AuditAccessDenied || e.Kind == apikey.AuditLimitExceeded
 	if !reasonIsCode {
 		e.Reason = ""
@@ -37,6 +34,14 @@ func (s *Session) redactEntry(e *apikey.AuditEntry) {
 	e.Score = 0
 	e.Indicators = nil
 	e.Changes = slices.DeleteFunc(e.Changes, func(c apikey.Change) bool { return c.Field == "metadata" })
+}
+
+// anonymous is what a user sees of an actor other than themselves.
+func anonymous(actor string) string {
+	if actor == apikey.SystemActor {
+		return actor
+	}
+	return "operator"
 }
 
 // redacted passes on the outcome of a call that returns a key.
@@ -76,8 +81,8 @@ func (s *Session) Limits(ctx context.Context, id string) (*apikey.RateLimit, err
 	if err != nil {
 		return nil, err
 	}
-	if !slices.ContainsFunc(s.svc.Tiers(), func(t apikey.Tier) bool { return t.Name == k.Tier }) {
-		return nil, Refuse(http.StatusConflict, string(apikey.ReasonUnknownTier), "The key's tier no longer exists, so its requests are refused.")
+	if err := s.checkTierExists(k.Tier, "key"); err != nil {
+		return nil, err
 	}
 	return s.svc.CheckRateLimit(ctx, id)
 }
