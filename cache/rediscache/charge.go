@@ -8,157 +8,162 @@ import (
 	"github.com/apikey/apikey/cache"
 )
 
-// How long a refused request keeps asking for a slot that may be about to come
-// free. Another node's release has to pass through Redis first, and a caller that
-// moves from node to node holds two slots meanwhile. So a request that others
-// overtake starts its wait anew, up to overtakenPatience.
-const (
-	ownSlotPatience   = 15 * time.Millisecond
-	otherSlotPatience = 60 * time.Millisecond
-	overtakenPatience = 180 * time.Millisecond
-	longestPause      = 8 * time.Millisecond
-)
-
-// waiter is a charge that the node cannot decide on the spot. Whoever takes it
-// from its account writes the outcome and raises done.
-type waiter struct {
-	c     *cache.Charge
-	d     *cache.Decision
-	since int64 // the tick at which the charge began
-	done  signal
-
-	err      error
-	patience time.Duration // for how long a refusal is worth trying again
-}
-
-func newWaiter() any { return &waiter{done: newSignal()} }
-
 func (n *node) charge(ctx context.Context, c *cache.Charge, d *cache.Decision) error {
-	since := n.ticks.Load()
-	var overtaken time.Duration // how long it had waited when that last happened
-	var used int64
-	for waited, pause := time.Duration(0), time.Millisecond; ; waited, pause = waited+pause, min(2*pause, longestPause) {
-		a := n.lockAccount(c)
-		if n.closing.Load() {
-			a.mu.Unlock()
-			return errDetached
-		}
-		a.idle = 0
-		if waited == 0 {
-			a.demand.count(c)
-		}
-		if a.spendReserved(c, d) {
-			a.mu.Unlock()
-			return nil
-		}
-		patience, err := a.await(ctx, c, d, since)
-		if patience == otherSlotPatience {
-			if now := d.Used[0].Used[cache.Lifetime]; now != used {
-				used, overtaken = now, waited
-			}
-			patience = min(overtaken+patience, overtakenPatience)
-		}
-		if err != nil || waited >= patience || n.ticks.Load()-since >= ticksPerDeadline*3/4 || !sleep(ctx, pause) {
-			return err
-		}
+	s, err := n.lockForCharge(c.Subject, c.Hint)
+	if err != nil {
+		return err
+	}
+	s.pace.count(c)
+	r := plainRequest{c, d}
+	if r.spendReserved(s) {
+		s.mu.Unlock()
+		return nil
+	}
+
+	w := n.spareWaiters.Get().(*waiter)
+	w.plain = r
+	w.request = &w.plain
+	w.now = c.Now.UnixMicro()
+	w.cycle = anyCycle
+	w.switchClocks = c.SwitchClocks
+	w.reads = c.Cost == 0
+	return n.await(ctx, s, w)
+}
+
+// plainRequest is the [request] of a call of Charge.
+type plainRequest struct {
+	c *cache.Charge
+	d *cache.Decision
+}
+
+func (r *plainRequest) list(s *subject) {
+	for i := range r.c.Quotas {
+		s.listShare(r.c.Quotas[i].Name)
 	}
 }
 
-// await unlocks the account and waits for the decision on c.
-func (a *account) await(ctx context.Context, c *cache.Charge, d *cache.Decision, since int64) (patience time.Duration, err error) {
-	w := a.node.spareWaiters.Get().(*waiter)
-	defer func() {
-		*w = waiter{done: w.done}
-		a.node.spareWaiters.Put(w)
-	}()
-	w.c, w.d, w.since = c, d, since
-	a.waiters = append(a.waiters, w)
-	a.proceed()
-	a.mu.Unlock()
-
-	select {
-	case <-w.done:
-	case <-ctx.Done():
-		if a.withdraw(w) {
-			return 0, ctx.Err()
+func (r *plainRequest) encode(x *exchange) {
+	c := r.c
+	own := cache.Scope{Bucket: c.Bucket, Concurrent: c.Concurrent, Observe: c.Observe}
+	x.message.charge(c.Cost, false, len(c.Quotas), &own, 0)
+	for i := range c.Quotas {
+		draw := cache.Draw{Amount: c.Cost, Observe: c.Observe}
+		for w, limit := range &c.Quotas[i].Limits {
+			draw.Limits[w] = max(0, limit)
 		}
-		<-w.done
-	}
-	return w.patience, w.err
-}
-
-// withdraw locks the account, and removes w unless it has been taken.
-func (a *account) withdraw(w *waiter) bool {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	i := slices.Index(a.waiters, w)
-	if i >= 0 {
-		a.waiters = slices.Delete(a.waiters, i, i+1)
-	}
-	return i >= 0
-}
-
-// conclude carries out a verdict on w, whose state has been read.
-func (a *account) conclude(w *waiter, v verdict) {
-	a.meet(w.c)
-	w.d.Exceeded = v != fits
-	switch {
-	case v == fits, v == observed:
-		a.admit(w.c, w.d)
-		a.scarce = w.c.Concurrent > 0 && w.d.InFlight > w.c.Concurrent/2
-	case v == recalled:
-		w.patience = a.node.deadline
-	case !w.c.LacksOnlySlot(w.d):
-		a.refuse(w.c, w.d)
-	case a.others > 0:
-		w.patience = otherSlotPatience
-	default:
-		w.patience = ownSlotPatience
+		x.message.draw(int(x.subject.share(c.Quotas[i].Name).place), &draw)
 	}
 }
 
-// fallBack decides on the waiters by the policy, since cause keeps Redis from
-// doing it. It leaves those that need stored usage first.
-func (a *account) fallBack(cause error) {
-	n := a.node
-	a.serveWaiters(func(w *waiter) bool {
-		switch {
-		case n.policy == Refuse:
-			w.err = cause
-		case n.policy == Admit || a.knows(w.c):
-			a.decideAlone(w)
-			n.counts.fallbacks.Add(1)
-		default:
-			return false
+func (r *plainRequest) replay(s *subject, v verdict) time.Duration {
+	if r.c.Cost == 0 {
+		s.view.Charge(r.c, r.d, s.own.inFlight())
+		return 0
+	}
+	decided := *r.c
+	now, _ := s.view.Time()
+	decided.Now = time.UnixMicro(now)
+	tookTokens := s.view.Charge(&decided, r.d, s.own.inFlight())
+	r.d.Admitted = v.admits()
+	r.d.Exceeded = v != fits
+	if v == recalled {
+		return s.node.deadline
+	}
+	return r.conclude(s, tookTokens)
+}
+
+func (r *plainRequest) known(s *subject) bool {
+	return !slices.ContainsFunc(r.c.Quotas, func(q cache.Quota) bool { return !s.share(q.Name).seen })
+}
+
+func (r *plainRequest) decideAlone(s *subject, force bool) time.Duration {
+	s.own.others = 0 // the node would not hear of it when they let go
+	c := *r.c
+	c.Observe = c.Observe || force
+	tookTokens := s.view.Charge(&c, r.d, s.own.inFlight())
+	if c.Cost == 0 {
+		return 0
+	}
+	if r.d.Admitted {
+		for i := range c.Quotas {
+			s.listShare(c.Quotas[i].Name).spend(s.moment(), c.Cost)
 		}
-		return true
-	})
-}
-
-// knows reports whether the view has a figure for each of c's quotas.
-func (a *account) knows(c *cache.Charge) bool {
-	return a.restored || !slices.ContainsFunc(c.Quotas, func(q cache.Quota) bool { return !a.counter(q.Name).shared })
-}
-
-func (a *account) decideAlone(w *waiter) {
-	// The node would not hear of it when others let go of what they hold.
-	a.endReservation()
-	a.others, a.escrow = 0, 0
-
-	a.read(w.c, w.d)
-	switch {
-	case w.c.Cost == 0:
-		return
-	case w.c.Fits(w.d):
-		a.conclude(w, fits)
-	case w.c.Observe, a.node.policy == Admit:
-		a.conclude(w, observed)
-	default:
-		a.conclude(w, refused)
-		return
+		if tookTokens {
+			s.takeTokensAlone("", c.Cost)
+		}
+		s.noteLocalChange(c.SwitchClocks)
 	}
-	// Tokens that have grown back are not owed, or a long outage would end
-	// with an empty bucket.
-	a.tokens = min(a.tokens, a.ackedTokens+a.missing)
-	a.dirty = true
+	return r.conclude(s, tookTokens)
 }
+
+// conclude gives an admitted request its slot and its Hold. For one that is
+// refused, it returns how long that is worth trying again.
+func (r *plainRequest) conclude(s *subject, tookTokens bool) (patience time.Duration) {
+	c, d := r.c, r.d
+	if !d.Admitted {
+		if c.LacksOnlySlot(d) {
+			return slotPatience(&s.own)
+		}
+		return 0
+	}
+	d.Hold = plainHold{s}
+	if !tookTokens {
+		d.Hold = tokenlessHold{plainHold{s}}
+	}
+	if c.Concurrent > 0 {
+		d.InFlight++
+		s.takeOwnSlot(c.Concurrent)
+	}
+	return 0
+}
+
+func (r *plainRequest) progress() int64 { return r.d.Used[0].Used[cache.Lifetime] }
+
+// takeOwnSlot takes one of so many slots in the subject's own scope.
+func (s *subject) takeOwnSlot(concurrent int64) {
+	s.own.running++
+	s.scarce = s.own.inFlight() > concurrent/2
+}
+
+// plainHold implements [cache.Hold]. It is one pointer, so it needs no allocation.
+type plainHold struct{ subject *subject }
+
+// Release implements [cache.Hold].
+func (h plainHold) Release() {
+	s := h.subject
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.own.running--
+	if !s.reservation.active() {
+		s.proceed()
+	}
+}
+
+// Refund implements [cache.Hold].
+func (h plainHold) Refund(c *cache.Charge) { h.refund(c, true) }
+
+func (h plainHold) refund(c *cache.Charge, tookTokens bool) {
+	s := h.subject.relock()
+	defer s.mu.Unlock()
+
+	// The view of a subject that was dropped meanwhile has no time yet.
+	if now, cycle := s.view.Time(); now == 0 {
+		s.view.SetTime(c.Now.UnixMicro(), cycle)
+	}
+	s.view.Refund(c, tookTokens)
+	now := s.moment()
+	for i := range c.Quotas {
+		s.listShare(c.Quotas[i].Name).refund(now, cache.MomentAt(c.Now, now.Cycle), c.Cost)
+	}
+	if tookTokens {
+		s.own.tokens -= float64(c.Cost)
+	}
+	s.dirty = true
+	s.proceed()
+}
+
+// tokenlessHold is the Hold of a request that took nothing from the bucket.
+type tokenlessHold struct{ plainHold }
+
+// Refund implements [cache.Hold].
+func (h tokenlessHold) Refund(c *cache.Charge) { h.refund(c, false) }

@@ -15,7 +15,12 @@ import (
 func conform(t *testing.T, client redis.UniversalClient, options ...rediscache.Option) {
 	t.Cleanup(func() { _ = client.Close() })
 	options = append(options, rediscache.WithDeadline(10*time.Second), rediscache.WithPolicy(rediscache.Refuse))
-	cachetest.Run(t, func(*testing.T) cachetest.Cache { return rediscache.New(client, options...) })
+	newNode := func(*testing.T) cachetest.Cache { return rediscache.New(client, options...) }
+	t.Run("Charges", func(t *testing.T) { cachetest.Run(t, newNode) })
+	t.Run("Clocks", func(t *testing.T) { cachetest.RunClocks(t, newNode) })
+	t.Run("Meters", func(t *testing.T) { cachetest.RunMeters(t, newNode) })
+	t.Run("Forgetter", func(t *testing.T) { cachetest.RunForgetter(t, newNode) })
+	t.Run("Refiller", func(t *testing.T) { cachetest.RunRefiller(t, newNode) })
 }
 
 func TestConformance(t *testing.T) {

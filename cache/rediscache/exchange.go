@@ -2,6 +2,7 @@ package rediscache
 
 import (
 	"errors"
+	"math"
 	"slices"
 	"time"
 
@@ -9,182 +10,293 @@ import (
 )
 
 const (
-	// mostAsks bounds the requests in one call, and so how long the script
+	// mostRequests bounds the requests in one call, and so how long the script
 	// keeps Redis from other work.
-	mostAsks = 1024
+	mostRequests = 1024
 
-	// tallyLife is how long Redis keeps the tallies of a silent node.
-	tallyLife = time.Hour
+	// shareLife is how long Redis keeps the fields of a silent node.
+	shareLife = time.Hour
+
+	// A time that was read from a clock more than staleClock ago may lag without
+	// the clock being wrong, so it must not make the subject switch clocks.
+	staleClock = cache.MaxLag / 4
 )
 
 var errRepeated = errors.New("rediscache: replies from Redis keep getting lost")
 
-// exchange is one account's part in a call of the script.
+// exchange is one subject's part in a call of the script.
 //
-// It reports totals, never increments: all that the node has spent in its
-// session, and how many slots it uses. The script makes its records of the node
-// match, and then decides on the waiters. So the next exchange puts right
-// whatever came of this one, whether it ran once, twice or not at all, and in
-// the same way returns reservations and refunds and counts what was admitted
-// during an outage.
+// It reports all that the node has spent since the last exchange that was
+// answered, and all that it holds. The script first undoes any later exchange,
+// then applies the report, and then decides on the waiters. So the next exchange
+// puts right whatever came of this one, whether it ran once, twice or not at all
+// (invariant 2). Reservations, refunds, settlements and what was admitted during
+// an outage all reach Redis as part of a report.
 type exchange struct {
-	account *account
+	subject *subject
 	seq     int64
-	at      time.Duration // uptime
+	began   time.Duration // uptime
+
+	// The waiters all read, or all charge.
 	waiters []*waiter
-	asks    int // waiters that have a cost
+	reads   bool
 
-	// What was reported.
-	counters []sentCounter
-	tokens   float64
-	slots    int64
+	// What was reported. The main share and the subject's own scope come first.
+	shares    []sentShare
+	scopes    []sentScope
+	timeMoved bool
 
-	request []byte
+	message writer
 }
 
-type sentCounter struct {
-	*counter
-	sent cache.Spend // of pending
+type sentShare struct {
+	share   *share
+	name    string
+	pending cache.Count
+	held    cache.Count
 }
 
-// begin makes x the account's exchange, with up to room of its waiters.
-func (x *exchange) begin(a *account, uptime time.Duration, room int) {
-	a.endReservation()
-	if a.ackedSeq != 0 && uptime-a.ackedAt > tallyLife/2 {
-		a.restartSession()
-	}
-	room = min(room, len(a.waiters))
+type sentScope struct {
+	scope  *scope
+	name   string
+	tokens float64
+	slots  int64
+}
+
+// begin makes x the subject's exchange, with up to room of its waiters.
+func (x *exchange) begin(s *subject, uptime time.Duration, room int) {
+	s.endReservation()
+	count := s.waitersForExchange(room)
 	*x = exchange{
-		account:  a,
-		seq:      a.node.seq.Add(1),
-		at:       uptime,
-		waiters:  append(x.waiters[:0], a.waiters[:room]...),
-		counters: append(x.counters[:0], sentCounter{&a.main, a.main.pending}),
-		tokens:   a.tokens,
-		slots:    a.slotsWanted(),
-		request:  x.request[:0],
+		subject:   s,
+		seq:       s.node.seq.Add(1),
+		began:     uptime,
+		waiters:   append(x.waiters[:0], s.waiters[:count]...),
+		reads:     count > 0 && s.waiters[0].reads,
+		shares:    x.shares[:0],
+		scopes:    x.scopes[:0],
+		timeMoved: s.timeMoved,
+		message:   x.message[:0],
 	}
-	a.waiters = slices.Delete(a.waiters, 0, room)
+	s.waiters = slices.Delete(s.waiters, 0, count)
+
 	for _, w := range x.waiters {
-		if w.c.Cost > 0 {
-			x.asks++
-		}
-		for _, q := range w.c.Quotas[1:] {
-			x.include(a.counter(q.Name))
-		}
+		w.request.list(s)
 	}
-	if a.dirty || a.seed != nil {
-		for _, k := range a.named {
-			x.include(k)
-		}
+
+	// Redis has struck out this node's holds if it lost the key, or if the lease
+	// has ended.
+	if s.seed != nil || (s.holding > 0 && uptime >= s.renewalDue()) {
+		s.listHolds(s.seed != nil)
 	}
+	x.takeReport()
 	x.encode()
-	a.sending, a.dirty = true, false
+	s.sending = true
+	s.dirty = false
+	s.timeMoved = false
 }
 
-// include returns the position of k among the counters, adding it if need be.
-func (x *exchange) include(k *counter) int {
-	i := slices.IndexFunc(x.counters, func(s sentCounter) bool { return s.counter == k })
-	if i < 0 {
-		i, x.counters = len(x.counters), append(x.counters, sentCounter{k, k.pending})
+// waitersForExchange returns how many of the first waiters, up to room, can go in
+// the next exchange.
+func (s *subject) waitersForExchange(room int) int {
+	if room == 0 || len(s.waiters) == 0 {
+		return 0
 	}
-	return i
-}
 
-// restartSession forgets the confirmed part of the tallies, before Redis does
-// and would count it again.
-func (a *account) restartSession() {
-	a.session, a.ackedSeq = a.node.seq.Add(1), 0
-	a.tokens, a.ackedTokens = a.tokens-a.ackedTokens, 0
-	a.main.acked = cache.Spend{}
-	for _, k := range a.named {
-		k.acked = cache.Spend{}
+	// A subject that switches clocks or begins a cycle keeps a copy of its
+	// counters. What this node has to report belongs in it, and so goes first.
+	first := s.waiters[0]
+	now, cycle := s.view.Time()
+	goesBack := first.switchClocks && cache.Timeline{Now: now}.Switches(first.now)
+	if goesBack && (s.dirty || s.seed != nil) {
+		return 0
 	}
-}
-
-// lastAsk returns the charge whose limits a reservation is checked against.
-func (x *exchange) lastAsk() *cache.Charge {
-	for _, w := range slices.Backward(x.waiters) {
-		if w.c.Cost > 0 {
-			return w.c
-		}
+	if first.cycle > cycle && !first.reads && s.hasPending() {
+		return 0
 	}
-	return nil
+
+	count := 1
+	for count < min(room, len(s.waiters)) && s.waiters[count].sharesExchangeWith(first) {
+		count++
+	}
+	return count
 }
 
-// oldest returns the tick since which the exchange has kept a request waiting.
-func (x *exchange) oldest(now int64) int64 {
+// takeReport moves what the subject has to report into x.
+func (x *exchange) takeReport() {
+	s := x.subject
+	x.takeShare("", &s.main)
+	x.takeScope("", &s.own)
+	if s.named == nil {
+		return
+	}
+	for _, name := range s.named.listedShares {
+		sh := s.named.shares[name]
+		sh.listed = false
+		sh.place = int32(len(x.shares))
+		x.takeShare(name, sh)
+	}
+	for i, sc := range s.named.listedScopes {
+		sc.listed = false
+		sc.place = int32(i)
+		x.takeScope(sc.name, &sc.scope)
+	}
+	s.named.listedShares = s.named.listedShares[:0]
+	s.named.listedScopes = s.named.listedScopes[:0]
+}
+
+func (x *exchange) takeShare(name string, sh *share) {
+	sent := sentShare{share: sh, name: name, pending: sh.pending}
+	if !x.subject.node.closing.Load() {
+		sent.held = sh.ownHolds()
+	}
+	x.shares = append(x.shares, sent)
+	sh.pending.In = cache.PerWindow{}
+}
+
+func (x *exchange) takeScope(name string, sc *scope) {
+	x.scopes = append(x.scopes, sentScope{scope: sc, name: name, tokens: sc.tokens, slots: x.subject.slotsWanted(sc)})
+	sc.tokens = 0
+}
+
+// putBack undoes begin, for an exchange that Redis has not confirmed. All that it
+// carried stays listed, so that the next one can undo it if it did run.
+func (x *exchange) putBack() {
+	s := x.subject
+	for _, sent := range x.shares {
+		sh := s.listShare(sent.name)
+		sh.pending = combine(s.moment(), sh.pending, 1, sent.pending)
+	}
+	for _, sent := range x.scopes {
+		s.listScope(sent.name).tokens += sent.tokens
+	}
+	s.timeMoved = s.timeMoved || x.timeMoved
+	s.waiters = slices.Insert(s.waiters, 0, x.waiters...)
+}
+
+// waitingSince returns the tick since which the exchange has kept a request waiting.
+func (x *exchange) waitingSince() int64 {
+	since := int64(math.MaxInt64)
 	for _, w := range x.waiters {
-		now = min(now, w.since)
+		since = min(since, w.since)
 	}
-	return now
+	return since
 }
 
-// end locks the account and applies r. A reply that holds an error must have
-// opened the breaker.
+// end takes the subject's lock and applies r. If r holds an error and the breaker
+// is closed, the exchange is made again.
 func (x *exchange) end(r reply) {
-	a := x.account
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	a.sending, a.seed, a.lost = false, nil, r.status == lost
-	if r.status == decided {
-		x.apply(r.body)
-	} else {
-		a.waiters = slices.Insert(a.waiters, 0, x.waiters...)
-		a.dirty = r.status != foreign
+	s := x.subject
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.sending = false
+	s.seed = nil
+	s.lost = r.status == lost
+
+	switch r.status {
+	case answered:
+		s.epoch = r.epoch
+		s.ackedSeq = x.seq
+		s.ackedAt = x.began
+		s.slots = x.scopes[0].slots
+		if len(x.waiters) > 0 {
+			x.apply(r.body)
+		}
+	case foreign:
+		x.putBack()
+		s.slots = s.slotsWanted(&s.own)
+		s.failWaiters(errors.New("rediscache: another program uses the key " + s.node.key(s.name) + "; choose another prefix"))
+	default:
+		x.putBack()
+		s.dirty = true
 	}
-	if r.status == foreign {
-		a.slots = a.slotsWanted()
-		a.failWaiters(errors.New("rediscache: another program uses the key " + a.node.key(a.subject) + "; choose another prefix"))
-	}
-	a.proceed()
+	s.proceed()
 }
 
-// apply takes the state that the script found, and replays its verdicts.
-func (x *exchange) apply(r reader) {
-	a := x.account
-	// The view may have moved on since begin. That is set aside and put back
-	// afterwards, so that each waiter sees the state that the script saw.
-	now, lateTokens := a.now, a.tokens-x.tokens
-	a.ackedSeq, a.ackedAt, a.tokens = x.seq, x.at, x.tokens
+// apply answers the waiters from the body of a reply.
+//
+// The view may have moved on since begin. That is set aside and put back
+// afterwards, so that each waiter sees the state that the script saw.
+func (x *exchange) apply(body reader) {
+	s := x.subject
+	localNow, localCycle := s.view.Time()
 
-	spare, spareSlots := r.int(), r.int()
-	a.epoch, a.now, a.blockedUntil = r.int(), micros(r.int()), micros(r.int())
-	a.missing, a.rate, a.escrow = r.float(), r.float(), r.int()
-	others, running := r.int(), a.running
-	a.others, a.running = others, x.slots
-	for i := range x.counters {
-		k := &x.counters[i]
-		k.acked.Add(k.sent)
-		k.sent = sum(k.pending, minus(k.sent))
-		k.used, k.shared = r.spend(), true
-		k.clearPending()
-	}
-
+	x.setView(&body)
 	for _, w := range x.waiters {
-		if a.read(w.c, w.d); w.c.Cost > 0 {
-			a.conclude(w, r.verdict())
+		var v verdict
+		if !x.reads {
+			v = body.verdict()
 		}
+		w.patience = w.request.replay(s, v)
 	}
+	spare, spareSlots, reserved := body.reservation()
+	s.slots = s.own.running + spareSlots
 
-	a.slots, a.running = a.running+spareSlots, running+a.running-x.slots
-	a.ackedTokens = a.tokens
-	for _, k := range x.counters {
-		k.acked.Add(k.pending)
-		k.clearPending()
-		k.add(k.sent)
+	x.restoreLocalChanges(localNow, localCycle)
+	if reserved {
+		s.reserve(x.waiters[len(x.waiters)-1], spare)
 	}
-	if spare > 0 {
-		a.reserve(x.lastAsk(), spare)
-	}
-	a.advance(now)
-	a.tokens, a.missing = a.tokens+lateTokens, max(0, a.missing+lateTokens)
-
 	for _, w := range x.waiters {
 		w.done.raise()
 	}
-	if a.node.closing.Load() {
-		a.endReservation()
+
+	if s.node.closing.Load() && !x.reads {
+		s.giveUpHolds()
 	}
-	a.serveWaiters(func(w *waiter) bool { return a.spendReserved(w.c, w.d) })
+	s.serveWaiters(func(w *waiter) bool { return w.request.spendReserved(s) })
+}
+
+// setView sets the view to what the script found before it decided. It leaves in
+// x what has changed on this node since begin, in the place of what was sent.
+func (x *exchange) setView(body *reader) {
+	s := x.subject
+	s.view.SetTime(body.int(), body.int())
+	at := s.moment()
+	s.own.others = body.int()
+	s.view.SetTokens("", body.tokens())
+
+	for i := range x.shares {
+		sent := &x.shares[i]
+		s.view.SetCount(sent.name, body.count(at), body.count(at))
+		sent.share.seen = true
+		if sent.share.held != nil {
+			sent.held = combine(at, *sent.share.held, -1, sent.held)
+		}
+	}
+	for _, sent := range x.scopes[1:] {
+		body.count(at) // slots are only ever held
+		sent.scope.others = body.count(at).In[cache.Lifetime] - sent.slots
+	}
+	for _, sent := range x.scopes[1:] {
+		s.view.SetTokens(sent.name, body.tokens())
+	}
+	for i := range x.scopes {
+		sent := &x.scopes[i]
+		sent.scope.running, sent.slots = sent.slots, sent.scope.running-sent.slots
+	}
+}
+
+// restoreLocalChanges adds to the view what this node has done since begin.
+func (x *exchange) restoreLocalChanges(localNow, localCycle int64) {
+	s := x.subject
+	if now, _ := s.view.Time(); s.timeMoved && (localNow > now || s.clockReadAt > x.began) {
+		s.view.Follow(localNow, localCycle)
+	}
+	at := s.moment()
+	for i := range x.shares {
+		sent := &x.shares[i]
+		sh, heldSince := sent.share, &sent.held
+		if sh.hasPending() || heldSince.In != (cache.PerWindow{}) {
+			used, held := s.view.Count(sent.name)
+			s.view.SetCount(sent.name, notNegative(combine(at, used, 1, sh.pending)), notNegative(combine(at, held, 1, *heldSince)))
+		}
+	}
+	for _, sent := range x.scopes {
+		sent.scope.running += sent.slots
+		if sent.scope.tokens != 0 {
+			tokens := s.view.Tokens(sent.name)
+			tokens.Missing = max(0, tokens.Missing+sent.scope.tokens)
+			s.view.SetTokens(sent.name, tokens)
+		}
+	}
 }

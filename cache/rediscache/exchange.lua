@@ -1,152 +1,253 @@
--- Makes one exchange for each key. exchange.go says what that is, wire.go writes
--- the requests, and view.go replays the verdicts. records.lua comes first.
---
--- Redis spends most of its time here, so the usual path makes no table and calls
--- few functions. The main quota's use is in u1 to u4 and its tally in t1 to t4,
--- from the hour to the lifetime.
+
+-- Makes one exchange for each key. wire.go writes the messages and reads the replies.
 
 local LOST, REPEATED, FOREIGN = 2, 3, 4
-local try = redis.pcall
+local MAX_LAG = 120e6 -- cache.MaxLag
+local HAS_PENDING, HAS_HOLDS = 1, 2 -- the bits of a report's first byte
 
-local function exchange(key, request)
-  local seq, session, knownEpoch, knownSeq, age, at, held, want, wantSlots, seeded, namedCount, askCount, tokens,
-    t1, t2, t3, t4, tallyHour, pos = read('<dddddddddddddddddd', request)
+-- Lua cannot pass more than some thousands of arguments to a command.
+local MOST_ARGUMENTS = 1000
 
-  local values = try('HMGET', key, 's', holderField)
+local nodeField, sharePrefix = 'h' .. node, 't' .. node
+
+-- fetch returns the values of count fields, or nil if the key is not a hash.
+local function fetch(key, fields, count)
+  local values = try('HMGET', key, unpack(fields, 1, min(count, MOST_ARGUMENTS)))
   if not values or values.err then
-    if call('TYPE', key).ok ~= 'hash' then return FOREIGN end
-    values = call('HMGET', key, 's', holderField)
+    if call('TYPE', key).ok ~= 'hash' then return nil end
+    values = call('HMGET', key, unpack(fields, 1, min(count, MOST_ARGUMENTS))) -- fails with the true cause
   end
-  local state, holder = values[1], values[2]
-  local epoch, now, blockedUntil, missing, rate, escrow, slots, nextExpiry, u1, u2, u3, u4 = 0, 0, 0, 0, 0, 0, 0, NEVER, 0, 0, 0, 0
-  if state then
-    epoch, now, blockedUntil, missing, rate, escrow, slots, nextExpiry, u1, u2, u3, u4 = read(STATE, state)
-  end
-  local lastSession, lastSeq, _, lastHeld, lastSpare, lastTokens, l1, l2, l3, l4, lastHour = 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0
-  if holder then
-    lastSession, lastSeq, _, lastHeld, lastSpare, lastTokens, l1, l2, l3, l4, lastHour = read(HOLDER, holder)
-  end
-  if seq <= lastSeq then return REPEATED end
-
-  -- A state that is missing, or older than the node has seen, starts a new epoch.
-  -- A node that spent before the present epoch began must add its claims to it.
-  local joined = lastSession == session
-  local stale = epoch == 0 or epoch < knownEpoch or epoch == knownEpoch and lastSeq < knownSeq
-  local claiming = stale or not joined and (knownEpoch > 0 and epoch ~= knownEpoch or age > 0 and epoch > clock - age)
-  if claiming and seeded == 0 then return LOST end
-  if stale then
-    call('DEL', key)
-    epoch, state, joined = max(clock, epoch + 1, knownEpoch + 1), false, false
-    escrow, slots, lastHeld, lastSpare, u1, u2, u3, u4 = 0, 0, 0, 0, 0, 0, 0, 0
-  end
-
-  -- Replace what is on record for the node by what it reports.
-  escrow, slots = escrow - lastSpare, slots - lastHeld
-  if escrow + slots == 0 then nextExpiry = NEVER end
-  local forfeit = 0
-  if nextExpiry <= clock or state and not holder then
-    slots, escrow, nextExpiry, forfeit = reap(key)
-  end
-  local firstHour = floor(now / HOUR)
-  local hour = firstHour
-  if at > now then
-    missing, now, hour = max(0, missing - (at - now) / 1e6 * rate), at, floor(at / HOUR)
-    if hour > firstHour then u1, u2, u3 = roll(u2, u3, firstHour, hour) end
-  end
-  if tallyHour < hour then t1, t2, t3 = roll(t2, t3, tallyHour, hour) end
-  if claiming then
-    lastTokens, u1, u2, u3, u4 = tokens, rebuild(key, '', {u1, u2, u3, u4}, hour, request, pos)
-  else
-    if not joined then
-      lastTokens, l1, l2, l3, l4 = 0, 0, 0, 0, 0
-    elseif lastHour < hour then
-      l1, l2, l3 = roll(l2, l3, lastHour, hour)
-    end
-    u1, u2, u3, u4 = u1 + t1 - l1, u2 + t2 - l2, u3 + t3 - l3, u4 + t4 - l4
-    if u1 < 0 or u2 < 0 or u3 < 0 or u4 < 0 then u1, u2, u3, u4 = max(0, u1), max(0, u2), max(0, u3), max(0, u4) end
-  end
-  missing, pos = missing + forfeit + tokens - lastTokens, pos + seeded * 120
-  if missing < 0 then missing = 0 end
-
-  local named, rest = nil, '' -- rest is the end of the reply: named spends, then verdicts
-  if namedCount > 0 then
-    named, rest, pos = loadNamed(key, request, pos, namedCount, seeded, claiming, session, hour)
-  end
-  local foundNow, foundBlock, foundMissing, foundRate, foundHour, f1, f2, f3, f4 = now, blockedUntil, missing, rate, hour, u1, u2, u3, u4
-
-  -- Decide on each request. left, whole and free end as the last one leaves them.
-  local recall, verdict, left, whole, free = false, nil, 0, 0, 0
-  for _ = 1, askCount do
-    local askedAt, cost, observe, concurrent, capacity, block, askedRate, hourly, daily, monthly, lifetime, count, after =
-      read('<dddddddddddd', request, pos)
-    if askedAt > now then
-      missing, now = missing - (askedAt - now) / 1e6 * rate, askedAt
-      if missing < 0 then missing = 0 end
-      if now >= (hour + 1) * HOUR then
-        local from = hour
-        hour = floor(now / HOUR)
-        u1, u2, u3 = roll(u2, u3, from, hour)
-        t1, t2, t3 = roll(t2, t3, from, hour)
-      end
-    end
-
-    local picked, namedLeft = nil, NEVER
-    if count > 0 then picked, namedLeft, after = pickNamed(named, request, after, count, hour) end
-    left, pos = min(hourly > 0 and hourly - u1 or NEVER, daily > 0 and daily - u2 or NEVER,
-      monthly > 0 and monthly - u3 or NEVER, lifetime > 0 and lifetime - u4 or NEVER), after
-    local blocked = capacity > 0 and blockedUntil > now
-    whole, free = NEVER, concurrent > 0 and concurrent - slots - held or NEVER
-    if capacity > 0 then
-      if missing > capacity then missing = capacity end
-      rate, whole = askedRate, floor(capacity - missing - escrow + 1e-6)
-    end
-
-    local possible = not blocked and cost <= namedLeft
-    if possible and cost <= left and cost <= whole and free > 0 then
-      verdict = 'f'
-    elseif observe == 1 then
-      verdict = 'o'
-    elseif possible and escrow > 0 and cost <= left + escrow and cost <= whole + escrow and free + slots > 0 then
-      verdict, recall = 'c', true
-    else
-      verdict = 'r'
-      if capacity > 0 and not blocked and cost > whole then blockedUntil = now + block end
-    end
-    rest = rest .. verdict
-
-    if verdict == 'f' or verdict == 'o' then
-      u1, u2, u3, u4, t1, t2, t3, t4 = u1 + cost, u2 + cost, u3 + cost, u4 + cost, t1 + cost, t2 + cost, t3 + cost, t4 + cost
-      if picked then chargeNamed(picked, cost) end
-      if capacity > 0 and cost <= whole then missing, tokens = missing + cost, tokens + cost end
-      if concurrent > 0 then held = held + 1 else wantSlots = 0 end
-      left, whole, free = left - cost, whole - cost, free - 1
-    end
-  end
-
-  -- A reservation is charged to the quota at once. Its tokens are held in escrow
-  -- until they are reported, or they would grow back while they are still unspent.
-  local spare, spareSlots = 0, 0
-  if want > 0 and verdict == 'f' and not recall and left >= 1000 and whole >= 100 and free >= 4 then
-    spare, spareSlots = floor(min(want, left / 32, whole / 8)), floor(min(wantSlots, free / 4))
-    u1, u2, u3, u4, t1, t2, t3, t4 = u1 + spare, u2 + spare, u3 + spare, u4 + spare, t1 + spare, t2 + spare, t3 + spare, t4 + spare
-    held = held + spareSlots
-  end
-  local expiry = clock + lease
-  if held + spare > 0 and expiry < nextExpiry then nextExpiry = expiry end
-
-  call('HSET', key,
-    's', pack(STATE, epoch, now, blockedUntil, missing, rate, escrow + spare, slots + held, nextExpiry, u1, u2, u3, u4),
-    holderField, pack(HOLDER, session, seq, expiry, held, spare, tokens, t1, t2, t3, t4, hour))
-  if named then saveNamed(key, named, session) end
-  if not joined or hour ~= firstHour then call('EXPIRE', key, stateLife) end
-  if recall then try('PUBLISH', ARGV[1]:sub(37), key) end -- an ACL may forbid it
-
-  return pack('<dddddddddddddd', spare, spareSlots, epoch, foundNow, foundBlock, foundMissing, foundRate, escrow, slots,
-    f1, f2, f3, f4, foundHour) .. rest
+  for i = MOST_ARGUMENTS + 1, count do values[i] = call('HGET', key, fields[i]) end
+  return values
 end
 
-local keys, args, replies = KEYS, ARGV, {}
-for i = 1, #keys do
-  replies[i] = exchange(keys[i], args[i + 1])
+-- switches is cache.Timeline.Switches.
+local function switches(state, at, mayGoBack)
+  if at < state.at then return mayGoBack and state.at - at > MAX_LAG end
+  return state.leftAt > state.at and math.abs(at - state.leftAt) < at - state.at
+end
+
+-- readSpent reads a count of what a node has spent. What it spent at a moment yet
+-- to come, on a clock that the subject has left, counts in the present windows.
+local function readSpent(message, pos)
+  local count = {read(COUNT, message, pos)}
+  if count[7] > minute then count[7] = minute end
+  if count[8] > cycle then count[8] = cycle end
+  return move(count, minute, cycle), pos + 64
+end
+
+-- What the exchange under way knows about its node.
+local confirmedSeq, seeded, claiming
+
+-- applyReport brings a counter to the present, and applies the node's report on it,
+-- which is at pos in the message. It returns the next position.
+local function applyReport(key, field, counter, share, sharePos, message, pos)
+  local used, held = move(counter.used, minute, cycle), counter.held
+  local flags = message:byte(pos)
+  pos = pos + 1
+
+  -- An exchange whose reply the node never got is undone (invariant 2).
+  local pending, undone = NOTHING, NOTHING
+  if flags % 2 == HAS_PENDING then pending, pos = readSpent(message, pos) end
+  if share and read('<d', share, sharePos) > confirmedSeq then undone = readCount(share, sharePos + SHARE_ADDED) end
+  counter.reported = pending
+
+  local stored, seen
+  if seeded then
+    stored, pos = readSpent(message, pos)
+    seen, pos = readSpent(message, pos)
+  end
+  if claiming and field:sub(1, 1) ~= 'c' then
+    rare().rebuild(key, field, used, stored, seen, pending)
+  elseif pending ~= undone then
+    for w = 1, 6 do
+      local sum = used[w] + (pending[w] - undone[w])
+      used[w] = sum < 0 and 0 or sum > MOST and MOST or sum
+    end
+  end
+
+  -- What the node holds now takes the place of what it held.
+  if held ~= NOTHING then
+    move(held, minute, cycle)
+    local hadHolds = share and #share > sharePos + SHARE_OWN
+    local before = hadHolds and readCount(share, sharePos + SHARE_OWN) or NOTHING
+    local others = held[4] - before[4]
+    if others <= 0 then
+      counter.held = NOTHING
+    elseif counter.heldUntil <= clock then
+      rare().recount(key, field, counter)
+    else
+      for w = 1, 6 do held[w] = max(0, min(held[w] - before[w], others)) end
+    end
+    held = counter.held
+  end
+  if held == NOTHING or expiry < counter.heldUntil then counter.heldUntil = expiry end
+  if flags >= HAS_HOLDS then
+    local own = readCount(message, pos)
+    counter.own, pos = own, pos + 64
+    counter.held = {held[1] + own[1], held[2] + own[2], held[3] + own[3], held[4] + own[4], held[5] + own[5], held[6] + own[6], minute, cycle}
+  end
+  return pos
+end
+
+-- applyTokens applies the tokens that a node reports as taken at spentAt, less those
+-- that are undone, and brings the bucket to the present.
+local function applyTokens(bucket, tokens, undone, spentAt, now)
+  if tokens ~= undone then
+    refill(bucket, min(spentAt, now))
+    bucket.missing = max(0, bucket.missing + (tokens - undone))
+  end
+  bucket.tokens = tokens
+  refill(bucket, now)
+end
+
+-- describe returns the part of a reply from which the node sets its view.
+local function describe(state, counters, buckets)
+  local u, h = state.used, state.held
+  local text = pack('<ddddddddddddddddddd', state.epoch, state.at, u[8], state.slots,
+    state.missing + floor(state.reserved), state.rate, state.blockedUntil,
+    u[1], u[2], u[3], u[4], u[5], u[6], h[1], h[2], h[3], h[4], h[5], h[6])
+  for i = 2, #counters do
+    u, h = counters[i].used, counters[i].held
+    text = text .. pack('<dddddddddddd', u[1], u[2], u[3], u[4], u[5], u[6], h[1], h[2], h[3], h[4], h[5], h[6])
+  end
+  for i = 1, #buckets do
+    text = text .. pack('<ddd', buckets[i].missing, buckets[i].rate, buckets[i].blockedUntil)
+  end
+  return text
+end
+
+-- For speed, all exchanges of a call share these lists. Each shared field is
+-- followed by this node's share of it: the state, the counters, then the buckets.
+local fields, writes, NO_BUCKETS = {'s', nodeField}, {'s', '', nodeField, ''}, {}
+
+local function exchange(key, message)
+  local seq, confirmed, confirmedIsRecent, knownEpoch, age, isSeeded,
+    spentAt, at, atCycle, mayGoBack, ownSlots, tokens,
+    namedCount, bucketCount, chargeCount, reading, fillScope, want, wantSlots, pos = read('<ddddddddddddddddddd', message)
+
+  -- 1. Read the fields that the message names.
+  local fieldCount = 2 * (1 + namedCount + bucketCount)
+  for i = 3, fieldCount, 2 do
+    local length, start = read('<d', message, pos)
+    fields[i], pos = message:sub(start, start + length - 1), start + length
+    fields[i + 1] = sharePrefix .. fields[i]
+  end
+  local values = fetch(key, fields, fieldCount)
+  if not values then return FOREIGN end
+  local state = readState(values[1])
+  local _, lastSeq, lastSlots, lastSpare, forfeited, lastTokens = 0, 0, 0, 0, 0, 0
+  if values[2] then _, lastSeq, _, lastSlots, lastSpare, forfeited, lastTokens = read('<ddddddd', values[2]) end
+  if seq <= lastSeq then return REPEATED end -- invariant 3
+
+  -- 2. A state that is missing, or older than the node has seen, starts a new epoch.
+  -- A node that spent before the present epoch began adds its claims (invariant 7).
+  local epoch, joined = state.epoch, lastSeq >= confirmed
+  local stale = epoch == 0 or epoch < knownEpoch or (epoch == knownEpoch and not joined and confirmedIsRecent == 1)
+  local spentBefore = (knownEpoch > 0 and epoch ~= knownEpoch) or (age > 0 and epoch > clock - age)
+  confirmedSeq, seeded, claiming = confirmed, isSeeded == 1, stale or (spentBefore and not joined)
+  if claiming and not seeded then return LOST end
+  if stale then
+    if epoch > 0 then call('DEL', key) end
+    values, state, joined = {}, readState(nil), false
+    lastSeq, lastSlots, lastSpare, forfeited = 0, 0, 0, 0
+    state.epoch = max(clock, epoch + 1, knownEpoch + 1)
+  end
+
+  -- 3. Move the subject to the time of the exchange (invariant 8).
+  local firstMinute, firstCycle = state.used[7], state.used[8]
+  if atCycle < 0 then atCycle = firstCycle end
+  if at > 0 and state.at > 0 then
+    local switching = switches(state, at, mayGoBack == 1)
+    if switching or atCycle > firstCycle then
+      minute, cycle = firstMinute, firstCycle
+      rare().leave(key, at, atCycle, switching)
+      return exchange(key, message)
+    end
+  end
+  local now = max(at, state.at)
+  minute, cycle = floor(now / MICROS_PER_MINUTE), max(atCycle, firstCycle)
+
+  -- 4. Take the node's slots and reservation out of the sums, and free those of
+  -- nodes that have died (invariant 6).
+  state.slots, state.reserved, state.ownSlots = state.slots - lastSlots, state.reserved - lastSpare, ownSlots
+  if state.slots + state.reserved == 0 then state.nextExpiry = NEVER end
+  local newcomer = values[1] and not values[2]
+  if state.nextExpiry <= clock or newcomer then rare().reap(key, state) end
+
+  -- 5. Apply the node's report.
+  local counters, buckets = {state}, NO_BUCKETS
+  applyTokens(state, tokens, forfeited + (lastSeq > confirmed and lastTokens or 0), spentAt, now)
+  pos = applyReport(key, 's', state, values[2], MAIN_SHARE, message, pos)
+  for i = 2, 1 + namedCount do
+    counters[i] = readCounter(values[2 * i - 1])
+    pos = applyReport(key, fields[2 * i - 1], counters[i], values[2 * i], 1, message, pos)
+  end
+  local scopeWork, firstBucket = nil, 2 * namedCount + 1
+  if bucketCount > 0 then scopeWork, buckets = rare(), {} end
+  for i = 1, bucketCount do
+    local shareSeq, shareTokens, itsTokens = 0, 0, 0
+    local share = values[firstBucket + 2 * i + 1]
+    if share then shareSeq, shareTokens = read('<dd', share) end
+    itsTokens, pos = read('<d', message, pos)
+    buckets[i] = scopeWork.readBucket(values[firstBucket + 2 * i])
+    applyTokens(buckets[i], itsTokens, shareSeq > confirmed and shareTokens or 0, spentAt, now)
+  end
+  if fillScope >= 0 then
+    rare().fill(key, fillScope == 0 and 's' or fields[firstBucket + 2 * fillScope], buckets[fillScope] or state)
+  end
+
+  -- 6. Decide on the charges, in order (invariant 1), and make a reservation.
+  local reply, spare, spareSlots, recall = state.epoch, 0, 0, false
+  if chargeCount > 0 then
+    local found, verdicts = describe(state, counters, buckets), ''
+    local verdict, left, whole, free, concurrent
+    for _ = 1, chargeCount do
+      verdict, pos, left, whole, free, concurrent = decide(state, counters, buckets, message, pos)
+      verdicts, recall = verdicts .. verdict, recall or verdict == 'c'
+    end
+    if want >= 0 and verdict == 'f' and not recall then spare, spareSlots = reserve(want, wantSlots, left, whole, free, concurrent) end
+    reply = spare < 1 and found .. verdicts .. (spare > 0 and 's' or '-') or found .. verdicts .. 'q' .. pack('<dd', spare, spareSlots)
+  end
+
+  -- A reservation is charged to the quota at once. Its tokens are set aside until
+  -- they are reported, or they would grow back while they are still unspent.
+  local othersSlots, othersReserved = state.slots, state.reserved
+  ownSlots = state.ownSlots + spareSlots
+  state.taken, state.reserved, state.slots = state.taken + floor(spare), othersReserved + spare, othersSlots + ownSlots
+  if ownSlots + spare > 0 and expiry < state.nextExpiry then state.nextExpiry = expiry end
+
+  -- 7. Write.
+  writes[2] = packState(state)
+  writes[4] = pack('<ddddddd', 0, seq, expiry, ownSlots, spare, 0, state.tokens) .. packShare(state, seq)
+  for i = 3, fieldCount, 2 do
+    local counter, bucket = counters[(i + 1) / 2], buckets[(i - firstBucket) / 2]
+    writes[2 * i - 1], writes[2 * i] = fields[i], counter and packCounter(counter) or scopeWork.packBucket(bucket)
+    writes[2 * i + 1], writes[2 * i + 2] = fields[i + 1], counter and packShare(counter, seq) or pack('<dd', seq, bucket.tokens)
+  end
+  for i = 1, 2 * fieldCount, MOST_ARGUMENTS do
+    call('HSET', key, unpack(writes, i, min(i + MOST_ARGUMENTS - 1, 2 * fieldCount)))
+  end
+  if not joined or floor(minute / 60) ~= floor(firstMinute / 60) then call('EXPIRE', key, keyLife) end
+  if recall then try('PUBLISH', ARGV[1]:sub(45), key) end -- an ACL may forbid it
+
+  -- 8. Answer reads. One from another clock sees what a charge would, and so that
+  -- it changes nothing, this comes after the write.
+  if reading == 1 then
+    local readAt, readCycle = read('<dd', message, pos)
+    if readAt > 0 and switches(state, readAt, true) then
+      local parts = {}
+      for i = 1, fieldCount, 2 do parts[fields[i]] = counters[(i + 1) / 2] or buckets[(i - firstBucket) / 2] end
+      rare().switch(key, parts, readAt, readCycle < 0 and cycle or readCycle)
+    end
+    state.slots = othersSlots
+    reply = describe(state, counters, buckets) .. '-'
+  end
+  return reply
+end
+
+local replies = {}
+for i = 1, #KEYS do
+  replies[i] = exchange(KEYS[i], ARGV[i + 1])
 end
 return replies

@@ -3,6 +3,7 @@ package rediscache_test
 import (
 	"context"
 	"fmt"
+	"log/slog"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -64,8 +65,20 @@ type node struct {
 	*rediscache.Cache
 	fleet  *fleet
 	host   *hosttest.Host
+	log    logBook
 	detach func() error
 }
+
+// loggingHost is a host with a logger, as a Service is.
+type loggingHost struct {
+	*hosttest.Host
+	logger *slog.Logger
+}
+
+func (h loggingHost) Logger() *slog.Logger { return h.logger }
+
+// leaseForEver keeps the renewal of a lease from causing an exchange.
+var leaseForEver = rediscache.WithLease(time.Hour)
 
 // node attaches a cache with a client of its own, which has default settings.
 func (f *fleet) node(addr string, options ...rediscache.Option) *node {
@@ -99,7 +112,7 @@ func (f *fleet) nodeOn(client redis.UniversalClient, options ...rediscache.Optio
 func (f *fleet) attach(client redis.UniversalClient, options ...rediscache.Option) *node {
 	options = append([]rediscache.Option{rediscache.WithDeadline(patience)}, options...)
 	n := &node{Cache: rediscache.New(client, options...), fleet: f, host: f.store.NewHost()}
-	detach := n.Attach(n.host)
+	detach := n.Attach(loggingHost{n.host, slog.New(&n.log)})
 	n.detach = sync.OnceValue(func() error {
 		ctx, cancel := context.WithTimeout(context.Background(), patience)
 		defer cancel()

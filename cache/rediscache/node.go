@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/puzpuzpuz/xsync/v4"
+	"github.com/redis/go-redis/v9"
 
 	"github.com/apikey/apikey/internal/hosts"
 )
@@ -19,33 +20,42 @@ const nodeIDLength = 12
 
 // node is a Cache from its first attach to its last detach.
 //
-// A charge finds the subject's [account]. Unless a reservation covers it, it
-// waits there while the account goes through the [queue] to a [lane], which
-// makes an [exchange] with the [script] for many accounts in one call.
+// A charge finds its [subject]. Unless a [reservation] covers it, it waits there
+// for an [exchange] with the [script]. On a quiet node it makes that exchange
+// itself (see [directCalls]). On a busy one the subject goes through the [queue]
+// to a [sender], which makes many exchanges in one call.
 type node struct {
 	settings
 	id      string
+	client  redis.UniversalClient
 	hosts   *hosts.Set
 	counts  *counts
 	script  *script
 	started time.Time
+	errLate error // for a call that has missed the deadline
 
-	accounts *xsync.Map[string, *account]
-	seq      atomic.Int64 // numbers exchanges and sessions
+	subjects *xsync.Map[string, *subject]
+	seq      atomic.Int64 // numbers exchanges
 	ticks    atomic.Int64 // the watchdog's clock
 
 	spareWaiters sync.Pool
-	lastTerms    atomic.Pointer[terms]
+	lastLimits   atomic.Pointer[reservedLimits]
 
+	direct  *directCalls
 	queue   *queue
-	lanes   [2]atomic.Pointer[lane] // one gathers requests while the other waits for Redis
-	breaker breaker
+	senders [2]atomic.Pointer[sender] // one gathers requests while the other waits for Redis
+	breaker *breaker
 	watched watchlist
+
+	// unheard counts the servers whose recalls would not reach this node.
+	unheard atomic.Int64
 
 	restores     atomic.Int64 // calls of Host.Restore under way
 	restoreAfter atomic.Int64 // the uptime before which only requests start one
 
-	noticeDue, sweepDue, recheckDue signal
+	noticeDue  signal
+	sweepDue   signal
+	recheckDue signal
 
 	closing atomic.Bool // no more charges are accepted
 	ctx     context.Context
@@ -57,12 +67,15 @@ func startNode(r *Cache) *node {
 	n := &node{
 		settings:   r.settings,
 		id:         rand.Text()[:nodeIDLength],
+		client:     r.client,
 		hosts:      &r.hosts,
 		counts:     &r.counts,
 		started:    time.Now(),
-		accounts:   xsync.NewMap[string, *account](),
+		errLate:    fmt.Errorf("rediscache: no answer from Redis within %v: %w", r.settings.deadline, context.DeadlineExceeded),
+		subjects:   xsync.NewMap[string, *subject](),
+		direct:     newDirectCalls(r.client, r.settings.deadline),
 		queue:      newQueue(),
-		breaker:    breaker{probes: make(chan []*account, 1)},
+		breaker:    newBreaker(r.settings.policy, r.hosts.Logger),
 		noticeDue:  newSignal(),
 		sweepDue:   newSignal(),
 		recheckDue: newSignal(),
@@ -70,36 +83,39 @@ func startNode(r *Cache) *node {
 	n.spareWaiters.New = newWaiter
 	n.script = newScript(r.client, n.id, &n.settings)
 	n.ctx, n.cancel = context.WithCancel(context.Background())
-	for i := range n.lanes {
-		n.startLane(i)
+	for place := range n.senders {
+		n.startSender(place)
 	}
-	n.tasks.Go(n.watchLanes)
+	n.startListening()
+	n.tasks.Go(n.watchSenders)
 	n.tasks.Go(n.keepUp)
-	n.tasks.Go(func() { n.listen(r.client) })
-	n.tasks.Go(func() { n.announce(r.client) })
+	n.tasks.Go(n.announce)
 	return n
 }
 
+// uptime is the node's monotonic clock.
 func (n *node) uptime() time.Duration { return time.Since(n.started) }
 
-// eachAccount calls f with the account locked.
-func (n *node) eachAccount(f func(*account)) {
-	for _, a := range n.accounts.All() {
-		a.mu.Lock()
-		f(a)
-		a.mu.Unlock()
+// eachSubject calls f with the subject locked.
+func (n *node) eachSubject(f func(*subject)) {
+	for _, s := range n.subjects.All() {
+		s.mu.Lock()
+		f(s)
+		s.mu.Unlock()
 	}
 }
 
 // stop gives back what the node holds and ends its goroutines.
 func (n *node) stop(ctx context.Context) error {
 	n.closing.Store(true)
-	err := n.settle(ctx)
+	err := n.reportAll(ctx)
+	n.breaker.logRecovery(0)
+
 	n.cancel()
-	for i := range n.lanes {
-		n.lanes[i].Load().abandon(anyTime, errDetached)
+	for place := range n.senders {
+		n.senders[place].Load().abandon(anyTick, errDetached)
 	}
-	n.eachAccount((*account).proceed)
+	n.eachSubject((*subject).proceed) // fails the requests that still wait
 
 	// A call to a silent Redis cannot be interrupted. It ends at the client's
 	// read timeout, which is not worth holding up a shutdown for.
@@ -119,44 +135,57 @@ func (n *node) stop(ctx context.Context) error {
 	return nil
 }
 
-// settle waits until no account owes Redis anything, or one more call fails. It
-// gives up on lost states if the store is down, since those need a seed.
-func (n *node) settle(ctx context.Context) error {
-	faults := n.counts.faults.Load()
-	n.breaker.hurry()
-	var open []*account
-	n.eachAccount(func(a *account) {
-		a.endReservation()
-		if a.proceed(); !a.settled() {
-			open = append(open, a)
+// reportAll waits until no subject owes Redis anything, or one more call fails.
+// It gives up on lost counters if the store is down, since those need a seed.
+func (n *node) reportAll(ctx context.Context) error {
+	began := n.uptime()
+	faultsBefore := n.counts.faults.Load()
+	n.breaker.probeDue.raise()
+
+	var owing []*subject
+	n.eachSubject(func(s *subject) {
+		s.giveUpHolds()
+		s.proceed()
+		if !s.upToDate() {
+			owing = append(owing, s)
 		}
 	})
-	for began := n.uptime(); len(open) > 0; {
-		storeDown := n.restoreAfter.Load() >= int64(began+restorePause)
-		front := open[:min(len(open), mostAccounts)]
-		unsettled := slices.DeleteFunc(front, func(a *account) bool {
-			a.mu.Lock()
-			defer a.mu.Unlock()
-			if a.settled() || storeDown && a.needsSeed() {
-				return true
+
+	// Going by groups keeps each look short, however many subjects there are.
+	for group := range slices.Chunk(owing, mostSubjects) {
+		for {
+			storeDown := n.restoreAfter.Load() >= int64(began+restorePause)
+			group = slices.DeleteFunc(group, func(s *subject) bool { return s.finishReport(storeDown) })
+			if len(group) == 0 {
+				break
 			}
-			if a.needsSeed() && n.restores.Load() < idleRestores {
-				a.restore()
+			if err := n.breaker.err(); err != nil && n.counts.faults.Load() > faultsBefore {
+				return err
 			}
-			return false
-		})
-		open = open[len(front)-len(unsettled):]
-		if copy(open, unsettled) == 0 {
-			continue
-		}
-		if err := n.breaker.err(); err != nil && n.counts.faults.Load() > faults {
-			return err
-		}
-		if !sleep(ctx, time.Millisecond) {
-			return ctx.Err()
+			if !sleep(ctx, time.Millisecond) {
+				return ctx.Err()
+			}
 		}
 	}
 	return nil
+}
+
+// finishReport locks the subject and reports whether a node that is stopping can
+// leave it. If the subject lacks a seed, it fetches one.
+func (s *subject) finishReport(storeDown bool) (done bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	switch {
+	case s.upToDate():
+		return true
+	case !s.needsSeed():
+		return false
+	case storeDown:
+		return true
+	case s.node.restores.Load() < idleRestores:
+		s.restore()
+	}
+	return false
 }
 
 // sleep reports whether d passed before ctx ended.
@@ -178,5 +207,15 @@ func (s signal) raise() {
 	select {
 	case s <- struct{}{}:
 	default:
+	}
+}
+
+// clear lowers the signal, and reports whether it was raised.
+func (s signal) clear() bool {
+	select {
+	case <-s:
+		return true
+	default:
+		return false
 	}
 }

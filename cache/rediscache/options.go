@@ -22,6 +22,18 @@ const (
 	Admit
 )
 
+// String returns the name of the constant.
+func (p Policy) String() string {
+	switch p {
+	case Refuse:
+		return "Refuse"
+	case Admit:
+		return "Admit"
+	default:
+		return "EnforceLocally"
+	}
+}
+
 // Option changes a setting of [New].
 type Option func(*settings)
 
@@ -60,8 +72,9 @@ func WithLease(lease time.Duration) Option {
 	return func(s *settings) { s.lease = max(lease, 100*time.Millisecond) }
 }
 
-// WithoutReservations sends every request to Redis. Decisions then report the
-// exact state and a crash strands nothing, but busy keys are slower.
+// WithoutReservations sends every request to Redis, and the release of every
+// slot. Decisions then report the exact state and a crash strands nothing, but
+// requests cost more, above all those of busy keys.
 func WithoutReservations() Option {
 	return func(s *settings) { s.reserve = false }
 }
@@ -75,9 +88,14 @@ func (s *settings) key(subject string) string {
 	return s.prefix + format + "{" + url.QueryEscape(subject) + "}"
 }
 
-// subject is the inverse of key.
-func (s *settings) subject(key string) (string, error) {
-	return url.QueryUnescape(strings.TrimSuffix(strings.TrimPrefix(key, s.prefix+format+"{"), "}"))
+// subjectOf is the inverse of key.
+func (s *settings) subjectOf(key string) (subject string, ok bool) {
+	escaped, ok := strings.CutPrefix(key, s.prefix+format+"{")
+	if !ok {
+		return "", false
+	}
+	subject, err := url.QueryUnescape(strings.TrimSuffix(escaped, "}"))
+	return subject, err == nil
 }
 
 func (s *settings) noticeChannel() string { return s.prefix + format + "notices" }

@@ -1,48 +1,70 @@
 package rediscache
 
 import (
+	"context"
 	"slices"
 	"sync"
 	"time"
 )
 
 const (
-	// mostAccounts bounds the subjects in one call.
-	mostAccounts = 128
+	// mostSubjects bounds the exchanges in one call.
+	mostSubjects = 128
 
 	// An exchange that no request waits for, such as the release of a slot,
 	// waits for one to share a call with: for linger, and at most twice that.
 	linger = time.Millisecond
 )
 
-// queue holds the accounts that need an exchange, each once.
+// queue holds the subjects that need an exchange, each once, until a [sender]
+// takes them. A subject's lock is taken before the queue's.
 type queue struct {
-	ready signal // there is work for a lane
-	room  signal // a lane has taken some
+	ready     signal // there is work for a sender
+	callEnded signal // a sender has finished with what it took
 
 	mu        sync.Mutex
-	accounts  []*account
+	subjects  []*subject
 	timer     *time.Timer
 	lingering bool // the timer is running
 	taken     bool // what it was started for has gone with a call
 }
 
 func newQueue() *queue {
-	q := &queue{ready: newSignal(), room: newSignal()}
+	q := &queue{ready: newSignal(), callEnded: newSignal()}
 	q.timer = time.AfterFunc(linger, q.lingered)
 	return q
 }
 
+// push adds s, which is locked. Unless it is urgent, it lingers.
+func (q *queue) push(s *subject, urgent bool) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if !s.queued {
+		s.queued = true
+		q.subjects = append(q.subjects, s)
+	}
+	switch {
+	case urgent, len(q.subjects) >= mostSubjects:
+		q.ready.raise()
+	case !q.lingering:
+		q.startLingering()
+	}
+}
+
 func (q *queue) startLingering() {
-	q.lingering, q.taken = true, false
+	q.lingering = true
+	q.taken = false
 	q.timer.Reset(linger)
 }
 
+// lingered runs when the timer fires. For speed, take leaves the timer running,
+// so the subjects that are here now may have only just come.
 func (q *queue) lingered() {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	switch q.lingering = false; {
-	case len(q.accounts) == 0:
+	q.lingering = false
+	switch {
+	case len(q.subjects) == 0:
 	case q.taken:
 		q.startLingering()
 	default:
@@ -50,37 +72,33 @@ func (q *queue) lingered() {
 	}
 }
 
-// push adds a, which is locked.
-func (q *queue) push(a *account, urgent bool) {
+// take appends the first subjects to taken. The caller clears their queued mark.
+func (q *queue) take(taken []*subject) []*subject {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if !a.queued {
-		a.queued, q.accounts = true, append(q.accounts, a)
-	}
-	switch {
-	case urgent, len(q.accounts) >= mostAccounts:
-		q.ready.raise()
-	case !q.lingering:
-		q.startLingering()
-	}
-}
-
-// take moves the first accounts to batch. The caller clears their queued mark.
-func (q *queue) take(batch []*account) []*account {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	n := min(len(q.accounts), mostAccounts)
-	batch, q.taken = append(batch, q.accounts[:n]...), true
-	if q.accounts = slices.Delete(q.accounts, 0, n); len(q.accounts) > 0 {
+	count := min(len(q.subjects), mostSubjects)
+	taken = append(taken, q.subjects[:count]...)
+	q.subjects = slices.Delete(q.subjects, 0, count)
+	q.taken = true
+	if len(q.subjects) > 0 {
 		q.ready.raise()
 	}
-	q.room.raise()
-	return batch
+	return taken
 }
 
-// crowded reports whether more accounts would delay the requests behind them.
-func (q *queue) crowded() bool {
+// sendAndWait has what is queued sent without lingering, and waits until a call
+// has ended. It paces work that must not crowd out requests.
+func (q *queue) sendAndWait(ctx context.Context) {
+	q.callEnded.clear()
 	q.mu.Lock()
-	defer q.mu.Unlock()
-	return len(q.accounts) >= mostAccounts
+	empty := len(q.subjects) == 0
+	q.mu.Unlock()
+	if empty {
+		return
+	}
+	q.ready.raise()
+	select {
+	case <-q.callEnded:
+	case <-ctx.Done():
+	}
 }

@@ -40,6 +40,7 @@ import (
 	"context"
 	"errors"
 	"sync/atomic"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 
@@ -93,6 +94,26 @@ func (r *Cache) Charge(ctx context.Context, c *cache.Charge, d *cache.Decision) 
 		return errDetached
 	}
 	return n.charge(ctx, c, d)
+}
+
+// ChargeMeters implements [cache.MeterLimiter]. It waits as Charge does.
+func (r *Cache) ChargeMeters(ctx context.Context, c *cache.MeterCharge, d *cache.MeterDecision) error {
+	n := r.node.Load()
+	if n == nil {
+		return errDetached
+	}
+	return n.chargeMeters(ctx, c, d, false)
+}
+
+// Refill implements [cache.Refiller]. Whatever the [Policy], it returns an error
+// if Redis cannot be reached.
+func (r *Cache) Refill(ctx context.Context, subject, scope string) error {
+	n := r.node.Load()
+	if n == nil {
+		return errDetached
+	}
+	read := cache.MeterCharge{Subject: subject, Now: time.UnixMicro(0), Read: true, Scopes: []cache.Scope{{Name: scope}}}
+	return n.chargeMeters(ctx, &read, new(cache.MeterDecision), true)
 }
 
 // Notify implements [cache.Notifier]. It does not wait for Redis.

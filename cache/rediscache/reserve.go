@@ -21,94 +21,153 @@ const (
 	reservationKept = 2 * time.Second
 )
 
-// reservation is allowance that Redis has charged to this node in advance.
-// While it lasts, the node also keeps its slots between requests.
+// reservation is limit that Redis has charged to this node in advance
+// (invariant 4). While it lasts, the node keeps its slots between requests.
+//
+// A quiet subject's reservation has only the slots that its requests took. It
+// admits nothing, but spares the exchange that would release each slot.
 type reservation struct {
-	terms *terms
-	spare int64  // of the main quota, and as many tokens
-	until micros // on the subject's clock; zero if there is no reservation
+	limits *reservedLimits // nil if it has only slots
+	spare  int64           // of the main quota, and as many tokens
+	until  int64           // on the subject's clock; zero if there is no reservation
 }
 
-// terms are the limits that a reservation was checked against. They never change.
-type terms struct {
-	limits     cache.Amounts
+// reservedLimits are the limits that a reservation was checked against. They
+// never change.
+type reservedLimits struct {
+	quota      cache.Amounts
 	bucket     cache.Bucket
 	concurrent int64
 }
 
-func termsOf(c *cache.Charge) terms { return terms{c.Quotas[0].Limits, c.Bucket, c.Concurrent} }
+func limitsOf(c *cache.Charge) reservedLimits {
+	return reservedLimits{c.Quotas[0].Limits, c.Bucket, c.Concurrent}
+}
 
-// shareTerms returns the terms of c, in memory that subjects on one tier mostly share.
-func (n *node) shareTerms(c *cache.Charge) *terms {
-	t := n.lastTerms.Load()
-	if t == nil || *t != termsOf(c) {
-		t = new(termsOf(c))
-		n.lastTerms.Store(t)
+// internLimits returns the limits of c, in memory that subjects on one tier mostly share.
+func (n *node) internLimits(c *cache.Charge) *reservedLimits {
+	limits := n.lastLimits.Load()
+	if limits == nil || *limits != limitsOf(c) {
+		limits = new(limitsOf(c))
+		n.lastLimits.Store(limits)
 	}
-	return t
+	return limits
 }
 
 func (r *reservation) active() bool { return r.until != 0 }
 
-// reserve records spare, which Redis granted under the limits of c.
-func (a *account) reserve(c *cache.Charge, spare int64) {
-	spend := spendIn(a.now.hour(), spare)
-	a.main.acked.Add(spend)
-	a.main.pending.Add(minus(spend))
-	life := micros(min(reservationLife, a.node.lease/2).Microseconds())
-	hourEnd := micros(spend.Hour+1) * microsPerHour
-	a.reservation = reservation{terms: a.node.shareTerms(c), spare: spare, until: min(a.now+life, hourEnd)}
+// wantedReservation returns how much of the main quota, and how many more slots,
+// the exchange asks to reserve under the limits of its last charge. A quota of
+// zero asks only to keep the slots, and -1 for nothing.
+func (x *exchange) wantedReservation() (quota, slots int64) {
+	s := x.subject
+	if len(x.waiters) == 0 || x.reads || !s.node.reserve || !s.node.hearsRecalls() {
+		return -1, 0
+	}
+	last := x.waiters[len(x.waiters)-1]
+	switch c := last.plain.c; {
+	case c != nil:
+		quota = s.pace.forecast(x.began) * min(c.Cost, math.MaxInt64/mostReserved)
+		return quota, x.scopes[0].slots + int64(len(x.waiters)) + extraSlots
+	case last.metered.holdsAnything():
+		return -1, 0 // its end is reported in any case, and the slot with it
+	default:
+		return 0, 0
+	}
 }
 
-// spendReserved admits c if the reservation covers it.
-func (a *account) spendReserved(c *cache.Charge, d *cache.Decision) bool {
-	r := &a.reservation
-	if c.Cost == 0 || c.Cost > r.spare || len(c.Quotas) != 1 || max(microsOf(c.Now), a.now) >= r.until ||
-		c.Concurrent > 0 && a.running >= a.slots || *r.terms != termsOf(c) {
+// reserve records what Redis has granted under the limits of w.
+func (s *subject) reserve(w *waiter, spare int64) {
+	now, _ := s.view.Time()
+	if spare == 0 {
+		s.reservation = reservation{until: math.MaxInt64}
+		return
+	}
+	at := s.moment()
+	s.main.refund(at, at, spare) // until it is spent
+	s.timeMoved = true
+
+	// It must be spent within its lease, and in the windows that it was charged to.
+	life := min(reservationLife, s.node.lease/2)
+	_, hourEnd := cache.Hour.Bounds(time.UnixMicro(now))
+	s.reservation = reservation{
+		limits: s.node.internLimits(w.plain.c),
+		spare:  spare,
+		until:  min(now+life.Microseconds(), hourEnd.UnixMicro()),
+	}
+}
+
+// covers reports whether c can be admitted from the reservation.
+func (s *subject) covers(c *cache.Charge) bool {
+	r := &s.reservation
+	if c.Cost == 0 || c.Cost > r.spare || len(c.Quotas) != 1 {
 		return false
 	}
-	r.spare -= c.Cost
-	a.read(c, d)
-	a.meet(c)
-	a.admit(c, d)
+	now, _ := s.view.Time()
+	at := c.Now.UnixMicro()
+	inTime := max(at, now) < r.until
+	otherClock := c.SwitchClocks && now-at > cache.MaxLag.Microseconds()
+	hasSlot := c.Concurrent == 0 || s.own.running < s.slots
+	return inTime && !otherClock && hasSlot && *r.limits == limitsOf(c)
+}
+
+func (r *plainRequest) spendReserved(s *subject) bool {
+	c := r.c
+	if !s.covers(c) {
+		return false
+	}
+	tookTokens := s.view.Charge(c, r.d, s.own.inFlight())
+	if !r.d.Admitted {
+		return false
+	}
+	s.reservation.spare -= c.Cost
+	s.main.spend(s.moment(), c.Cost)
+	if tookTokens {
+		s.own.tokens += float64(c.Cost)
+	}
+	r.conclude(s, tookTokens)
 	return true
 }
 
 // endReservation leaves what is unspent to go back with the next exchange.
-func (a *account) endReservation() {
-	if a.reservation.active() {
-		a.reservation, a.dirty = reservation{}, true
+func (s *subject) endReservation() {
+	if s.reservation.limits != nil {
+		s.dirty = true
 	}
+	s.reservation = reservation{}
 }
 
-// demand measures how busy a subject is on this node.
-type demand struct {
+// pace measures how busy a subject is on this node.
+type pace struct {
 	since    time.Duration // uptime
-	requests int64         // since then
-	before   int32         // per second, in the span before
-	run      int32         // requests since the last lull, up to busyFrom
+	requests int32         // since then
+	before   int16         // per second, in the span before
+	run      int16         // requests since the last lull, up to busyFrom
 }
 
 // count notes c if a reservation could have covered it.
-func (m *demand) count(c *cache.Charge) {
+func (p *pace) count(c *cache.Charge) {
 	if c.Cost > 0 && len(c.Quotas) == 1 {
-		m.requests++
-		m.run = min(m.run+1, busyFrom)
+		p.requests = min(p.requests, math.MaxInt32-1) + 1
+		p.run = min(p.run+1, busyFrom)
 	}
 }
 
 // forecast returns how many requests to reserve for. A reservation pays if the
 // next request comes while it is kept, so any longer gap is a lull.
-func (m *demand) forecast(uptime time.Duration) int64 {
-	if span := uptime - m.since; span >= reservationLife {
-		rate := float64(m.requests) / span.Seconds()
-		if span >= 2*reservationKept || rate*reservationKept.Seconds() < 1 {
-			rate, m.run = 0, 1
+func (p *pace) forecast(uptime time.Duration) int64 {
+	if span := uptime - p.since; span >= reservationLife {
+		rate := float64(p.requests) / span.Seconds()
+		if lull := span >= 2*reservationKept || rate*reservationKept.Seconds() < 1; lull {
+			rate = 0
+			p.run = 1
 		}
-		m.since, m.requests, m.before = uptime, 0, int32(min(math.Ceil(rate), mostReserved))
+		p.since = uptime
+		p.requests = 0
+		p.before = int16(min(math.Ceil(rate), mostReserved))
 	}
-	if m.run < busyFrom {
+	if p.run < busyFrom {
 		return 0
 	}
-	return min(2*max(int64(m.before), m.requests), mostReserved)
+	return min(2*max(int64(p.before), int64(p.requests)), mostReserved)
 }

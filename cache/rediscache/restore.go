@@ -17,29 +17,44 @@ const (
 	restorePause = time.Second
 )
 
-// restore fetches stored usage, once for all waiters.
-func (a *account) restore() {
-	n := a.node
-	a.restoring = true
+// restore fetches stored usage in the background, once for all waiters.
+func (s *subject) restore() {
+	n := s.node
+	s.restoring = true
 	n.restores.Add(1)
+
+	// Counters that Redis has shown and now lacks were either lost or erased.
+	var missingEpoch int64
+	if s.lost && n.breaker.err() == nil {
+		missingEpoch = s.epoch
+	}
 	n.tasks.Go(func() {
 		defer n.restores.Add(-1)
+		if missingEpoch != 0 {
+			if n.wasErased(s.name, missingEpoch) {
+				s.mu.Lock()
+				defer s.mu.Unlock()
+				s.forget()
+				return
+			}
+			n.breaker.logLoss()
+		}
+
 		ctx, cancel := context.WithTimeout(n.ctx, restoreTimeout)
 		defer cancel()
-		stored, err := n.hosts.Restore(ctx, a.subject)
+		stored, err := n.hosts.RestoreCounts(ctx, s.name)
 
-		a.mu.Lock()
-		defer a.mu.Unlock()
-		a.restoring = false
+		s.mu.Lock()
+		s.restoring = false
 		if err != nil {
 			n.restoreAfter.Store(int64(n.uptime() + restorePause))
 			err = fmt.Errorf("rediscache: restoring counters: %w", err)
-			a.fallBack(err)
-			a.failWaiters(err)
+			s.fallBack(err)
+			s.failWaiters(err)
 		} else {
-			a.adopt(stored)
+			s.adopt(stored)
 		}
-		a.proceed()
+		s.proceedAndUnlock()
 	})
 }
 
@@ -49,39 +64,46 @@ func (n *node) mayRestoreIdle() bool {
 
 // adopt fills the gaps in the view from stored usage, and keeps that as the
 // seed if Redis needs one.
-func (a *account) adopt(stored map[string]cache.Spend) {
-	if a.lost {
-		a.seed = map[string]cache.Spend{}
+func (s *subject) adopt(stored map[string]cache.Count) {
+	if s.lost {
+		s.seed = map[string]cache.Count{}
 	}
-	for name, spend := range stored {
-		if k := a.counter(name); !k.shared {
-			k.used = larger(k.used, spend)
+	now, cycle := s.view.Time()
+	for _, count := range stored {
+		now = max(now, count.At.Minute*time.Minute.Microseconds())
+		cycle = max(cycle, count.At.Cycle)
+	}
+	s.view.SetTime(now, cycle)
+
+	for name, count := range stored {
+		if !s.share(name).seen {
+			used, held := s.view.Count(name)
+			s.view.SetCount(name, larger(s.moment(), used, count), held)
 		}
-		a.advance(micros(spend.Hour) * microsPerHour)
-		if a.lost {
-			a.seed[name] = spend
+		if s.lost {
+			s.seed[name] = count
 		}
 	}
-	a.restored = true
+	s.restored = true
 }
 
-// claims returns what this node can tell a Redis that has lost the counter: a
-// floor under the whole, and the figure that Redis itself last showed. Every
-// node's pending spend comes on top of the latter. The floor may already hold
-// some of that, so nothing is added to it.
-func (k *counter) claims(stored cache.Spend) (floor, seen cache.Spend) {
-	if k.shared {
-		return stored, sum(k.used, minus(k.pending))
+// claims returns what this node can tell a Redis that has lost a counter
+// (invariant 7): a floor under the whole, and the figure that Redis itself last
+// showed. Every node's pending spend comes on top of the latter. The floor may
+// already hold some of that, so nothing is added to it.
+func (s *subject) claims(sent *sentShare) []cache.Count {
+	at := s.moment()
+	floor := s.seed[sent.name]
+	used, _ := s.view.Count(sent.name)
+	if sent.share.seen {
+		return []cache.Count{floor, combine(at, used, -1, sent.pending)}
 	}
-	return larger(stored, k.used), cache.Spend{}
+	return []cache.Count{larger(at, floor, used), {}}
 }
 
-// larger returns the greater use in each window, as of the later hour.
-func larger(a, b cache.Spend) cache.Spend {
-	a.Advance(b.Hour)
-	b.Advance(a.Hour)
-	for w, n := range b.Used {
-		a.Used[w] = max(a.Used[w], n)
-	}
+// larger returns the greater use in each of the windows that are open at a moment.
+func larger(at cache.Moment, a, b cache.Count) cache.Count {
+	a = carriedTo(a, at)
+	a.Raise(carriedTo(b, at))
 	return a
 }

@@ -11,29 +11,32 @@ import (
 	"github.com/redis/go-redis/v9"
 )
 
-// stateLife outlasts the longest window. A lifetime total that expires comes
-// back from stored usage.
-const stateLife = 32 * 24 * time.Hour
+// keyLife is the time to live of a subject's key, which outlasts the longest
+// window. A lifetime total that expires comes back from stored usage.
+const keyLife = 32 * 24 * time.Hour
 
 var (
 	//go:embed struct.lua
 	structSource string
-	//go:embed records.lua
-	recordsSource string
+	//go:embed fields.lua
+	fieldsSource string
+	//go:embed rare.lua
+	rareSource string
+	//go:embed decide.lua
+	decideSource string
 	//go:embed exchange.lua
 	exchangeSource string
 
-	source     = structSource + recordsSource + exchangeSource
+	source     = structSource + fieldsSource + rareSource + decideSource + exchangeSource
 	sourceHash = redis.NewScript(source).Hash()
 
 	errGarbled = errors.New("the script's reply has the wrong shape")
 )
 
-// script runs exchanges in Redis.
+// script runs exchanges in Redis. It is safe for concurrent use.
 type script struct {
-	client   redis.UniversalClient
 	settings *settings
-	header   []byte // the first argument of every call
+	nodeID   string
 
 	// sharded says that keys may live on different servers, so that each
 	// exchange needs a command of its own.
@@ -41,9 +44,7 @@ type script struct {
 }
 
 func newScript(client redis.UniversalClient, nodeID string, s *settings) *script {
-	var header exchange
-	header.ints(s.lease.Microseconds(), tallyLife.Microseconds(), int64(stateLife/time.Second))
-	sc := &script{client: client, settings: s, header: append(header.request, nodeID+s.recallChannel()...)}
+	sc := &script{settings: s, nodeID: nodeID}
 	_, single := client.(*redis.Client)
 	sc.sharded.Store(!single)
 	return sc
@@ -51,34 +52,34 @@ func newScript(client redis.UniversalClient, nodeID string, s *settings) *script
 
 // run returns a reply for each exchange. It tries those that fail once more,
 // with the script's source, which gets past both a server that does not know
-// the script and a connection that had died.
-func (s *script) run(ctx context.Context, exchanges []exchange) []reply {
+// the script and a connection that had died. Invariant 3 makes that safe.
+func (sc *script) run(ctx context.Context, client redis.UniversalClient, exchanges []exchange) []reply {
 	replies := make([]reply, len(exchanges))
-	s.try(ctx, "evalsha", sourceHash, exchanges, replies)
-	s.try(ctx, "eval", source, exchanges, replies)
+	sc.try(ctx, client, "evalsha", sourceHash, exchanges, replies)
+	sc.try(ctx, client, "eval", source, exchanges, replies)
 	return replies
 }
 
 // try sends the exchanges that have no answer yet, in one round trip.
-func (s *script) try(ctx context.Context, verb, body string, exchanges []exchange, replies []reply) {
-	if !s.sharded.Load() {
+func (sc *script) try(ctx context.Context, client redis.UniversalClient, verb, body string, exchanges []exchange, replies []reply) {
+	if !sc.sharded.Load() {
 		if replies[0].status != failed {
-			return
+			return // one command carried them all
 		}
-		cmd := s.command(ctx, verb, body, exchanges)
-		err := s.client.Process(ctx, cmd)
-		if !redis.HasErrorPrefix(err, "CROSSSLOT") { // a proxy in front of a Cluster
+		cmd := sc.command(ctx, verb, body, exchanges)
+		err := client.Process(ctx, cmd)
+		if err == nil || !redis.HasErrorPrefix(err, "CROSSSLOT") {
 			parse(cmd, exchanges, replies)
 			return
 		}
-		s.sharded.Store(true)
+		sc.sharded.Store(true) // the server is a proxy in front of a Cluster
 	}
 
-	pipe := s.client.Pipeline()
+	pipe := client.Pipeline()
 	cmds := make([]*redis.Cmd, len(exchanges))
 	for i := range exchanges {
 		if replies[i].status == failed {
-			cmds[i] = s.command(ctx, verb, body, exchanges[i:i+1])
+			cmds[i] = sc.command(ctx, verb, body, exchanges[i:i+1])
 			_ = pipe.Process(ctx, cmds[i]) // only queues it
 		}
 	}
@@ -90,20 +91,31 @@ func (s *script) try(ctx context.Context, verb, body string, exchanges []exchang
 	}
 }
 
-func (s *script) command(ctx context.Context, verb, body string, exchanges []exchange) *redis.Cmd {
-	args := append(make([]any, 0, 4+2*len(exchanges)), verb, body, len(exchanges))
+func (sc *script) command(ctx context.Context, verb, body string, exchanges []exchange) *redis.Cmd {
+	args := make([]any, 0, 4+2*len(exchanges))
+	args = append(args, verb, body, len(exchanges))
 	for i := range exchanges {
-		args = append(args, s.settings.key(exchanges[i].account.subject))
+		args = append(args, sc.settings.key(exchanges[i].subject.name))
 	}
-	args = append(args, s.header)
+	args = append(args, sc.header())
 	for i := range exchanges {
-		args = append(args, exchanges[i].request)
+		args = append(args, []byte(exchanges[i].message))
 	}
 	cmd := redis.NewCmd(ctx, args...)
 	cmd.SetFirstKeyPos(3)
 	return cmd
 }
 
+// header returns the first argument of a call, which fields.lua reads. The
+// node's own time is for a Redis user that may not run TIME.
+func (sc *script) header() []byte {
+	w := make(writer, 0, 96)
+	w.ints(sc.settings.lease.Microseconds(), shareLife.Microseconds(), int64(keyLife/time.Second), time.Now().UnixMicro())
+	w = append(w, sc.nodeID...)
+	return append(w, sc.settings.recallChannel()...)
+}
+
+// parse fills replies from the command that carried the exchanges.
 func parse(cmd *redis.Cmd, exchanges []exchange, replies []reply) {
 	values, err := cmd.Slice()
 	if err == nil && len(values) != len(exchanges) {
@@ -114,16 +126,7 @@ func parse(cmd *redis.Cmd, exchanges []exchange, replies []reply) {
 			replies[i] = failure(err)
 			continue
 		}
-		body, _ := values[i].(string)
-		code, _ := values[i].(int64)
-		switch status := status(code); {
-		case len(body) == exchanges[i].replySize():
-			replies[i] = reply{status: decided, body: reader(body)}
-		case status == lost, status == repeated, status == foreign:
-			replies[i] = reply{status: status}
-		default:
-			replies[i] = failure(errGarbled)
-		}
+		replies[i] = exchanges[i].parseReply(values[i])
 	}
 }
 

@@ -1,6 +1,8 @@
 package rediscache
 
 import (
+	"math"
+	"slices"
 	"sync"
 	"time"
 
@@ -10,31 +12,51 @@ import (
 const (
 	sweepEvery  = 100 * time.Millisecond
 	forgetEvery = 30 * time.Second
+
+	// A sweep sends its exchanges in about sweepCalls calls, one after another,
+	// of at least leastSweepCall each. Redis does nothing else during a call, so
+	// short ones delay requests least.
+	sweepCalls     = 16
+	leastSweepCall = 12
 )
 
-// watchlist holds the accounts that hold or owe something, so that the frequent
-// sweep need not visit the rest.
+// watchlist holds the subjects that hold or owe something, each once, so that
+// the frequent sweep need not visit the rest. A subject's lock is taken before
+// the list's.
 type watchlist struct {
-	mu       sync.Mutex
-	accounts []*account
+	mu      sync.Mutex
+	watches []watch
 }
 
-func (l *watchlist) add(a *account) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.accounts = append(l.accounts, a)
+type watch struct {
+	subject *subject
+	due     time.Duration // the uptime before which it needs no visit
 }
 
-func (l *watchlist) take() []*account {
+// add puts s, which is locked and not watched, on the list.
+func (l *watchlist) add(s *subject, due time.Duration) {
+	s.watched = true
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	accounts := l.accounts
-	l.accounts = nil
-	return accounts
+	l.watches = append(l.watches, watch{s, due})
+}
+
+// take removes the subjects that are due. The caller clears their watched mark.
+func (l *watchlist) take(uptime time.Duration) (due []*subject) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.watches = slices.DeleteFunc(l.watches, func(w watch) bool {
+		if w.due <= uptime {
+			due = append(due, w.subject)
+		}
+		return w.due <= uptime
+	})
+	return due
 }
 
 // keepUp does what time, and not a request, calls for.
 func (n *node) keepUp() {
+	const everything = time.Duration(math.MaxInt64)
 	sweep := time.NewTicker(min(sweepEvery, n.lease/6))
 	defer sweep.Stop()
 	forget := time.NewTicker(forgetEvery)
@@ -44,72 +66,100 @@ func (n *node) keepUp() {
 		case <-n.ctx.Done():
 			return
 		case <-sweep.C:
-			n.sweep()
+			n.sweep(n.uptime())
+			n.breaker.logRecovery(recoveredAfter)
 		case <-n.sweepDue:
-			n.sweep()
+			n.sweep(everything)
 		case <-n.recheckDue:
 			n.recheck()
+			n.sweep(everything)
 		case <-forget.C:
-			n.forget()
+			n.dropIdle()
 		}
 	}
 }
 
-// sweep ends old reservations, renews leases and sends what an outage left.
-func (n *node) sweep() {
-	for _, a := range n.watched.take() {
-		for n.queue.crowded() {
-			select {
-			case <-n.queue.room:
-			case <-n.ctx.Done():
-				return
-			}
+// sweep tends the subjects that are due by the given uptime.
+func (n *node) sweep(dueBy time.Duration) {
+	due := n.watched.take(dueBy)
+	perCall := min(max(len(due)/sweepCalls, leastSweepCall), mostSubjects)
+	uptime := n.uptime()
+	queued := 0
+	for i, s := range due {
+		if s.tend(uptime) {
+			queued++
 		}
-		a.mu.Lock()
-		a.tend(n.uptime())
-		a.mu.Unlock()
+		if queued == perCall || i == len(due)-1 {
+			n.queue.sendAndWait(n.ctx)
+			uptime = n.uptime()
+			queued = 0
+		}
 	}
 }
 
-func (a *account) tend(uptime time.Duration) {
-	n := a.node
-	if a.watched = false; a.retired {
-		return
+// tend locks the subject, ends an old reservation, renews a lease and sends
+// what an outage left. It reports whether the subject is queued.
+func (s *subject) tend(uptime time.Duration) (queued bool) {
+	n := s.node
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.watched = false
+	if s.dropped {
+		return false
 	}
-	age := uptime - a.ackedAt
-	if age >= reservationKept-sweepEvery {
-		a.endReservation()
+	if uptime >= s.reservationDue() {
+		s.endReservation()
 	}
-	if age >= n.lease/3 && !a.sending && (a.slots > 0 || a.reservation.active()) {
-		a.dirty = true
+	if s.leased() && !s.sending && uptime >= s.renewalDue() {
+		s.dirty = true
 	}
-	if a.needsSeed() && n.breaker.err() == nil && n.mayRestoreIdle() {
-		a.restore()
+	if s.needsSeed() && n.breaker.err() == nil && n.mayRestoreIdle() {
+		s.restore()
 	}
-	a.proceed()
+	s.proceed()
+	return s.queued
 }
 
-// recheck has every account make an exchange. After a restart or a failover,
+// reservationDue returns the uptime at which a reservation must go back.
+func (s *subject) reservationDue() time.Duration { return s.ackedAt + reservationKept - sweepEvery }
+
+// renewalDue returns the uptime at which the lease must be renewed (invariant 6).
+func (s *subject) renewalDue() time.Duration { return s.ackedAt + s.node.lease/3 }
+
+// watch makes sure that a sweep visits the subject in time, if it needs that.
+func (s *subject) watch() {
+	n := s.node
+	switch {
+	case s.watched:
+	case s.reservation.active():
+		n.watched.add(s, min(s.renewalDue(), s.reservationDue()))
+	case s.leased():
+		// The visit is also in time for a reservation that is made meanwhile.
+		n.watched.add(s, min(s.renewalDue(), n.uptime()+reservationLife))
+	case s.owes():
+		n.watched.add(s, 0)
+	}
+}
+
+// recheck has every subject make an exchange. After a restart or a failover,
 // this node may be the only one to know what Redis has lost.
 func (n *node) recheck() {
-	n.eachAccount(func(a *account) {
-		if a.dirty = true; !a.watched {
-			a.watched = true
-			n.watched.add(a)
-		}
+	n.eachSubject(func(s *subject) {
+		s.dirty = true
+		s.watch()
 	})
 }
 
-// forget drops the accounts that have been idle for cache.ForgetAfter, by when
+// dropIdle drops the subjects that have been idle for cache.ForgetAfter, by when
 // stored usage has caught up with them.
-func (n *node) forget() {
-	n.eachAccount(func(a *account) {
+func (n *node) dropIdle() {
+	n.eachSubject(func(s *subject) {
+		inUse := s.own.running > 0 || s.holding > 0 || s.restoring || s.reservation.active()
 		switch {
-		case time.Duration(a.idle)*forgetEvery < cache.ForgetAfter:
-			a.idle++
-		case a.settled() && a.running == 0 && !a.restoring && !a.reservation.active():
-			a.retired = true
-			n.accounts.Delete(a.subject)
+		case time.Duration(s.idleRounds)*forgetEvery < cache.ForgetAfter:
+			s.idleRounds++
+		case s.upToDate() && !inUse:
+			s.drop()
 		}
 	})
 }
