@@ -122,7 +122,7 @@ func (s *Service) SetAccount(ctx context.Context, userID string, req AccountRequ
 		if e.Account.Tier == "" {
 			return entry, invalid("Tier", "is required for a new account")
 		}
-		if t := s.catalog.tiers[e.Account.Tier]; t != nil && t.Custom && !decodeOverrides(e.Account.Overrides).setsLimit() {
+		if t := s.catalog.tiers[e.Account.Tier]; t != nil && t.Custom && !decodeLimits[Overrides](e.Account.Overrides).setsLimit() {
 			return entry, invalid("Overrides", customRule)
 		}
 		return entry, nil
@@ -209,13 +209,18 @@ func (s *Service) DeleteAccount(ctx context.Context, userID string) error {
 	if err := checkUserID(userID); err != nil {
 		return err
 	}
+	var accountID string
 	_, err := s.changeAccount(ctx, userID, func(_ context.Context, e *billing.Edit) (AuditEntry, error) {
 		if e.Account == nil {
 			return AuditEntry{}, ErrNoAccount
 		}
+		accountID = e.Account.ID
 		e.Delete()
 		return AuditEntry{Kind: AuditAccountDeleted}, nil
 	})
+	if err == nil {
+		s.forgetAccount(ctx, userID, accountID)
+	}
 	return err
 }
 
@@ -371,7 +376,7 @@ func (s *Service) accountOf(a *billing.Account, now time.Time) *Account {
 		Tier:       a.Tier,
 		Status:     accountStatus(a),
 		CycleStart: billing.Time(int64(a.Schedule)),
-		Overrides:  decodeOverrides(a.Overrides),
+		Overrides:  decodeLimits[Overrides](a.Overrides),
 		Allowances: publicAllowances(a.Allowances),
 		Meters:     publicAllowances(a.AllowancesOn(s.catalog.allowances)),
 		Credit:     make(map[string]int64),

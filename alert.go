@@ -9,7 +9,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/delivery"
+	"github.com/apikey/apikey/internal/limit"
 	"github.com/apikey/apikey/internal/outbox"
 	"github.com/apikey/apikey/internal/text"
 	"github.com/apikey/apikey/store"
@@ -305,18 +307,25 @@ func (s *Service) sealAlert(alert *Alert, lastsUntil time.Time) (*store.Alert, e
 
 // alertQuotas raises an alert for the highest threshold that each quota has
 // reached. A raised limit has new thresholds.
-func (s *Service) alertQuotas(e *loadedKey, m meter) {
-	for i, w := range m.eachQuota {
+func (s *Service) alertQuotas(key *loadedKey, charge *limit.Charge) {
+	for w := range charge.Windows {
+		// Allowances have alerts of their own, and a minute is over before anyone can act.
+		if w.Kind == limit.Allowance || w.Window == cache.Minute {
+			continue
+		}
 		for _, threshold := range slices.Backward(s.cfg.Alerts.QuotaThresholds) {
-			level := int64(math.Ceil(threshold*float64(m.quotas[i].Limits[w]) - 1e-9))
-			if m.d.Used[i].Used[w] < max(1, level) {
+			level := int64(math.Ceil(threshold*float64(w.Limit) - 1e-9))
+			if w.Used < max(1, level) {
 				continue
 			}
-			quota := m.quota(i, w)
-			o := outbox.Occurrence{Kind: string(AlertQuota), Subject: e.subject, Name: quota.Name, Period: quota.ResetAt.Unix(), Level: level}
+			quota := LimitState(charge.State(w))
+			o := outbox.Occurrence{Kind: string(AlertQuota), Subject: key.limits.Subject, Name: quota.Name, Period: quota.ResetAt.Unix(), Level: level}
+			if w.Kind == limit.Cap {
+				o.Subject = key.tally.KeyID
+			}
 			if !s.outbox.Seen(o) {
 				s.raise(o, nil, &Alert{
-					Kind: AlertQuota, KeyID: e.account.KeyID, KeyName: e.name(), UserID: e.account.UserID, Quota: quota, Threshold: threshold,
+					Kind: AlertQuota, KeyID: key.tally.KeyID, KeyName: key.name(), UserID: key.tally.UserID, Quota: quota, Threshold: threshold,
 					Message: fmt.Sprintf("The key has used %.4g%% of its %q limit of %d.", threshold*100, quota.Name, quota.Limit),
 				}, quota.ResetAt)
 			}

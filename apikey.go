@@ -82,11 +82,12 @@ type Service struct {
 	resets   resetCache
 	findings detect.Backlog
 
-	observers   observe.List[Observation]
-	storeFaults atomic.Int64
-	storeSetUp  *checkup.Watcher
-	cacheSetUp  *checkup.Watcher
-	logSparsely rate.Sometimes
+	observers     observe.List[Observation]
+	unitObservers observe.List[UnitsObservation]
+	storeFaults   atomic.Int64
+	storeSetUp    *checkup.Watcher
+	cacheSetUp    *checkup.Watcher
+	logSparsely   rate.Sometimes
 
 	eventTurn     chan struct{} // held while events are written; guards invalidLogged
 	invalidLogged time.Time
@@ -123,6 +124,7 @@ func New(ctx context.Context, cfg Config) (*Service, error) {
 		inFlight:    inflight.New[handle](),
 		streams:     streams.NewWatcher(),
 	}
+	_, s.catalog.canMeter = cfg.Cache.(cache.MeterLimiter)
 	s.storeSetUp = checkup.New(cfg.Store, cfg.Logger)
 	s.cacheSetUp = checkup.New(cfg.Cache, cfg.Logger)
 	s.alerts = s.newSender()

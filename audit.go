@@ -43,6 +43,10 @@ const (
 	AuditCreditAdded     AuditKind = "credit.added" // or taken back
 )
 
+// AuditLimitsReset is the reset of a key's counters, or of an account's. It is kept
+// as a change is.
+const AuditLimitsReset AuditKind = "limit.reset"
+
 // Events that change no key. Their entries are kept for Retention.Events.
 const (
 	AuditSuspicious      AuditKind = "key.suspicious"   // as ActionReported says
@@ -57,6 +61,7 @@ var (
 		AuditCreated, AuditImported, AuditUpdated, AuditTierChanged, AuditRegenerated,
 		AuditSuspended, AuditResumed, AuditCompromised, AuditRevoked, AuditDeleted,
 		AuditAccountCreated, AuditAccountUpdated, AuditAccountClosed, AuditAccountReopened, AuditAccountDeleted, AuditCreditAdded,
+		AuditLimitsReset,
 	}
 	eventKinds = []AuditKind{AuditSuspicious, AuditLimitExceeded, AuditAccessDenied, AuditInvalidAttempts, AuditUserInvalidated}
 )
@@ -234,6 +239,7 @@ func auditedFields(k *record.Key) []Change {
 		{Field: "allowedIps", To: strings.Join(k.AllowedIPs, ", ")},
 		{Field: "metadata", To: string(k.Metadata)},
 		{Field: "overrides", To: string(k.Overrides)},
+		{Field: "caps", To: string(k.Caps)},
 		{Field: "expiresAt", To: format(k.ExpiresAt)},
 		{Field: "graceEndsAt", To: format(graceEnd.Time())},
 	}
@@ -266,7 +272,7 @@ func (s *Service) raise(o outbox.Occurrence, entry *AuditEntry, alert *Alert, la
 // auditRefusals logs the first refusals of a key for one reason in each hour.
 func (s *Service) auditRefusals(keyID, userID string, reason Reason, count int64) {
 	kind := AuditAccessDenied
-	if reason == ReasonRateLimited {
+	if reason == ReasonRateLimited || reason == ReasonAllowanceSpent {
 		kind = AuditLimitExceeded
 	}
 	o := outbox.Occurrence{Kind: string(kind), Subject: keyID, Name: string(reason), Period: s.Now().Truncate(time.Hour).Unix()}

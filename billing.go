@@ -9,8 +9,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/billing"
+	"github.com/apikey/apikey/internal/limit"
 	"github.com/apikey/apikey/internal/outbox"
 	"github.com/apikey/apikey/store"
 )
@@ -56,6 +56,7 @@ func (m *fieldErrors) checkBilling(c *Config) {
 	if _, hasAccounts := c.Store.(store.Accounts); sells && c.Store != nil {
 		m.check(hasAccounts, "Store", "must implement store.Accounts, since a tier has Meters")
 	}
+	m.checkCache(c.Cache, c.Tiers)
 }
 
 func (m *fieldErrors) checkAllowances(path string, allowances map[string]Allowance) {
@@ -122,8 +123,8 @@ func (s *Service) needBooks() error {
 
 // needAccountCache keeps a user from being given an account that no request could use.
 func (s *Service) needAccountCache() error {
-	if _, ok := s.cfg.Cache.(cache.MeterLimiter); !ok {
-		return fmt.Errorf("apikey: accounts need a Cache that implements cache.MeterLimiter: %w", errors.ErrUnsupported)
+	if !s.catalog.canMeter {
+		return fmt.Errorf("apikey: %w", limit.ErrNoMeters)
 	}
 	return nil
 }

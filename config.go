@@ -225,8 +225,8 @@ func mapSlice[A, B any](in []A, fn func(A) B) []B {
 	return out
 }
 
-func mapValues[V any](in map[string]V, fn func(V) V) map[string]V {
-	out := make(map[string]V, len(in))
+func mapValues[V, W any](in map[string]V, fn func(V) W) map[string]W {
+	out := make(map[string]W, len(in))
 	for name, v := range in {
 		out[name] = fn(v)
 	}

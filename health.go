@@ -121,11 +121,15 @@ type Observation struct {
 	Reason Reason // empty if it was admitted
 	Tier   string // empty if the key is not known
 
-	// Exceeded says that it did not fit a limit, admitted or not.
+	// Exceeded says that it did not fit a limit or an allowance, or lacked an
+	// account, admitted or not.
 	Exceeded bool
 
 	// Warm says that its key was in memory. It is false if it had none.
 	Warm bool
+
+	// Cost is what it took from its quotas. For its units, see [Service.ObserveUnits].
+	Cost int64
 
 	Status   int
 	Deciding time.Duration // until it was admitted or refused
@@ -138,11 +142,14 @@ func (s *Service) Observe(fn func(Observation)) (stop func()) { return s.observe
 
 func (r *request) observation() Observation {
 	o := Observation{
-		Reason: r.reason, Exceeded: r.decision.Exceeded, Warm: r.warm,
+		Reason: r.reason, Exceeded: r.charge.Exceeded || r.lacksAccount, Warm: r.warm,
 		Status: r.usage.Status, Deciding: r.deciding, Duration: r.usage.Duration,
 	}
 	if r.key != nil {
 		o.Tier = r.key.tierName
+	}
+	if r.reason == "" {
+		o.Cost = r.usage.Cost
 	}
 	return o
 }

@@ -53,8 +53,12 @@ func (g *guard) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	var room [2]string // on the stack
 	credentials := g.extractor.Append(room[:0], r)
 	outer, nested := r.Context().Value(positionKey{}).(position)
-	if nested && outer.svc == g.svc && g.serveInner(outer, credentials, w, r) {
-		return
+	route := &g.route
+	if nested && outer.svc == g.svc {
+		route = route.estimated(r) // here, so that the application's function runs under no lock
+		if g.serveInner(outer, route, credentials, w, r) {
+			return
+		}
 	}
 
 	c := &httpContext{guard: g}
@@ -66,7 +70,7 @@ func (g *guard) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 	if g.requireTLS && !g.proxies.Secure(r) {
 		req.reason = ReasonTLSRequired
-	} else if err := req.admit(c.WithoutCancel(), credentials, &g.route); err != nil {
+	} else if err := req.admit(c.WithoutCancel(), credentials, route); err != nil {
 		// Without the context's end, a client who hangs up is decided on and
 		// counted like any other. Every wait has a deadline of its own.
 		g.svc.logUnavailable(err)
@@ -96,6 +100,7 @@ func isPreflight(r *http.Request) bool {
 // is all that Close has if the handler outlives the service.
 func (g *guard) describeClient(req *request, r *http.Request) {
 	client := g.proxies.Client(r)
+	req.http = r
 	req.addr = client.Addr
 	req.keepOpen = g.keepStreamsOpen
 	req.usage.Method = r.Method
@@ -303,9 +308,9 @@ type innerAnswer struct {
 
 // serveInner serves a request that an outer guard has admitted. It reports
 // false if this is really a new request, made under the same context.
-func (g *guard) serveInner(outer position, credentials []string, w http.ResponseWriter, r *http.Request) bool {
+func (g *guard) serveInner(outer position, route *route, credentials []string, w http.ResponseWriter, r *http.Request) bool {
 	answer := &innerAnswer{style: g.style.within(&outer.guard.style)}
-	refusal, joined := g.join(outer, credentials, answer, r)
+	refusal, joined := g.join(outer, route, credentials, answer, r)
 	if !joined {
 		return false
 	}
@@ -325,7 +330,7 @@ func (g *guard) serveInner(outer position, credentials []string, w http.Response
 }
 
 // join adds the guard's route to the outer request, and fills in answer.
-func (g *guard) join(outer position, credentials []string, answer *innerAnswer, r *http.Request) (refusal *Result, joined bool) {
+func (g *guard) join(outer position, route *route, credentials []string, answer *innerAnswer, r *http.Request) (refusal *Result, joined bool) {
 	// Under http.TimeoutHandler this runs on a goroutine of its own, perhaps
 	// after the outer guard has returned.
 	outer.mu.Lock()
@@ -350,7 +355,7 @@ func (g *guard) join(outer position, credentials []string, answer *innerAnswer, 
 	}
 	if g.requireTLS && !g.proxiesWithin(outer.guard).Secure(r) {
 		_ = req.conclude(ReasonTLSRequired, nil)
-	} else if err := req.admitAgain(outer.WithoutCancel(), &g.route); err != nil {
+	} else if err := req.admitAgain(outer.WithoutCancel(), route); err != nil {
 		g.svc.logUnavailable(err)
 	}
 	outer.publish(req)

@@ -66,6 +66,7 @@ type Key struct {
 	Metadata map[string]any `json:"metadata"`
 
 	Overrides Overrides `json:"overrides"`
+	Caps      Caps      `json:"caps,omitzero"`
 
 	CreatedAt     time.Time `json:"createdAt"`
 	UpdatedAt     time.Time `json:"updatedAt"`
@@ -197,7 +198,8 @@ func view(k *record.Key, use record.Use, now time.Time) *Key {
 		ID: k.ID, UserID: k.UserID, Name: k.Name, Description: k.Description, Hint: k.Hint,
 		Tier: k.Tier, Environment: Environment(k.Environment), Imported: k.Origin != nil,
 		Permissions: convert[Permission](k.Permissions), Roles: convert[string](k.Roles),
-		AllowedIPs: convert[string](k.AllowedIPs), Metadata: decodeMetadata(k.Metadata), Overrides: overridesOf(k),
+		AllowedIPs: convert[string](k.AllowedIPs), Metadata: decodeMetadata(k.Metadata),
+		Overrides: overridesOf(k), Caps: decodeLimits[Caps](k.Caps),
 		CreatedAt: k.Created.Time(), UpdatedAt: k.Updated.Time(), ExpiresAt: k.ExpiresAt, RegeneratedAt: k.Rotated.Time(),
 		KeyUse: KeyUse{
 			Verified: use.Requests > use.Failed, LastUsedAt: use.Last.Time(), LastUsedIP: use.LastAddr, FailedAttempts: use.Attempts,

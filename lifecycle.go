@@ -255,10 +255,17 @@ func (d *draft) revoke(reason string) {
 // DeleteUserKeys removes all of a user's keys and their usage for good, and
 // returns how many there were. The audit log keeps who did what to each key and
 // why, but not the values that changed.
+//
+// The user's counters on shared tiers leave the cache too. If only that fails, the
+// error comes with the number of keys, and the call can be repeated.
 func (s *Service) DeleteUserKeys(ctx context.Context, userID string) (int, error) {
-	return s.changeUser(ctx, userID, nil, func(d *draft) {
+	deleted, err := s.changeUser(ctx, userID, nil, func(d *draft) {
 		d.audit.Kind = AuditDeleted
 		d.force = true
 		d.delete = true
 	})
+	if err != nil {
+		return deleted, err
+	}
+	return deleted, s.forgetSubjects(ctx, s.catalog.sharedSubjects(userID))
 }

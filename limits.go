@@ -2,22 +2,23 @@ package apikey
 
 import (
 	"cmp"
+	"context"
 	"encoding/json"
 	"maps"
 	"math"
 	"slices"
-	"strconv"
 	"time"
 
 	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/internal/limit"
 	"github.com/apikey/apikey/internal/record"
 )
 
 // Limits bounds the use of a key. Zero means no limit. One decision covers them
 // all: a request is charged to every one or to none.
 type Limits struct {
-	// PerHour, PerDay and PerMonth count in calendar windows of UTC. Total
-	// never resets, and so serves as prepaid credit.
+	// PerHour, PerDay and PerMonth count in calendar windows of UTC, except that
+	// for an account every PerMonth means its cycle. Total never resets.
 	PerHour  int64 `json:"perHour,omitempty"`
 	PerDay   int64 `json:"perDay,omitempty"`
 	PerMonth int64 `json:"perMonth,omitempty"`
@@ -34,8 +35,8 @@ type Limits struct {
 	// Concurrent caps the requests in flight.
 	Concurrent int64 `json:"concurrent,omitempty"`
 
-	// Named quotas apply, on top of the rest, where a route asks for them. A
-	// name that only other tiers have is no limit here.
+	// Named quotas apply, on top of the rest, where a route asks for them with
+	// [NamedLimits] or [Meter]. A name that only other tiers have is no limit here.
 	Named map[string]Quota `json:"named,omitempty"`
 
 	// ObserveOnly reports requests that exceed a limit, and admits them.
@@ -44,16 +45,20 @@ type Limits struct {
 
 // Quota is the limits on one named counter. Zero means no limit.
 type Quota struct {
-	PerHour  int64 `json:"perHour,omitempty"`
-	PerDay   int64 `json:"perDay,omitempty"`
-	PerMonth int64 `json:"perMonth,omitempty"`
-	Total    int64 `json:"total,omitempty"`
+	PerMinute int64 `json:"perMinute,omitempty"` // a calendar minute
+	PerHour   int64 `json:"perHour,omitempty"`
+	PerDay    int64 `json:"perDay,omitempty"`
+	PerMonth  int64 `json:"perMonth,omitempty"`
+	Total     int64 `json:"total,omitempty"`
 }
 
 // Overrides is where one key differs from its tier. A nil field, or a name that
 // is absent, follows the tier; a pointer to zero lifts the limit:
 //
 //	apikey.Overrides{PerHour: new(int64(5000)), Concurrent: new(int64(0))}
+//
+// For a key in an account they are caps inside the account's limits, and lift
+// nothing. Named may then cap the key's units of any meter.
 type Overrides struct {
 	PerHour         *int64           `json:"perHour,omitempty"`
 	PerDay          *int64           `json:"perDay,omitempty"`
@@ -100,15 +105,69 @@ func override[T any](field, value *T) {
 	}
 }
 
-func overridesOf(k *record.Key) Overrides { return decodeOverrides(k.Overrides) }
+func overridesOf(k *record.Key) Overrides { return decodeLimits[Overrides](k.Overrides) }
 
-func decodeOverrides(stored json.RawMessage) Overrides {
-	if len(stored) == 0 {
-		return Overrides{}
+func decodeLimits[T Overrides | Caps](encoded []byte) T {
+	if len(encoded) == 0 {
+		var none T
+		return none
 	}
-	var o Overrides
-	_ = json.Unmarshal(stored, &o) // It was encoded from this type.
-	return o
+	decoded := new(T)
+	_ = json.Unmarshal(encoded, decoded) // It was encoded from this type.
+	return *decoded
+}
+
+// encodeLimits returns nil if no limit is set.
+func encodeLimits[T Overrides | Caps](limits T) json.RawMessage {
+	encoded, err := json.Marshal(limits)
+	if err != nil || string(encoded) == "{}" { // only a number that validation refuses can fail
+		return nil
+	}
+	return encoded
+}
+
+// Caps is the limits that a customer puts on one of their own keys. They are kept
+// apart from [Overrides], and can only lower a limit. Zero is no cap.
+//
+// In an account, they count the key's own use. Otherwise they lower the limits on
+// the counters that the key draws on, which on a shared tier are shared.
+type Caps struct {
+	PerHour    int64            `json:"perHour,omitempty"`
+	PerDay     int64            `json:"perDay,omitempty"`
+	PerMonth   int64            `json:"perMonth,omitempty"`
+	Total      int64            `json:"total,omitempty"`
+	Burst      int64            `json:"burst,omitempty"` // a second
+	Concurrent int64            `json:"concurrent,omitempty"`
+	Named      map[string]Quota `json:"named,omitempty"` // by named limit or meter
+}
+
+func (c Caps) limits() Limits {
+	return Limits{
+		PerHour: c.PerHour, PerDay: c.PerDay, PerMonth: c.PerMonth, Total: c.Total,
+		Burst: c.Burst, Concurrent: c.Concurrent, Named: c.Named,
+	}
+}
+
+// SetKeyCaps replaces the caps of a key that is not revoked. The zero Caps removes
+// them. A cap applies to what the key has used so far. It is safe to let customers
+// call this for their own keys.
+func (s *Service) SetKeyCaps(ctx context.Context, id string, caps Caps) (*Key, error) {
+	var m fieldErrors
+	if m.checkListLen("Caps.Named", len(caps.Named)) {
+		m.checkKeyLimits(s.catalog, "Caps.", caps.limits())
+	}
+	if err := m.err(); err != nil {
+		return nil, err
+	}
+	d, err := s.changeKey(ctx, id, func(d *draft) error {
+		d.Caps = encodeLimits(caps)
+		d.audit.Kind = AuditUpdated
+		return d.editable()
+	})
+	if err != nil {
+		return nil, err
+	}
+	return s.viewOf(d)
 }
 
 // overrides checks o and returns its stored form.
@@ -116,19 +175,23 @@ func (m *fieldErrors) overrides(c *catalog, o Overrides) json.RawMessage {
 	if !m.checkListLen("Overrides.Named", len(o.Named)) || !m.checkListLen("Overrides.Entitlements", len(o.Entitlements)) {
 		return nil
 	}
-	m.checkLimits("Overrides.", o.applyTo(Limits{}))
-	for _, name := range slices.Sorted(maps.Keys(o.Named)) {
-		m.check(slices.Contains(c.limits, name), "Overrides.Named", c.unknownLimit(name))
-	}
+	m.checkKeyLimits(c, "Overrides.", o.applyTo(Limits{}))
 	for _, name := range slices.Sorted(maps.Keys(o.Entitlements)) {
 		m.checkText("Overrides.Entitlements", name, 1, maxNameLen)
 		m.check(o.Entitlements[name] >= 0, "Overrides.Entitlements", quote(name)+" must not be negative")
 	}
-	encoded, err := json.Marshal(o)
-	if err != nil || string(encoded) == "{}" { // only a number that is refused above can fail
-		return nil
+	return encodeLimits(o)
+}
+
+// checkKeyLimits is checkLimits for those that can name only what the tiers have.
+func (m *fieldErrors) checkKeyLimits(c *catalog, path string, l Limits) {
+	m.checkLimits(path, l)
+	for _, name := range slices.Sorted(maps.Keys(l.Named)) {
+		m.check(c.isMeter(name), path+"Named", c.notAMeter(name))
 	}
-	return encoded
+	if !c.canMeter {
+		m.checkNoMinutes(path, l.Named)
+	}
 }
 
 func (c *catalog) unknownLimit(name string) string {
@@ -140,10 +203,11 @@ const maxBurstSpan = 31 * day
 func (m *fieldErrors) checkLimits(path string, l Limits) {
 	m.checkQuota(path, l.quota())
 	m.checkAmounts(path, map[string]int64{"Burst": l.Burst, "Concurrent": l.Concurrent})
-	m.check(l.BurstWindow == 0 || l.BurstWindow >= time.Millisecond && l.BurstWindow <= maxBurstSpan,
-		path+"BurstWindow", "must be from a millisecond to 31 days")
+	windowInRange := l.BurstWindow >= time.Millisecond && l.BurstWindow <= maxBurstSpan
+	multiplierInRange := l.BurstMultiplier >= 1 && l.BurstMultiplier <= 1000
+	m.check(l.BurstWindow == 0 || windowInRange, path+"BurstWindow", "must be from a millisecond to 31 days")
 	m.check(l.BlockDuration >= 0 && l.BlockDuration <= maxBurstSpan, path+"BlockDuration", "must be from zero to 31 days")
-	m.check(l.BurstMultiplier == 0 || l.BurstMultiplier >= 1 && l.BurstMultiplier <= 1000, path+"BurstMultiplier", "must be from 1 to 1,000")
+	m.check(l.BurstMultiplier == 0 || multiplierInRange, path+"BurstMultiplier", "must be from 1 to 1,000")
 	for _, name := range slices.Sorted(maps.Keys(l.Named)) {
 		field := path + "Named[" + quote(name) + "]"
 		m.check(isName(name), field, nameRule)
@@ -152,57 +216,79 @@ func (m *fieldErrors) checkLimits(path string, l Limits) {
 }
 
 func (m *fieldErrors) checkQuota(path string, q Quota) {
-	m.checkAmounts(path, map[string]int64{"PerHour": q.PerHour, "PerDay": q.PerDay, "PerMonth": q.PerMonth, "Total": q.Total})
+	m.checkAmounts(path, map[string]int64{
+		"PerMinute": q.PerMinute, "PerHour": q.PerHour, "PerDay": q.PerDay, "PerMonth": q.PerMonth, "Total": q.Total,
+	})
 }
 
-func (l *Limits) quota() Quota { return Quota{l.PerHour, l.PerDay, l.PerMonth, l.Total} }
+func (l *Limits) quota() Quota {
+	return Quota{PerHour: l.PerHour, PerDay: l.PerDay, PerMonth: l.PerMonth, Total: l.Total}
+}
 
-// maxAmount is the largest count that a float64, and so a Redis script, keeps
-// exactly. No key can spend as much.
-const maxAmount = 1<<53 - 1
+// perWindow returns q as a cache takes it. No key can use as much as MaxCount.
+func (q Quota) perWindow() cache.PerWindow {
+	limits := cache.PerWindow{
+		cache.Minute: q.PerMinute, cache.Hour: q.PerHour, cache.Day: q.PerDay, cache.Month: q.PerMonth, cache.Lifetime: q.Total,
+	}
+	for w := range limits {
+		limits[w] = min(limits[w], cache.MaxCount)
+	}
+	return limits
+}
 
+// amounts returns q without its limit by the minute.
 func (q Quota) amounts() cache.Amounts {
-	return cache.Amounts{min(q.PerHour, maxAmount), min(q.PerDay, maxAmount), min(q.PerMonth, maxAmount), min(q.Total, maxAmount)}
+	limits := q.perWindow()
+	return cache.Amounts(limits[:cache.Lifetime+1])
 }
 
-// plan is Limits in the form that a cache takes. It never changes.
-type plan struct {
-	main        [1]cache.Quota
-	bucket      cache.Bucket
-	concurrent  int64
-	observeOnly bool
-	named       map[string]Quota
-	limitTexts  [len(cache.Amounts{})]string // of main, for headers
+func newPlan(l Limits) *limit.Plan {
+	return limit.NewPlan(l.quota().perWindow(), mapValues(l.Named, Quota.perWindow), cache.Scope{
+		Bucket:     l.bucket(),
+		Concurrent: min(l.Concurrent, cache.MaxCount),
+		Observe:    l.ObserveOnly,
+	})
 }
 
-func newPlan(l Limits) *plan {
-	p := &plan{
-		concurrent: min(l.Concurrent, maxAmount), observeOnly: l.ObserveOnly,
-		named: l.Named,
+func (l *Limits) bucket() cache.Bucket {
+	if l.Burst == 0 {
+		return cache.Bucket{}
 	}
-	p.main[0].Limits = l.quota().amounts()
-	for w, limit := range p.main[0].Limits {
-		p.limitTexts[w] = strconv.FormatInt(limit, 10)
+	const slack = 1e-9 // so that 100 × 1.15 is 115
+	capacity := math.Floor(float64(l.Burst)*cmp.Or(l.BurstMultiplier, 1) + slack)
+	return cache.Bucket{
+		Capacity: int64(min(capacity, cache.MaxCount)),
+		Rate:     float64(l.Burst) / cmp.Or(l.BurstWindow, time.Second).Seconds(),
+		Block:    l.BlockDuration,
 	}
-	if burst := float64(l.Burst); burst > 0 {
-		const slack = 1e-9 // so that 100 × 1.15 is 115
-		p.bucket = cache.Bucket{
-			Capacity: int64(min(math.Floor(burst*cmp.Or(l.BurstMultiplier, 1)+slack), maxAmount)),
-			Rate:     burst / cmp.Or(l.BurstWindow, time.Second).Seconds(),
-			Block:    l.BlockDuration,
-		}
-	}
-	return p
 }
 
-// quotas returns the main quota and the named ones. The caller must not change them.
-func (p *plan) quotas(names []string) []cache.Quota {
-	if len(names) == 0 {
-		return p.main[:]
+// planFor returns the tier's limits with some encoded Overrides.
+func (t *tier) planFor(overrides []byte) *limit.Plan {
+	if len(overrides) == 0 {
+		return t.plan
 	}
-	quotas := append(make([]cache.Quota, 0, 1+len(names)), p.main[0])
-	for _, name := range names {
-		quotas = append(quotas, cache.Quota{Name: name, Limits: p.named[name].amounts()})
+	return newPlan(decodeLimits[Overrides](overrides).applyTo(t.Limits))
+}
+
+// withCaps returns plan, lowered by the customer's caps on a key.
+func withCaps(plan *limit.Plan, k *record.Key) *limit.Plan {
+	if len(k.Caps) == 0 {
+		return plan
 	}
-	return quotas
+	return plan.Within(newPlan(decodeLimits[Caps](k.Caps).limits()))
+}
+
+// capsInAccount returns a key's own limits inside an account that has these limits:
+// the lower of its Overrides and its Caps.
+func capsInAccount(k *record.Key, account Limits) *limit.Plan {
+	inherited := Limits{
+		BurstWindow: account.BurstWindow, BurstMultiplier: account.BurstMultiplier,
+		BlockDuration: account.BlockDuration, ObserveOnly: account.ObserveOnly,
+	}
+	own := overridesOf(k).applyTo(inherited)
+	if own.ObserveOnly && !account.ObserveOnly && len(k.Caps) > 0 {
+		own = inherited // Overrides that are only observed must not lift the customer's caps.
+	}
+	return withCaps(newPlan(own), k)
 }

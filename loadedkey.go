@@ -2,26 +2,24 @@ package apikey
 
 import (
 	"context"
-	"errors"
-	"log/slog"
 	"net/netip"
 	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
 
-	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/internal/billing"
 	"github.com/apikey/apikey/internal/keytable"
 	"github.com/apikey/apikey/internal/ledger"
+	"github.com/apikey/apikey/internal/limit"
 	"github.com/apikey/apikey/internal/record"
-	"github.com/apikey/apikey/internal/rollup"
 	"github.com/apikey/apikey/internal/secret"
 	"github.com/apikey/apikey/middleware"
 	"github.com/apikey/apikey/store"
 )
 
 // loadedKey is a key as the key table holds it for one secret, with all that a
-// request needs worked out. Only hint, account, user and hasCompany change.
+// request needs worked out. Only limits.Hint, tally, user and hasCompany change.
 //
 // With many keys in use, a request spends most of its time waiting for memory.
 // So what it reads comes first, and is small.
@@ -33,9 +31,8 @@ type loadedKey struct {
 	restricted bool           // it has an allow-list
 	foreign    bool           // the secret lacks the form of ours
 
-	subject string // whose limits the key draws on
-	hint    cache.Hint
-	account ledger.Account
+	limits limit.Key
+	tally  ledger.Key
 
 	state   string
 	allowed []netip.Prefix
@@ -53,7 +50,6 @@ type grant struct {
 	entitled    map[string]int64 // where the key overrides its tier
 	tierName    string
 	tier        *tier // nil if it is no longer configured, and then so is the rest
-	plan        *plan
 	effective   []Permission
 	pool        string // the tier's name, if that is shared
 }
@@ -66,13 +62,11 @@ func (c *catalog) grantOf(k *record.Key) *grant {
 	if t == nil {
 		return g
 	}
-	g.plan = t.plan
 	g.effective = intersect(c.granted(k), t.Permissions)
 	if t.Shared {
 		g.pool = t.Name
 	}
 	if len(k.Overrides) > 0 {
-		g.plan = newPlan(own.applyTo(t.Limits))
 		return g
 	}
 	id := k.Environment + " " + strings.Join(convert[string](g.effective), " ")
@@ -85,26 +79,85 @@ func (c *catalog) grantOf(k *record.Key) *grant {
 	return g
 }
 
-// fill makes a zero loadedKey that of k.
-func (key *loadedKey) fill(c *catalog, k *record.Key, use record.Use) *loadedKey {
+// fill makes a zero loadedKey that of k. It reads the store only if k is in an account.
+func (s *Service) fill(ctx context.Context, key *loadedKey, k *record.Key, use record.Use) error {
 	key.state, _ = k.State()
-	key.grant = c.grantOf(k)
+	key.grant = s.catalog.grantOf(k)
 	key.expires = record.At(k.ExpiresAt)
 	key.inService = key.state == record.Active
 	key.restricted = len(k.AllowedIPs) > 0
-	key.account.KeyID = k.ID
-	key.account.UserID = k.UserID
-	key.account.Generation = k.Generation
+	key.tally.KeyID = k.ID
+	key.tally.UserID = k.UserID
+	key.tally.Generation = k.Generation
 	key.packed = record.Pack(k, use)
-	key.subject = k.ID
-	if key.pool != "" {
-		key.subject = key.pool + poolSeparator + k.UserID
-	}
 	for _, allowed := range k.AllowedIPs {
 		prefix, _ := middleware.ParsePrefix(allowed) // an invalid one would match nothing
 		key.allowed = append(key.allowed, prefix)
 	}
-	return key
+	if err := s.fillLimits(ctx, key, k); err != nil {
+		return failed("read the account", s.countFault(err))
+	}
+	return nil
+}
+
+// fillLimits works out what the key draws on: its account, its user's counters on a
+// shared tier, or its own.
+func (s *Service) fillLimits(ctx context.Context, key *loadedKey, k *record.Key) (err error) {
+	var account *billing.Loaded
+	if k.Account {
+		if err := s.needBooks(); err != nil {
+			return err
+		}
+		account, err = s.books.Load(ctx, k.UserID, k.ID, key.environment == Test)
+		if err != nil {
+			return err
+		}
+	}
+	t := key.tier
+	if t == nil {
+		t = &tier{plan: newPlan(Limits{})} // It serves no request, but a job may still report units.
+	}
+	limits := &key.limits
+	if account == nil {
+		limits.Subject = k.ID
+		if key.pool != "" {
+			limits.Subject = poolSubject(key.pool, k.UserID)
+		}
+		limits.Plan = withCaps(t.planFor(k.Overrides), k)
+		limits.Reset = limit.DecodeReset(key.resetName(), s.Now(), k.Reset)
+		return nil
+	}
+
+	drawOnAccount(limits, k.UserID, &limit.Account{Loaded: account, Test: key.environment == Test}, t)
+	limits.Reset = limit.DecodeReset(key.resetName(), s.Now(), account.Reset, k.Reset)
+	if !hasCaps(k) {
+		return nil
+	}
+	stored, err := s.storedCounts(ctx, limits.Subject, func(keyID string) bool { return keyID == k.ID })
+	if err != nil {
+		return err
+	}
+	accountLimits := decodeLimits[Overrides](account.Overrides).applyTo(t.Limits)
+	limits.Account.Caps = limit.NewCaps(k.ID, capsInAccount(k, accountLimits), stored)
+	return nil
+}
+
+func drawOnAccount(limits *limit.Key, userID string, account *limit.Account, t *tier) {
+	limits.Subject = limit.AccountSubject(userID, account.ID, account.Test)
+	limits.Account = account
+	limits.Plan = t.planFor(account.Overrides)
+}
+
+// hasCaps reports whether a key in an account may have limits of its own.
+func hasCaps(k *record.Key) bool { return len(k.Overrides) > 0 || len(k.Caps) > 0 }
+
+// resetName stands for the key's subject in its stored resets. A shared tier's
+// subject has a NUL, which is best kept out of stored text.
+func (key *loadedKey) resetName() string {
+	if key.limits.Account != nil {
+		return key.limits.Subject
+	}
+	return key.pool
 }
 
 func (key *loadedKey) name() string {
@@ -119,6 +172,9 @@ func (key *loadedKey) view(now time.Time) *Key {
 
 // poolSeparator is in no tier's name, user ID or key ID.
 const poolSeparator = "\x00"
+
+// poolSubject returns the subject of a user's keys on a shared tier.
+func poolSubject(tier, userID string) string { return tier + poolSeparator + userID }
 
 // standing returns the reason why the key is out of service, if it is.
 func (key *loadedKey) standing(now time.Time) Reason {
@@ -141,7 +197,10 @@ func (s *Service) loadKeyByID(ctx context.Context, id string) (*loadedKey, error
 	if err != nil {
 		return nil, err
 	}
-	return new(loadedKey).fill(s.catalog, k, use), nil
+	ctx, cancel := context.WithTimeout(ctx, s.callTimeout())
+	defer cancel()
+	key := new(loadedKey)
+	return key, s.fill(ctx, key, k, use)
 }
 
 // wellFormed reports whether a key could have this secret.
@@ -176,88 +235,10 @@ func (s *Service) loadKey(ctx context.Context, plain string, key *loadedKey) (id
 			return "", err
 		}
 		if match, ok := k.Find(hashes); ok {
-			key.fill(s.catalog, k, use)
 			key.retires = match.Until
 			key.foreign = !secret.Valid(plain)
-			return k.ID, nil
+			return k.ID, s.fill(ctx, key, k, use)
 		}
 	}
 	return "", nil
-}
-
-// cacheHost is what the service offers its Cache.
-type cacheHost struct{ *Service }
-
-func (h cacheHost) Notice() { h.table.Wake() }
-
-// Logger is where the cache reports its faults.
-func (h cacheHost) Logger() *slog.Logger { return h.cfg.Logger }
-
-// Restore makes one read for all who ask about a subject at once.
-func (h cacheHost) Restore(ctx context.Context, subject string) (map[string]cache.Spend, error) {
-	ctx, cancel := context.WithTimeout(ctx, h.cfg.StoreTimeout)
-	defer cancel()
-	for {
-		shared, err, _ := h.restores.Do(subject, func() (any, error) { return h.restore(ctx, subject) })
-		if errors.Is(err, context.Canceled) && ctx.Err() == nil {
-			continue // the caller who made the read has left
-		}
-		spends, _ := shared.(rollup.Spends)
-		byName := make(map[string]cache.Spend, len(spends))
-		for _, spend := range spends {
-			byName[spend.Name] = spend.Spend
-		}
-		return byName, failed("restore counters from the store", h.countFault(err))
-	}
-}
-
-// restore writes what this node has spent for the subject, and reads the sum.
-func (s *Service) restore(ctx context.Context, subject string) (rollup.Spends, error) {
-	filter := store.KeyFilter{IDs: []string{subject}}
-	pool, userID, shared := strings.Cut(subject, poolSeparator)
-	if shared {
-		filter = store.KeyFilter{UserID: userID}
-	} else {
-		pool = ""
-	}
-	var keys []store.Key
-	read := func() (err error) {
-		keys, err = s.cfg.Store.Keys(ctx, filter)
-		return err
-	}
-	ids := filter.IDs
-	if shared {
-		if err := s.table.Limited(ctx, read); err != nil {
-			return nil, err
-		}
-		ids = mapSlice(keys, func(k store.Key) string { return k.ID })
-	}
-	if unwritten := func() bool { return slices.ContainsFunc(ids, s.ledger.HoldsSpend) }; unwritten() {
-		if err := s.ledger.FlushIf(ctx, unwritten); err != nil {
-			return nil, err
-		}
-	}
-	if err := s.table.Limited(ctx, read); err != nil {
-		return nil, err
-	}
-	return spentFrom(pool, keys, s.Now())
-}
-
-// spentFrom sums what the keys have drawn from a pool, or from their own
-// allowances if pool is empty.
-func spentFrom(pool string, keys []store.Key, now time.Time) (rollup.Spends, error) {
-	var sum rollup.Spends
-	for i := range keys {
-		totals, err := rollup.DecodeTotals(keys[i].Totals)
-		if err != nil {
-			return nil, err
-		}
-		for _, spend := range totals.Spends {
-			if spend.Pool == pool {
-				spend.SetBack(now) // in case it was stored by a clock that was ahead
-				sum.Add(pool, spend.Name, spend.Spend)
-			}
-		}
-	}
-	return sum, nil
 }

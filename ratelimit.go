@@ -1,13 +1,15 @@
 package apikey
 
 import (
+	"cmp"
 	"context"
 	"maps"
-	"math"
 	"slices"
 	"time"
 
 	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/internal/billing"
+	"github.com/apikey/apikey/internal/limit"
 )
 
 // RateLimit is the state of a key's limits.
@@ -18,6 +20,9 @@ type RateLimit struct {
 	// Exceeded names the limit that the request did not fit, if any; of
 	// several, the one that takes longest to free up. The request was admitted
 	// all the same if ObserveOnly is set.
+	//
+	// Beside the names of Limits it may be a meter's allowance, such as
+	// "tokens:allowance", or "account" if that was lacking and only observed.
 	Exceeded    string `json:"exceeded,omitempty"`
 	ObserveOnly bool   `json:"observeOnly,omitempty"`
 
@@ -29,9 +34,11 @@ type RateLimit struct {
 // LimitState is the state of one limit.
 type LimitState struct {
 	// Name is "hour", "day", "month", "total", "burst" or "concurrent", or a
-	// named limit and its window, such as "ai:hour".
+	// named limit and its window, such as "ai:hour" or "tokens:minute". A key's
+	// cap inside an account has "key:" in front.
 	Name string `json:"name"`
 
+	// Used includes the units that running requests hold.
 	Limit     int64 `json:"limit"`
 	Used      int64 `json:"used"`
 	Remaining int64 `json:"remaining"`
@@ -42,196 +49,252 @@ type LimitState struct {
 	ResetAt time.Time     `json:"resetAt,omitzero"`
 }
 
+func statesOf(charge *limit.Charge) []LimitState {
+	states := make([]LimitState, 0, 6)
+	for state := range charge.States {
+		states = append(states, LimitState(state))
+	}
+	return states
+}
+
 // CheckRateLimit returns the state of all of a key's limits, named ones too,
-// and spends nothing. Exceeded and RetryAfter describe a request of cost 1 that
-// asks for no named limit.
+// and spends nothing. For a key in an account, these are the account's limits and
+// the key's caps. Exceeded and RetryAfter describe a request of cost 1 that asks
+// for no named limit.
 func (s *Service) CheckRateLimit(ctx context.Context, id string) (*RateLimit, error) {
-	e, err := s.loadKeyByID(ctx, id)
+	key, err := s.loadLimitedKey(ctx, id)
 	if err != nil {
 		return nil, err
 	}
-	if e.tier == nil {
-		return nil, invalid("Tier", s.catalog.unknownTier(e.tierName))
+	return s.checkLimits(ctx, &key.limits)
+}
+
+// CheckAccountRateLimit is [Service.CheckRateLimit] for the limits that an
+// account's live keys share, or its test keys.
+func (s *Service) CheckAccountRateLimit(ctx context.Context, userID string, environment Environment) (*RateLimit, error) {
+	account, err := s.loadAccountLimits(ctx, userID, environment)
+	if err != nil {
+		return nil, err
+	}
+	return s.checkLimits(ctx, account)
+}
+
+func (s *Service) checkLimits(ctx context.Context, key *limit.Key) (*RateLimit, error) {
+	state := &RateLimit{ObserveOnly: key.Plan.Scope.Observe}
+	err := s.readLimits(ctx, key, key.Names(), func(charge *limit.Charge) {
+		state.Limits = statesOf(charge)
+		if obstacle, found := charge.ObstacleToPlainRequest(); found {
+			state.Exceeded = obstacle.Name
+			state.RetryAfter = obstacle.Wait
+		}
+	})
+	if err != nil {
+		return nil, err
+	}
+	return state, nil
+}
+
+// readLimits shows fn the counters as a request with these named limits would
+// meet them.
+func (s *Service) readLimits(ctx context.Context, key *limit.Key, named []string, fn func(*limit.Charge)) error {
+	if !s.enter(0) {
+		return ErrClosed
+	}
+	defer s.leave(0)
+	charge := limit.Charge{Named: named, Cost: 1}
+	defer charge.Free()
+	if err := charge.Read(ctx, s.cfg.Cache, key, s.Now()); err != nil {
+		return failed("check limits", err)
+	}
+	fn(&charge)
+	return nil
+}
+
+// loadLimitedKey returns an error for a key that has no limits, as its tier is gone.
+func (s *Service) loadLimitedKey(ctx context.Context, id string) (*loadedKey, error) {
+	key, err := s.loadKeyByID(ctx, id)
+	if err != nil {
+		return nil, err
+	}
+	if key.tier == nil {
+		return nil, invalid("Tier", s.catalog.unknownTier(key.tierName))
+	}
+	return key, nil
+}
+
+// loadAccountLimits returns what a key of the account would draw on, if it had no caps.
+func (s *Service) loadAccountLimits(ctx context.Context, userID string, environment Environment) (*limit.Key, error) {
+	if !environment.valid() {
+		return nil, invalid("Environment", environmentRule)
+	}
+	if err := cmp.Or(checkUserID(userID), s.needMeters()); err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, s.callTimeout())
+	defer cancel()
+	account, err := s.books.Load(ctx, userID, "", environment == Test)
+	if err != nil {
+		return nil, failed("read the account", err)
+	}
+	if account == nil {
+		return nil, ErrNoAccount
+	}
+	t := s.catalog.tiers[account.Tier]
+	if t == nil {
+		return nil, invalid("Tier", s.catalog.unknownTier(account.Tier))
+	}
+	key := new(limit.Key)
+	drawOnAccount(key, userID, &limit.Account{Loaded: account, Test: environment == Test}, t)
+	key.Reset = limit.DecodeReset(key.Subject, s.Now(), account.Reset)
+	return key, nil
+}
+
+// Balance is what an account has used and has left in its open cycle.
+type Balance struct {
+	From time.Time `json:"from"`
+	To   time.Time `json:"to"` // when it renews
+
+	// Meters has every meter that some tier sells.
+	Meters map[string]MeterBalance `json:"meters"`
+}
+
+// MeterBalance is one meter of a [Balance].
+type MeterBalance struct {
+	Used int64 `json:"used"`
+	Held int64 `json:"held"` // by running requests
+
+	// Included is the cycle's allowance. For test keys it is Allowance.Test.
+	Included   int64 `json:"included"`
+	CreditLeft int64 `json:"creditLeft"`
+
+	// Remaining is what may still be used of the allowance, the credit and the
+	// overage together, of which Held is a part. It may be [Unlimited].
+	Remaining int64 `json:"remaining"`
+}
+
+// Balance reads the counters of an account's live keys, or of its test keys, and
+// spends nothing. Unlike a [Statement], it does not wait for a flush.
+func (s *Service) Balance(ctx context.Context, userID string, environment Environment) (*Balance, error) {
+	key, err := s.loadAccountLimits(ctx, userID, environment)
+	if err != nil {
+		return nil, err
 	}
 	if !s.enter(0) {
 		return nil, ErrClosed
 	}
 	defer s.leave(0)
-	a := request{svc: s, key: e, now: s.Now()}
-	if err := a.askCache(ctx, e.plan.quotas(slices.Sorted(maps.Keys(e.plan.named))), 0); err != nil {
-		return nil, err
+	counters, terms, err := limit.Allowances(ctx, s.cfg.Cache, key, s.catalog.sold, s.Now())
+	if err != nil {
+		return nil, failed("read the balance", err)
 	}
-	state := RateLimit{Limits: a.meter().states(), ObserveOnly: e.plan.observeOnly}
-	a.terms.Quotas = a.terms.Quotas[:1]
-	worst, wait := a.meter().worst(1)
-	state.Exceeded, state.RetryAfter = worst.Name, wait
-	return &state, nil
-}
-
-// meter reads a cache's decision as the states of limits.
-type meter struct {
-	plan   *plan
-	quotas []cache.Quota
-	d      *cache.Decision
-	now    time.Time // by this node's clock, which may lag the decision's
-}
-
-var windowNames = [...]string{cache.Hour: "hour", cache.Day: "day", cache.Month: "month", cache.Lifetime: "total"}
-
-const (
-	concurrentLimit = "concurrent"
-
-	// slotWait is the guess at when a request in flight will end.
-	slotWait = time.Second
-
-	never = time.Duration(math.MaxInt64)
-)
-
-func newState(name string, limit, used int64) LimitState {
-	return LimitState{Name: name, Limit: limit, Used: used, Remaining: max(0, limit-used)}
-}
-
-func (m meter) quotaName(i int, w cache.Window) string {
-	if i == 0 {
-		return windowNames[w]
+	balance := &Balance{From: terms.From, To: terms.To, Meters: map[string]MeterBalance{}}
+	for i, meter := range s.catalog.sold {
+		available := terms.Meters[meter]
+		if environment == Test {
+			available = billing.Available{Included: available.Test}
+		}
+		balance.Meters[meter] = balanceOf(available, &counters[i])
 	}
-	return m.quotas[i].Name + ":" + windowNames[w]
+	return balance, nil
 }
 
-func (m meter) quota(i int, w cache.Window) LimitState {
-	state := newState(m.quotaName(i, w), m.quotas[i].Limits[w], m.d.Used[i].Used[w])
-	start, end := w.Bounds(m.d.Now)
-	state.Window, state.ResetAt = time.Duration(end.Unix()-start.Unix())*time.Second, end
-	return state
-}
-
-func (m meter) burst() LimitState {
-	capacity := m.plan.bucket.Capacity
-	state := newState("burst", capacity, capacity-min(capacity, m.d.WholeTokens()))
-	if m.d.Blocked > 0 {
-		state.Remaining = 0
+func balanceOf(available billing.Available, counter *cache.CounterState) MeterBalance {
+	used := counter.Used[cache.Cycle]
+	b := MeterBalance{
+		Used: used, Held: counter.Held[cache.Cycle], Included: available.Included,
+		CreditLeft: available.Credit - limit.CreditUsed(available, used), Remaining: available.Live(),
 	}
-	state.Window, state.ResetAt = m.refill(float64(capacity)), m.tokensAt(capacity).UTC()
-	return state
+	if b.Remaining != Unlimited {
+		b.Remaining = max(0, b.Remaining-used)
+	}
+	return b
 }
 
-func (m meter) refill(tokens float64) time.Duration {
-	return time.Duration(max(0, tokens) / m.plan.bucket.Rate * float64(time.Second)).Round(time.Microsecond)
-}
+// ResetRateLimits empties the windows of a key's limits that are open, fills its
+// bucket and ends a cool-off. It is audited, holds on every node as promptly as a
+// revocation does, and changes no total, allowance, statement or report.
+//
+// On a shared tier it resets the limits that the user's present keys share. For a
+// key in an account it resets the key's caps: see [Service.ResetAccountRateLimits].
+func (s *Service) ResetRateLimits(ctx context.Context, id string) error {
+	key, err := s.loadLimitedKey(ctx, id)
+	if err != nil {
+		return err
+	}
+	inAccount := key.limits.Account != nil
+	resets := limit.Resets{}
+	err = s.readLimits(ctx, &key.limits, s.catalog.meters(), func(charge *limit.Charge) {
+		resets.Add(key.resetName(), charge.ResetOf(inAccount))
+	})
+	if err != nil {
+		return err
+	}
 
-// tokensAt returns when the bucket will give n tokens.
-func (m meter) tokensAt(n int64) time.Time {
-	return m.d.Now.Add(max(m.d.Blocked, m.refill(float64(n)-m.d.Tokens)))
-}
-
-func (m meter) slots() LimitState {
-	state := newState(concurrentLimit, m.plan.concurrent, m.d.InFlight)
-	state.ResetAt = m.now.Add(slotWait).UTC()
-	return state
-}
-
-// eachQuota visits the windows that have a limit.
-func (m meter) eachQuota(yield func(quota int, w cache.Window) bool) {
-	for i := range m.quotas {
-		for w, limit := range &m.quotas[i].Limits {
-			if limit > 0 && !yield(i, cache.Window(w)) {
-				return
+	reset := func(d *draft) {
+		d.Reset = resets.Encode()
+		d.audit.Kind = AuditLimitsReset
+		d.force = true
+	}
+	if key.pool != "" && !inAccount {
+		_, err = s.changeUser(ctx, key.tally.UserID, unrevoked, func(d *draft) {
+			if d.Tier == key.pool {
+				reset(d)
 			}
-		}
+		})
+	} else {
+		_, err = s.changeKey(ctx, id, func(d *draft) error {
+			reset(d)
+			return d.editable()
+		})
 	}
+	if err != nil {
+		return err
+	}
+	var scope string
+	if inAccount {
+		scope = id
+	}
+	return s.refill(ctx, key.limits.Subject, scope)
 }
 
-func (m meter) states() []LimitState {
-	states := make([]LimitState, 0, 6)
-	for i, w := range m.eachQuota {
-		states = append(states, m.quota(i, w))
+// ResetAccountRateLimits is [Service.ResetRateLimits] for the limits that an
+// account's live keys share, and those of its test keys. It leaves keys' caps alone.
+func (s *Service) ResetAccountRateLimits(ctx context.Context, userID string) error {
+	resets := limit.Resets{}
+	for _, environment := range []Environment{Live, Test} {
+		account, err := s.loadAccountLimits(ctx, userID, environment)
+		if err != nil {
+			return err
+		}
+		err = s.readLimits(ctx, account, s.catalog.meters(), func(charge *limit.Charge) {
+			resets.Add(account.Subject, charge.ResetOf(false))
+		})
+		if err != nil {
+			return err
+		}
 	}
-	if m.plan.bucket.Capacity > 0 {
-		states = append(states, m.burst())
+	_, err := s.changeAccount(ctx, userID, func(_ context.Context, e *billing.Edit) (AuditEntry, error) {
+		if e.Account == nil {
+			return AuditEntry{}, ErrNoAccount
+		}
+		e.Account.Reset = resets.Encode()
+		return AuditEntry{Kind: AuditLimitsReset, Changes: []Change{{Field: "limitsResetAt", To: e.Now.Format(time.RFC3339)}}}, nil
+	})
+	if err != nil {
+		return err
 	}
-	if m.plan.concurrent > 0 {
-		states = append(states, m.slots())
+	for _, subject := range slices.Sorted(maps.Keys(resets)) {
+		if err := s.refill(ctx, subject, ""); err != nil {
+			return err
+		}
 	}
-	return states
+	return nil
 }
 
-// scarcest returns the quota and window with least left, and how much that is.
-// The quota is -1 if none has a limit.
-func (m meter) scarcest() (quota int, window cache.Window, least int64) {
-	quota, least = -1, math.MaxInt64
-	for i, w := range m.eachQuota {
-		if left := m.quotas[i].Limits[w] - m.d.Used[i].Used[w]; max(0, left) < least || left <= 0 && w > window {
-			quota, window, least = i, w, max(0, left)
-		}
+// refill fills a bucket. In a cache that cannot, it fills in its own time.
+func (s *Service) refill(ctx context.Context, subject, scope string) error {
+	if refiller, ok := s.cfg.Cache.(cache.Refiller); ok {
+		return failed("fill a bucket", refiller.Refill(ctx, subject, scope))
 	}
-	return quota, window, least
-}
-
-// tightest returns the quota with least left, or failing that another limit.
-// It returns the zero state if there is none.
-func (m meter) tightest() LimitState {
-	switch quota, window, _ := m.scarcest(); {
-	case quota >= 0:
-		return m.quota(quota, window)
-	case m.plan.bucket.Capacity > 0:
-		return m.burst()
-	case m.plan.concurrent > 0:
-		return m.slots()
-	default:
-		return LimitState{}
-	}
-}
-
-// worst returns the limit that keeps a request of this cost out for longest,
-// and for how long, as RateLimit.RetryAfter has it. It returns the zero state
-// if the request fits.
-func (m meter) worst(cost int64) (worst LimitState, wait time.Duration) {
-	consider := func(state LimitState, freeAt time.Time, possible bool) {
-		until := max(time.Microsecond, freeAt.Sub(m.now))
-		if !possible {
-			until = never
-		}
-		if until >= wait {
-			worst, wait = state, until
-		}
-	}
-	if m.plan.concurrent > 0 && m.d.InFlight >= m.plan.concurrent {
-		consider(m.slots(), m.now.Add(slotWait), true)
-	}
-	if capacity := m.plan.bucket.Capacity; capacity > 0 && (m.d.Blocked > 0 || m.d.WholeTokens() < cost) {
-		consider(m.burst(), m.tokensAt(min(cost, capacity)), cost <= capacity)
-	}
-	for i, w := range m.eachQuota {
-		if state := m.quota(i, w); state.Remaining < cost {
-			consider(state, state.ResetAt, w != cache.Lifetime && cost <= state.Limit)
-		}
-	}
-	if wait == never {
-		wait = 0
-	}
-	return worst, wait
-}
-
-func (r *request) meter() meter { return meter{r.key.plan, r.terms.Quotas, &r.decision, r.now} }
-
-// exceeded returns the limit that the request did not fit, and the wait for it.
-func (r *request) exceeded() (LimitState, time.Duration) {
-	m, before := r.meter(), r.decision
-	m.d = &before
-	if r.slot != nil {
-		before.InFlight = min(before.InFlight-1, m.plan.concurrent) // its own is not in its way
-	}
-	if r.charged { // only observed, so the decision shows the state after the charge
-		before.Used, before.Tokens = slices.Clone(before.Used), float64(m.plan.bucket.Capacity)
-		for i := range before.Used {
-			before.Used[i].Add(cache.SpendAt(before.Now, -r.terms.Cost))
-		}
-	}
-	if limit, wait := m.worst(r.terms.Cost); limit.Name != "" {
-		return limit, wait
-	}
-	if after := r.meter(); r.charged && m.plan.bucket.Capacity > 0 {
-		return after.burst(), max(0, after.tokensAt(min(r.terms.Cost, m.plan.bucket.Capacity)).Sub(r.now))
-	}
-	return m.tightest(), slotWait // what is left is held by other nodes for a moment
+	return nil
 }

@@ -23,6 +23,9 @@ const (
 	ReasonUnknownTier      Reason = "unknown_tier"      // the key's tier is no longer configured
 	ReasonPermissionDenied Reason = "permission_denied" // the key was not granted it
 	ReasonTierRequired     Reason = "tier_required"     // the key's tier does not allow it
+	ReasonAccountRequired  Reason = "account_required"  // the account is closed, or a meter needs one
+	ReasonInvalidEstimate  Reason = "invalid_estimate"  // from the function of a MeterFunc
+	ReasonAllowanceSpent   Reason = "allowance_spent"
 	ReasonRateLimited      Reason = "rate_limited"
 
 	// ReasonUnavailable is how [Middleware] answers when the service could not
@@ -57,6 +60,9 @@ var reasons = map[Reason]struct {
 	ReasonUnknownTier:      {http.StatusForbidden, "", "The API key is on a tier that no longer exists."},
 	ReasonPermissionDenied: {http.StatusForbidden, insufficientScope, "The API key lacks a permission that this request needs."},
 	ReasonTierRequired:     {http.StatusForbidden, insufficientScope, "This request needs a key on another tier."},
+	ReasonAccountRequired:  {http.StatusForbidden, "", "This request needs an open account."},
+	ReasonInvalidEstimate:  {http.StatusBadRequest, "", "The request asks for an amount that is out of range."},
+	ReasonAllowanceSpent:   {http.StatusPaymentRequired, "", "The account has too little left of a meter that this request uses."},
 	ReasonRateLimited:      {http.StatusTooManyRequests, "", "The request exceeds a limit."},
 	ReasonUnavailable:      {http.StatusServiceUnavailable, "", "The API key could not be checked. Try again shortly."},
 }

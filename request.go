@@ -4,15 +4,16 @@ import (
 	"cmp"
 	"fmt"
 	"math/rand/v2"
+	"net/http"
 	"net/netip"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/inflight"
 	"github.com/apikey/apikey/internal/ledger"
+	"github.com/apikey/apikey/internal/limit"
 	"github.com/apikey/apikey/internal/response"
 	"github.com/apikey/apikey/internal/rollup"
 	"github.com/apikey/apikey/internal/streams"
@@ -31,6 +32,7 @@ type request struct {
 	now     time.Time // the time of its latest decision, on that Clock
 	addr    netip.Addr
 	dryRun  bool
+	http    *http.Request // nil for ValidateKey
 
 	// From identify.
 	secret    string
@@ -42,12 +44,11 @@ type request struct {
 	user   *User
 	denial *Access // explains a refusal for lack of permission
 
+	lacksAccount bool // which refuses it, unless its limits are only observed
+
 	// From charge.
-	terms    cache.Charge // has no Quotas unless the cache has answered
-	decision cache.Decision
-	used     [1]cache.Spend // backs decision.Used on a route without named limits
-	slot     cache.Hold
-	charged  bool // and not refunded
+	charge limit.Charge
+	meters []limit.Meter // of all its routes
 
 	// The outcome.
 	reason   Reason        // empty if the request is admitted
@@ -58,19 +59,24 @@ type request struct {
 	stream   *streams.Stream  // nil unless it is a stream that is watched
 	keepOpen bool             // a route has the option KeepStreamsOpen
 	inner    innerRoutes
+	ended    time.Time // on the service's Clock, for its meters
 	usage    ledger.Record
 
 	// Its place among the service's requests in flight, if it has one.
 	inFlight bool
 	link     inflight.Link[handle]
 
-	// These spread requests over locks, and stay when the memory is used again.
+	// These stay when the memory is used again. The stripes spread requests over
+	// locks, and units backs usage.Units.
+	units       *[4]rollup.Units
 	stripe      uint32
-	tallyStripe ledger.Lane
+	tallyStripe ledger.Stripe
 }
 
 // requests keeps each request's memory with one core, and so its stripes too.
-var requests = sync.Pool{New: func() any { return &request{stripe: rand.Uint32()} }}
+var requests = sync.Pool{New: func() any {
+	return &request{stripe: rand.Uint32(), units: new([4]rollup.Units)}
+}}
 
 // begin starts a request, which must be ended through its handle.
 func (s *Service) begin(h *handle) *request {
@@ -86,11 +92,23 @@ func (s *Service) begin(h *handle) *request {
 	return r
 }
 
-func (r *request) elapsed() time.Duration {
+// readClock brings r.now up to date before a later decision. To the cache, an old
+// time would look like a clock that was put back.
+func (r *request) readClock() { r.now = r.svc.clockAt(time.Now()) }
+
+// noteEnd reads the clock once, for the duration and for the meters.
+func (r *request) noteEnd() {
+	var elapsed time.Duration
 	if clock := r.svc.cfg.Clock; clock != nil {
-		return max(0, clock.Now().Sub(r.started))
+		r.ended = clock.Now()
+		elapsed = max(0, r.ended.Sub(r.started))
+	} else if len(r.meters) > 0 {
+		r.ended = time.Now()
+		elapsed = r.ended.Sub(r.arrived)
+	} else {
+		elapsed = time.Since(r.arrived) // which reads only the monotonic clock
 	}
-	return time.Since(r.arrived)
+	r.usage.Duration = cmp.Or(r.usage.Duration, elapsed)
 }
 
 // handle is the way to a request for all who may outlive it: a handler's
@@ -104,7 +122,11 @@ type handle struct {
 
 	mu      sync.Mutex
 	request *request // nil once it has ended
-	user    *User    // kept from it then
+
+	// These are kept from it then.
+	user   *User
+	key    *loadedKey
+	meters []limit.Meter
 }
 
 // publish makes the outcome of admit or admitAgain known.
@@ -125,6 +147,8 @@ func (h *handle) take() *request {
 	if r != nil {
 		h.request = nil
 		h.user = r.user
+		h.key = r.key
+		h.meters = r.meters
 	}
 	return r
 }
@@ -133,7 +157,9 @@ func (h *handle) take() *request {
 func (r *request) release() {
 	r.end()
 	stripe, tallyStripe := r.stripe, r.tallyStripe
+	units := r.units
 	*r = request{}
+	r.units = units
 	r.stripe = stripe
 	r.tallyStripe = tallyStripe
 	requests.Put(r)
@@ -167,6 +193,8 @@ type route struct {
 	needs       needs
 	namedLimits []string
 	cost        int64
+	meters      []limit.Meter
+	estimators  []estimator     // of the meters whose estimate depends on the request
 	features    ledger.Features // what reports show of needs and namedLimits
 }
 
@@ -201,5 +229,6 @@ func (rt *route) prepare(c *catalog) error {
 		}
 		rt.features = rt.features.With(rollup.Limit, name)
 	}
+	m.checkMeters(c, rt)
 	return m.err()
 }

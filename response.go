@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/internal/limit"
 	"github.com/apikey/apikey/internal/response"
 	"github.com/apikey/apikey/middleware"
 )
@@ -41,27 +42,41 @@ func (r *Result) WriteHeaders(h http.Header) {
 // Problem returns the body that [Middleware] would refuse with. It holds
 // nothing that the client must not see.
 func (r *Result) Problem() middleware.Problem {
-	return middleware.Problem{
+	problem := middleware.Problem{
 		Status: r.Reason.HTTPStatus(), Reason: string(r.Reason), Detail: reasons[r.Reason].detail,
 		Limit: r.RateLimit.Exceeded, RetryAfter: wholeSeconds(r.RateLimit.RetryAfter),
 		Permissions: convert[string](r.Missing), RequiredTier: r.RequiredTier,
 	}
+	if allowance := r.Allowance; allowance != nil {
+		problem.Meter = allowance.Meter
+		problem.Remaining = new(allowance.Remaining)
+		problem.RenewsAt = allowance.RenewsAt
+	}
+	return problem
 }
 
 func wholeSeconds(d time.Duration) int64 { return int64((d + time.Second - 1) / time.Second) }
 
 // describeLimit describes one limit, unless it is the zero state.
-func describeLimit(headers *response.Headers, limit *LimitState) {
-	if limit.Limit != 0 {
-		headers.DescribeLimit(strconv.FormatInt(limit.Limit, 10), strconv.FormatInt(limit.Remaining, 10), resetText(limit.ResetAt))
+func describeLimit(headers *response.Headers, state *LimitState) {
+	if state.Limit == 0 {
+		return
 	}
+	// The three texts share one allocation.
+	text := strconv.AppendInt(make([]byte, 0, 64), state.Limit, 10)
+	limitEnd := len(text)
+	text = strconv.AppendInt(text, state.Remaining, 10)
+	remainingEnd := len(text)
+	all := string(appendReset(text, state.ResetAt))
+	headers.DescribeLimit(all[:limitEnd], all[limitEnd:remainingEnd], all[remainingEnd:])
 }
 
-func resetText(at time.Time) string {
+// appendReset appends nothing for a limit that never resets.
+func appendReset(text []byte, at time.Time) []byte {
 	if at.IsZero() {
-		return ""
+		return text
 	}
-	return strconv.FormatInt(at.Unix()+wholeSeconds(time.Duration(at.Nanosecond())), 10)
+	return strconv.AppendInt(text, at.Unix()+wholeSeconds(time.Duration(at.Nanosecond())), 10)
 }
 
 // resetCache keeps the texts for the ends of the windows that are open.
@@ -79,7 +94,7 @@ func (c *resetCache) text(w cache.Window, now time.Time) string {
 		texts = &resetTexts{hour: hour}
 		for each := range texts.of {
 			_, end := cache.Window(each).Bounds(now)
-			texts.of[each] = resetText(end)
+			texts.of[each] = string(appendReset(nil, end))
 		}
 		c.latest.Store(texts)
 	}
@@ -95,7 +110,7 @@ func describeIETF(headers *response.Headers, limits []LimitState, now time.Time)
 	for _, l := range limits {
 		policy := fmt.Sprintf(`"%s";q=%d`, l.Name, ietfInt(l.Limit))
 		state := fmt.Sprintf(`"%s";r=%d`, l.Name, ietfInt(l.Remaining))
-		if l.Name == concurrentLimit {
+		if l.Name == limit.Concurrent || l.Name == limit.CappedConcurrent {
 			policy += `;qu="concurrent-requests"`
 		} else if l.Window > 0 {
 			policy += fmt.Sprintf(";w=%d", wholeSeconds(l.Window))
@@ -133,15 +148,15 @@ func (s style) within(outer *style) style {
 
 // describeLimits works out the limit headers of an admitted request.
 func (s *style) describeLimits(headers *response.Headers, r *request) {
-	m := r.meter()
-	if quota, window, left := m.scarcest(); quota == 0 {
-		// The main quota is the usual case, and two of its texts are ready.
-		headers.DescribeLimit(m.plan.limitTexts[window], strconv.FormatInt(left, 10), r.svc.resets.text(window, m.d.Now))
+	if window, left, ok := r.charge.TightestMain(); ok {
+		// This is the usual case, and two of its texts are ready.
+		reset := r.svc.resets.text(window, r.charge.DecidedAt())
+		headers.DescribeLimit(r.key.limits.Plan.MainTexts[window], strconv.FormatInt(left, 10), reset)
 	} else {
-		describeLimit(headers, new(m.tightest()))
+		describeLimit(headers, new(LimitState(r.charge.Tightest())))
 	}
 	if s.ietfHeaders {
-		describeIETF(headers, m.states(), m.now)
+		describeIETF(headers, statesOf(&r.charge), r.now)
 	}
 }
 

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/apikey/apikey/internal/limit"
 )
 
 // ValidateRequest describes a request that did not come through [Middleware].
@@ -24,6 +26,9 @@ type ValidateRequest struct {
 	NamedLimits []string
 	Cost        int64 // default 1
 
+	// Meters has the estimate for each meter. Report units with [Result.Spend].
+	Meters map[string]int64
+
 	// These go into the usage record, as in [Usage].
 	Endpoint  string
 	Method    string
@@ -36,7 +41,7 @@ type ValidateRequest struct {
 
 // ValidateKey decides on a request and, if it is allowed, charges it. Call
 // [Result.Finish] when the work is done: until then the request holds a
-// concurrency slot and has no usage record. For work that goes on for long, see
+// concurrency slot and its estimates, and has no usage record. For work that goes on for long, see
 // [Result.Stream].
 //
 // A refusal is a Result. An error means that req is invalid, that ctx ended or
@@ -47,6 +52,10 @@ func (s *Service) ValidateKey(ctx context.Context, req ValidateRequest) (*Result
 	if len(req.RequireAny) > 0 {
 		route.needs = append(route.needs, req.RequireAny)
 	}
+	for name, estimate := range req.Meters {
+		route.meters = append(route.meters, limit.Meter{Name: name, Estimate: estimate})
+	}
+	slices.SortFunc(route.meters, func(a, b limit.Meter) int { return strings.Compare(a.Name, b.Name) })
 	if err := route.prepare(s.catalog); err != nil {
 		return nil, err
 	}
@@ -66,6 +75,7 @@ func (s *Service) ValidateKey(ctx context.Context, req ValidateRequest) (*Result
 	result := r.result()
 	if result.Allowed && !req.DryRun {
 		result.open = open
+		result.handle = &open.handle
 		open.publish(r)
 		return result, nil
 	}
@@ -95,10 +105,24 @@ type Result struct {
 	// RateLimit has the limits that applied to the request, after its charge.
 	RateLimit RateLimit `json:"rateLimit"`
 
+	// Allowance is set if the request did not fit the allowance of a meter.
+	Allowance *AllowanceState `json:"allowance,omitempty"`
+
 	key      *loadedKey // nil in a refusal
+	handle   *handle    // nil in a refusal and a dry run
 	headline LimitState // for the X-RateLimit headers
 	realm    string
 	open     *openResult // nil unless it awaits Finish
+}
+
+// AllowanceState describes an allowance that a request did not fit.
+type AllowanceState struct {
+	Meter string `json:"meter"`
+
+	// Remaining is what is left of it, with credit and overage. Running requests
+	// may hold some of that.
+	Remaining int64     `json:"remaining"`
+	RenewsAt  time.Time `json:"renewsAt"`
 }
 
 // openResult leads from a Result of ValidateKey to its request.
@@ -135,14 +159,14 @@ func (r *request) result() *Result {
 		result.Permissions = slices.Clone(r.key.effective)
 	}
 
-	limit := &result.RateLimit
+	state := &result.RateLimit
 	switch {
 	case r.reason == ReasonUnavailable:
-		limit.RetryAfter = retryWhenUnavailable
+		state.RetryAfter = retryWhenUnavailable
 	case r.reason == ReasonRateLimited && r.key == nil:
-		limit.Exceeded = unknownKeysLimit
-		limit.RetryAfter = r.throttled
-	case r.terms.Quotas != nil:
+		state.Exceeded = unknownKeysLimit
+		state.RetryAfter = r.throttled
+	case r.charge.Answered:
 		r.describeLimits(result)
 	}
 	return result
@@ -151,24 +175,36 @@ func (r *request) result() *Result {
 // retryWhenUnavailable is the wait that a 503 suggests.
 const retryWhenUnavailable = time.Second
 
+// accountLimit is what RateLimit.Exceeded calls an account that was lacking.
+const accountLimit = "account"
+
 func (r *request) describeLimits(result *Result) {
-	m := r.meter()
-	result.RateLimit.Limits = m.states()
-	result.RateLimit.ObserveOnly = m.plan.observeOnly
-	result.headline = m.tightest()
-	if !r.decision.Exceeded {
+	result.RateLimit.Limits = statesOf(&r.charge)
+	result.RateLimit.ObserveOnly = r.key.limits.Plan.Scope.Observe
+	result.headline = LimitState(r.charge.Tightest())
+	if r.lacksAccount && result.Allowed {
+		result.RateLimit.Exceeded = accountLimit
+	}
+	if !r.charge.Exceeded {
 		return
 	}
-	exceeded, wait := r.exceeded()
-	result.RateLimit.Exceeded = exceeded.Name
-	result.RateLimit.RetryAfter = wait
-	if !result.Allowed {
-		result.headline = exceeded
+
+	obstacle := r.charge.Obstacle()
+	result.RateLimit.Exceeded = obstacle.Name
+	result.RateLimit.RetryAfter = obstacle.Wait
+	if result.Allowed {
+		result.RateLimit.ObserveOnly = true // perhaps only the key's caps are
+	}
+	if obstacle.Meter != "" {
+		result.Allowance = &AllowanceState{Meter: obstacle.Meter, Remaining: obstacle.Left, RenewsAt: obstacle.ResetAt}
+	} else if !result.Allowed {
+		result.headline = LimitState(obstacle.State)
 	}
 }
 
 // Finish ends a request that [Service.ValidateKey] allowed: it frees the
-// request's slot and records its usage. The key, time and address are those of
+// request's slot, settles its meters by u.Status and records its usage.
+// The key, time and address are those of
 // the request, and so are Endpoint, Method, UserAgent and Duration if u has
 // none. A field that TrackUsage would refuse is corrected, so the request counts.
 //
@@ -230,7 +266,19 @@ type resultSource interface {
 	currentResult() *Result
 	currentKey() *Key
 	identity() (Identity, bool)
+
+	// requestHandle leads to the request's meters. It may give nil.
+	requestHandle() *handle
 }
+
+func (r *Result) requestHandle() *handle {
+	if r == nil {
+		return nil
+	}
+	return r.handle
+}
+
+func (h *handle) requestHandle() *handle { return h }
 
 func (r *Result) currentResult() *Result {
 	if r == nil || !r.Allowed {
@@ -258,14 +306,16 @@ func (h *handle) currentResult() *Result {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	key := h.admitted.Load()
-	switch {
-	case key == nil:
+	if key == nil {
 		return nil
-	case h.request != nil:
-		return h.request.result()
-	default:
-		return (&request{key: key, user: h.user, now: h.svc.Now()}).result()
 	}
+	r := h.request
+	if r == nil {
+		r = &request{key: key, user: h.user, now: h.svc.Now()}
+	}
+	result := r.result()
+	result.handle = h
+	return result
 }
 
 func (h *handle) currentKey() *Key {
@@ -287,7 +337,7 @@ func (h *handle) identity() (Identity, bool) {
 	if key == nil {
 		return Identity{}, false
 	}
-	return Identity{KeyID: key.account.KeyID, UserID: key.account.UserID, Tier: key.tierName, Environment: key.environment}, true
+	return Identity{KeyID: key.tally.KeyID, UserID: key.tally.UserID, Tier: key.tierName, Environment: key.environment}, true
 }
 
 // NewContext returns a context that carries r, as that of a request behind

@@ -129,5 +129,8 @@ func (st *streamSecret) refusal(key *loadedKey) Reason {
 	if key.tier == nil {
 		return ReasonUnknownTier
 	}
+	if account := key.limits.Account; account != nil && account.Closed && !key.limits.Plan.Scope.Observe {
+		return ReasonAccountRequired
+	}
 	return ""
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/puzpuzpuz/xsync/v4"
 
 	"github.com/apikey/apikey/internal/billing"
+	"github.com/apikey/apikey/internal/limit"
 	"github.com/apikey/apikey/internal/record"
 )
 
@@ -42,7 +43,7 @@ type Tier struct {
 	// Config.MaxKeysPerUser.
 	MaxKeys int `json:"maxKeys,omitempty"`
 
-	// Shared makes all of one user's keys on the tier draw on one allowance.
+	// Shared makes all of one user's keys on the tier draw on the same counters.
 	Shared bool `json:"shared,omitempty"`
 
 	// Custom makes each key bring its own limits, in its Overrides.
@@ -188,11 +189,12 @@ type catalog struct {
 	sold   []string     // the meters that some tier has an allowance of
 
 	allowances billing.Tiers
+	canMeter   bool // the cache is a cache.MeterLimiter
 }
 
 type tier struct {
 	Tier
-	plan   *plan // of its keys that override nothing
+	plan   *limit.Plan // of its keys that override nothing
 	grants *xsync.Map[string, *grant]
 }
 

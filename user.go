@@ -82,8 +82,8 @@ func (s *Service) lookUpUser(ctx context.Context, key *loadedKey) (*User, error)
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), s.cfg.StoreTimeout)
 		defer cancel()
 		answer = &userAnswer{askedAt: time.Now()}
-		answer.user, answer.err = s.askUsers(ctx, key.account.UserID)
-		answer.user.ID = key.account.UserID
+		answer.user, answer.err = s.askUsers(ctx, key.tally.UserID)
+		answer.user.ID = key.tally.UserID
 		answer.user.Attributes = maps.Clone(answer.user.Attributes)
 		answer.answeredAt = time.Now()
 		key.user.answer.Store(answer)

@@ -13,6 +13,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"net/http"
 	"slices"
 	"strings"
 	"time"
@@ -20,6 +21,8 @@ import (
 	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/detect"
 	"github.com/apikey/apikey/internal/keytable"
+	"github.com/apikey/apikey/internal/limit"
+	"github.com/apikey/apikey/internal/rollup"
 	"github.com/apikey/apikey/internal/secret"
 )
 
@@ -32,7 +35,7 @@ func (r *request) admit(ctx context.Context, credentials []string, route *route)
 		reason, err = r.authorize(ctx, route)
 	}
 	if reason == "" && err == nil {
-		reason, err = r.charge(ctx, route.namedLimits, route.cost)
+		reason, err = r.takeCharge(ctx, r.estimate(route))
 	}
 	return r.conclude(reason, err)
 }
@@ -52,7 +55,7 @@ func (r *request) conclude(reason Reason, err error) error {
 		reason = ReasonUnavailable
 	}
 	r.reason = reason
-	if reason != "" && r.charged { // an outer Middleware had admitted it
+	if reason != "" && r.charge.Taken { // an outer Middleware had admitted it
 		r.refund()
 	}
 	if r.deciding == 0 && r.svc.observers.Any() {
@@ -190,10 +193,23 @@ func (r *request) authorize(ctx context.Context, route *route) (Reason, error) {
 		r.denial = new(r.svc.catalog.deny(key, route.needs))
 		return r.denial.Reason, nil
 	}
+	if key.limits.Account == nil && slices.ContainsFunc(route.meters, limit.Meter.Sold) {
+		return r.requireAccount(), nil
+	}
 	return "", nil
 }
 
-// checkOwner checks that the key's user and tier still stand.
+// requireAccount refuses a request that lacks an open account, unless its limits
+// are only observed.
+func (r *request) requireAccount() Reason {
+	r.lacksAccount = true
+	if r.key.limits.Plan.Scope.Observe {
+		return ""
+	}
+	return ReasonAccountRequired
+}
+
+// checkOwner checks that the key's user, tier and account still stand.
 func (r *request) checkOwner(ctx context.Context) (Reason, error) {
 	if r.svc.cfg.Users != nil && r.user == nil {
 		user, err := r.svc.lookUpUser(ctx, r.key)
@@ -208,111 +224,131 @@ func (r *request) checkOwner(ctx context.Context) (Reason, error) {
 	if r.key.tier == nil {
 		return ReasonUnknownTier, nil
 	}
+	if account := r.key.limits.Account; account != nil && account.Closed {
+		return r.requireAccount(), nil
+	}
 	return "", nil
 }
 
 // Step 3: charge.
 
-// charge takes cost from all of the key's limits, or from none.
-func (r *request) charge(ctx context.Context, namedLimits []string, cost int64) (Reason, error) {
-	quotas := r.key.plan.quotas(namedLimits)
+// estimate asks the application what a request of the route may use.
+func (r *request) estimate(route *route) *route {
+	if len(route.estimators) == 0 {
+		return route
+	}
+	r.reason = ReasonUnavailable // in case it panics
+	route = route.estimated(r.http)
+	r.readClock() // it may have waited for the body
+	return route
+}
+
+// takeCharge takes the route's cost from all of the key's limits and holds its
+// estimates, or does neither. With an account, the limits are the account's, with
+// its allowances and the key's caps. internal/limit says which counters those are.
+func (r *request) takeCharge(ctx context.Context, route *route) (reason Reason, err error) {
+	for _, meter := range route.meters {
+		if !validUnits(meter.Estimate) {
+			return ReasonInvalidEstimate, nil
+		}
+	}
+	charge, key := &r.charge, r.key
+	charge.Named = route.namedLimits
+	charge.Cost = route.cost
+	charge.AddMeters(route.meters)
+	r.meters = route.meters
+
 	if r.dryRun {
-		return r.pretendToCharge(ctx, quotas, cost)
+		err = charge.Read(ctx, r.svc.cfg.Cache, &key.limits, r.now)
+	} else {
+		err = charge.Take(ctx, r.svc.cfg.Cache, &key.limits, r.now)
 	}
-	if err := r.askCache(ctx, quotas, cost); err != nil {
-		return "", err
-	}
-	if !r.decision.Admitted {
+	switch {
+	case err != nil:
+		return "", failed("check limits", err)
+	case !charge.Admitted && charge.LacksAllowance():
+		return ReasonAllowanceSpent, nil
+	case !charge.Admitted:
 		return ReasonRateLimited, nil
+	case r.dryRun:
+		return "", nil
 	}
 
-	r.charged = true
-	r.usage.Cost = cost
-	if r.slot == nil && r.key.plan.concurrent > 0 {
-		r.slot = r.decision.Hold
-	}
-	r.storeCharge(cost)
-	if r.decision.Exceeded { // and admitted, so its limits are only observed
-		r.svc.auditRefusals(r.key.account.KeyID, r.key.account.UserID, ReasonRateLimited, 1)
+	r.usage.Cost = charge.Cost
+	r.storeCharge(charge.Cost)
+	if charge.Exceeded || r.lacksAccount { // and admitted, so its limits are only observed
+		r.auditExcess()
 	}
 	return "", nil
 }
 
-// pretendToCharge reads the counters, and decides as the cache would.
-func (r *request) pretendToCharge(ctx context.Context, quotas []cache.Quota, cost int64) (Reason, error) {
-	if err := r.askCache(ctx, quotas, 0); err != nil {
-		return "", err
+// auditExcess logs the refusal that observing has spared the request.
+func (r *request) auditExcess() {
+	reason := ReasonRateLimited
+	if r.lacksAccount {
+		reason = ReasonAccountRequired
+	} else if r.charge.LacksAllowance() {
+		reason = ReasonAllowanceSpent
 	}
-	r.terms.Cost = cost
-	r.decision.Exceeded = !r.terms.Fits(&r.decision)
-	r.decision.Admitted = !r.decision.Exceeded || r.key.plan.observeOnly
-	if !r.decision.Admitted {
-		return ReasonRateLimited, nil
-	}
-	return "", nil
+	r.svc.auditRefusals(r.key.tally.KeyID, r.key.tally.UserID, reason, 1)
 }
 
 // recharge makes an admitted request also pay what an inner route asks. The
 // first charge goes back, so that one decision still covers all its limits.
-func (r *request) recharge(ctx context.Context, route *route) (Reason, error) {
-	paid := r.terms.Quotas[1:] // the first is the main quota
-	names := slices.Clone(route.namedLimits)
-	for _, quota := range paid {
-		names = append(names, quota.Name)
-	}
-	names = distinct(names)
-	if len(names) == len(paid) && route.cost <= r.terms.Cost {
+func (r *request) recharge(ctx context.Context, inner *route) (Reason, error) {
+	if r.charge.Covers(inner.namedLimits, inner.cost, inner.meters) {
 		return "", nil
 	}
+	both := route{
+		namedLimits: distinct(slices.Concat(r.charge.Named, inner.namedLimits)),
+		cost:        max(r.charge.Cost, inner.cost),
+		meters:      slices.Concat(r.meters, inner.meters),
+	}
+	var mistakes fieldErrors
+	mistakes.checkApart(both.namedLimits, both.meters)
+	if err := mistakes.err(); err != nil {
+		return "", err
+	}
 	r.refund()
-	r.now = r.svc.clockAt(time.Now()) // an old time would look like a clock that was put back
-	return r.charge(ctx, names, max(r.terms.Cost, route.cost))
-}
-
-// askCache puts the charge to the cache. A cost of zero only reads the counters.
-func (r *request) askCache(ctx context.Context, quotas []cache.Quota, cost int64) error {
-	plan := r.key.plan
-	r.terms = cache.Charge{
-		Subject: r.key.subject, Hint: &r.key.hint, Now: r.now, SwitchClocks: true,
-		Cost: cost, Quotas: quotas, Bucket: plan.bucket, Concurrent: plan.concurrent, Observe: plan.observeOnly,
-	}
-	if r.slot != nil { // from an earlier charge
-		r.terms.Concurrent = 0
-	}
-	r.decision.Used = r.used[:0]
-	if err := r.svc.cfg.Cache.Charge(ctx, &r.terms, &r.decision); err != nil {
-		r.terms.Quotas = nil
-		return failed("check limits", err)
-	}
-	return nil
+	return r.takeCharge(ctx, &both)
 }
 
 // storeCharge adds to the stored totals, from which a cache that has lost its
 // counters restores them.
 func (r *request) storeCharge(cost int64) {
-	hour := cache.SpendAt(r.decision.Now, 0).Hour
-	r.svc.ledger.Spend(&r.key.account, &r.tallyStripe, r.key.pool, r.terms.Quotas, hour, cost)
+	at := r.charge.DecidedAt()
+	account := r.key.limits.Account
+	if account == nil {
+		r.svc.ledger.Spend(&r.key.tally, &r.tallyStripe, r.key.pool, r.charge.Quotas(), cache.SpendAt(at, 0).Hour, cost)
+		return
+	}
+	account.Count(at, "", cost)
+	for _, name := range r.charge.Named {
+		account.Count(at, name, cost)
+	}
 }
 
 // refund gives the charge back, to the windows that it was taken from.
 func (r *request) refund() {
-	r.terms.Now = r.decision.Now
-	r.decision.Hold.Refund(&r.terms)
-	r.storeCharge(-r.terms.Cost)
-	r.charged = false
-	r.terms.Quotas = nil
+	r.readClock()
+	r.storeCharge(-r.charge.Cost)
+	r.charge.Refund(r.now)
 }
 
-// Step 4, serving, is the handler's. If it streams, stream.go goes on checking
-// its secret.
+// Step 4, serving, is the handler's. It reports units with Spend, in meter.go. If
+// it streams, stream.go goes on checking its secret.
 
 // end settles and records a request, admitted or not. The way in has put what
 // only it knows into r.usage.
 func (r *request) end() {
+	if r.reason == "" { // a flood of refusals need not read the clock
+		r.noteEnd()
+	}
 	r.settle()
 	if !r.dryRun {
 		r.record()
 	}
+	r.charge.Free()
 	if r.inFlight { // last, so that Close flushes after the record is made
 		r.svc.inFlight.Remove(r.stripe, &r.link)
 	}
@@ -322,11 +358,30 @@ func (r *request) end() {
 
 // settle gives back what the request has held while it ran.
 func (r *request) settle() {
-	if r.slot != nil {
-		r.slot.Release()
+	if r.charge.Taken && len(r.meters) > 0 {
+		r.settleMeters()
 	}
+	r.charge.ReleaseSlots()
 	if r.stream != nil {
 		r.svc.streams.Returned(r.stream)
+	}
+}
+
+// settleMeters ends each meter's hold. If the handler reported nothing, a request
+// that succeeded is charged its estimate.
+func (r *request) settleMeters() {
+	status := r.usage.Status
+	succeeded := status/100 == 2 || status == http.StatusSwitchingProtocols
+	meters := r.charge.Meters()
+	for i := range meters {
+		meter := &meters[i]
+		var units int64
+		if succeeded && !meter.Reported {
+			units = meter.Estimate
+		}
+		r.charge.Settle(meter, units, r.ended)
+		r.svc.storeUnits(r.key, &r.tallyStripe, meter.Name, units, r.ended)
+		r.svc.tellUnits(r.key, meter.Name, units)
 	}
 }
 
@@ -336,16 +391,20 @@ func (r *request) settle() {
 // watch. Nothing here waits for a server.
 func (r *request) record() {
 	s, usage := r.svc, &r.usage
+	usage.Units = r.units[:0]
 	if r.reason != "" {
 		unavailable := r.reason == ReasonUnavailable
 		outOfService := r.key != nil && r.key.standing(r.now) != ""
 		usage.Status = r.reason.HTTPStatus()
 		usage.Refusal = string(r.reason)
 		usage.Duration = 0
-		usage.ForRate = unavailable || r.reason == ReasonRateLimited
+		usage.ForRate = unavailable || r.reason == ReasonRateLimited || r.reason == ReasonAllowanceSpent
 		usage.ForState = unavailable || outOfService
-	} else if usage.Duration == 0 {
-		usage.Duration = r.elapsed()
+	}
+	for _, meter := range r.charge.Meters() {
+		if meter.Spent > 0 {
+			usage.Units = append(usage.Units, rollup.Units{Meter: meter.Name, Amount: meter.Spent})
+		}
 	}
 
 	if r.key != nil {
@@ -355,10 +414,10 @@ func (r *request) record() {
 		if r.key.foreign {
 			r.redactSecret()
 		}
-		s.ledger.Record(&r.key.account, &r.tallyStripe, usage)
+		s.ledger.Record(&r.key.tally, &r.tallyStripe, usage)
 	}
-	if r.terms.Quotas != nil && s.cfg.Alerts.Handler != nil && !s.cfg.Disable.UsageAlerts {
-		s.alertQuotas(r.key, r.meter())
+	if r.charge.Answered && s.cfg.Alerts.Handler != nil && !s.cfg.Disable.UsageAlerts {
+		s.alertQuotas(r.key, &r.charge)
 	}
 	if s.observers.Any() {
 		s.observers.Tell(r.observation())

@@ -3,6 +3,7 @@ package middleware
 import (
 	"encoding/json"
 	"net/http"
+	"time"
 )
 
 // Problem is an error response as RFC 9457 defines it.
@@ -20,6 +21,11 @@ type Problem struct {
 	RetryAfter   int64    `json:"retryAfter,omitempty"`   // in seconds
 	Permissions  []string `json:"permissions,omitempty"`  // those that are lacking
 	RequiredTier string   `json:"requiredTier,omitempty"` // the lowest that allows them
+
+	// These describe an allowance that the request did not fit.
+	Meter     string    `json:"meter,omitempty"`
+	Remaining *int64    `json:"remaining,omitempty"`
+	RenewsAt  time.Time `json:"renewsAt,omitzero"`
 
 	// Errors lists the invalid fields of a request.
 	Errors []FieldProblem `json:"errors,omitempty"`

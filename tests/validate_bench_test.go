@@ -45,3 +45,29 @@ func warmRequests(b *testing.B, next http.Handler) {
 	}
 	equal(b, "stored requests", n.stats(key.ID).TotalRequests, int64(b.N))
 }
+
+// BenchmarkMeteredRequest compares with BenchmarkWarmRequest/plain.
+func BenchmarkMeteredRequest(b *testing.B) {
+	const ample = 1e12
+	limits := apikey.Limits{PerHour: ample, PerDay: ample, PerMonth: ample, Burst: ample, Concurrent: 1000}
+	limits.Named = map[string]apikey.Quota{"tokens": {PerMinute: ample}}
+	n := newNode(b, func(c *apikey.Config) { c.Clock = nil }, withTokensSold(limits, apikey.Allowance{Included: ample}))
+	must(n.SetAccount(b.Context(), "user-1", apikey.AccountRequest{Tier: "pro"}))
+	h := apikey.Middleware(n.Service, apikey.Require("search:read"), apikey.Meter("tokens", 10))(n.spendingQuietly(7))
+	w, r := headersOnly{}, request(n.key().Secret)
+	b.ReportAllocs()
+	for b.Loop() {
+		clear(w)
+		h.ServeHTTP(w, r)
+	}
+	n.wantTokens(7 * int64(b.N))
+}
+
+// spendingQuietly is spending without the cost of testing.TB.Helper.
+func (n *node) spendingQuietly(units int64) http.HandlerFunc {
+	return func(_ http.ResponseWriter, r *http.Request) {
+		if err := apikey.Spend(r.Context(), "tokens", units); err != nil {
+			n.tb.Error(err)
+		}
+	}
+}

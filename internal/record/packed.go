@@ -28,6 +28,7 @@ func Pack(k *Key, use Use) Packed {
 		b = wire.AppendString(b, s)
 	}
 	b = wire.AppendString(b, string(k.Overrides))
+	b = wire.AppendString(b, string(k.Caps))
 	b = wire.AppendString(b, string(k.Metadata))
 	b = wire.AppendInts(b, k.Seq, k.Generation)
 	b = wire.AppendInts(b, int64(At(k.ExpiresAt)), int64(k.Created), int64(k.Updated), int64(k.Rotated))
@@ -95,6 +96,7 @@ func (p Packed) Unpack() (k Key, use Use) {
 	k.Hint = text()
 	k.Description = text()
 	k.Overrides = in.Bytes()
+	k.Caps = in.Bytes()
 	k.Metadata = in.Bytes()
 	k.Seq = in.Int()
 	k.Generation = in.Int()

@@ -49,6 +49,8 @@ type Public struct {
 	Permissions []string        `json:"permissions,omitempty"`
 	Roles       []string        `json:"roles,omitempty"`
 	Overrides   json.RawMessage `json:"overrides,omitempty"`
+	Caps        json.RawMessage `json:"caps,omitempty"`
+	Reset       json.RawMessage `json:"reset,omitempty"` // as package limit encodes it
 
 	// Account says that the key's user has an account, so that loading any other
 	// key need not look for one.
