@@ -85,9 +85,8 @@ func (s *Service) storedCounts(ctx context.Context, subject string, capped func(
 		return nil, err
 	}
 	account, _ := limit.ParseAccountSubject(subject)
-	now := s.Now()
-	used, err := s.books.Restore(ctx, account.UserID, account.ID, account.Test, now)
-	return limit.Counts(&used, now, capped), err
+	used, err := s.books.Restore(ctx, account.UserID, account.ID, account.Test, s.Now())
+	return limit.Counts(&used, capped), err
 }
 
 // forgetSubjects erases subjects from the cache, if it can. Their names hold a

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"time"
 
+	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/wire"
 	"github.com/apikey/apikey/store"
 )
@@ -121,8 +122,10 @@ func decodeCounters(userID string, data []byte) (counters, error) {
 
 // Used is what the store knows an account to have used.
 type Used struct {
-	// Terms are those at the time that was asked about. They are nil if the
-	// account no longer exists.
+	// Now is the time that was asked about, or a little later if other nodes have
+	// counted in a later window. Terms are those at Now, or nil if the account no
+	// longer exists.
+	Now      time.Time
 	Terms    *Terms
 	Counters []Counter
 }
@@ -134,6 +137,29 @@ type Counter struct {
 	Allowance bool   // it counts a meter's allowance, and not its limits
 
 	Minute, Hour, Day, Cycle, Total int64
+}
+
+// reached returns the latest time at which something was counted, if now lags that
+// by chance, and otherwise now. A node that lags thus restores the windows that the
+// others have opened, and does not rewind them.
+func (cs counters) reached(now time.Time, terms *Terms) time.Time {
+	latest := now
+	consider := func(start time.Time) {
+		if start.Sub(now) <= cache.MaxLag {
+			latest = laterOf(latest, start)
+		}
+	}
+	for _, c := range cs {
+		for _, minute := range c.windows[minuteWindow] {
+			consider(Time(minute.id * secondsPerMinute))
+		}
+		for _, cycle := range c.windows[cycleWindow] {
+			if cycle.id > terms.Cycle {
+				consider(terms.To)
+			}
+		}
+	}
+	return latest
 }
 
 // Restore writes what this node has counted for an account, and returns all that
@@ -156,7 +182,11 @@ func (b *Books) Restore(ctx context.Context, userID, accountID string, test bool
 	}
 
 	used := Used{Terms: source.termsOf(a, now, b.catalog.Load())}
-	at := windowsAt(now.Unix(), used.Terms.Cycle)
+	used.Now = stored.reached(now, used.Terms)
+	if !used.Now.Before(used.Terms.To) {
+		used.Terms = source.termsOf(a, used.Now, b.catalog.Load())
+	}
+	at := windowsAt(used.Now.Unix(), used.Terms.Cycle)
 	for id, c := range stored {
 		if id.test != test {
 			continue

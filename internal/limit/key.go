@@ -10,7 +10,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/billing"
@@ -183,11 +182,11 @@ func ParseAccountSubject(subject string) (name AccountName, ok bool) {
 
 // Counts returns an account's stored use as a cache's counters. It has those of
 // single keys only where capped says so.
-func Counts(used *billing.Used, now time.Time, capped func(keyID string) bool) map[string]cache.Count {
+func Counts(used *billing.Used, capped func(keyID string) bool) map[string]cache.Count {
 	if used.Terms == nil { // the account is gone
 		return nil
 	}
-	at := cache.MomentAt(now, used.Terms.Cycle)
+	at := cache.MomentAt(used.Now, used.Terms.Cycle)
 	counts := map[string]cache.Count{}
 	for _, c := range used.Counters {
 		name := c.Name
