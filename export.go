@@ -61,7 +61,7 @@ func (s *Service) RankKeys(ctx context.Context, q RankQuery) ([]KeyTraffic, erro
 	}
 	filter.From = sp.From
 	filter.To = sp.To
-	places, err := s.cfg.Store.RankKeys(ctx, filter)
+	places, err := s.ledger.Reader().RankKeys(ctx, filter)
 	if err != nil {
 		return nil, failed("rank keys", err)
 	}

@@ -33,7 +33,7 @@ func (s *Service) Maintain(ctx context.Context) error {
 		return ErrClosed
 	}
 	// Each step runs even if one before it failed.
-	steps := []func(context.Context) error{s.finalizeStatements, s.expireRecords}
+	steps := []func(context.Context) error{s.finalizeStatements, s.foldStep(s.ledger.FoldAll), s.expireRecords}
 	if s.cfg.Alerts.Handler != nil {
 		steps = append(steps, s.alertExpiries, s.deliverAlerts)
 	}

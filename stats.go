@@ -426,7 +426,7 @@ func (stats *UsageStats) addHours(buckets []store.Bucket) {
 }
 
 func (s *Service) readBuckets(ctx context.Context, filter store.BucketFilter) ([]store.Bucket, error) {
-	buckets, err := s.cfg.Store.Buckets(ctx, filter)
+	buckets, err := s.ledger.Reader().Buckets(ctx, filter)
 	return buckets, failed("read usage", err)
 }
 

@@ -14,7 +14,6 @@ import (
 	"github.com/apikey/apikey/internal/flush"
 	"github.com/apikey/apikey/internal/ledger"
 	"github.com/apikey/apikey/internal/record"
-	"github.com/apikey/apikey/internal/rollup"
 	"github.com/apikey/apikey/internal/secret"
 	"github.com/apikey/apikey/store"
 )
@@ -196,8 +195,11 @@ func (s *Service) newLedger() *ledger.Ledger {
 func (s *Service) Flush(ctx context.Context) error { return s.flusher.Flush(ctx) }
 
 func (s *Service) newFlusher() *flush.Flusher {
+	foldDue := func(ctx context.Context) error { return s.ledger.FoldDue(ctx, s.cfg.Usage.FlushInterval/4) }
 	return flush.New(flush.Config{
 		Usage:    []flush.Step{s.flushAccounts, s.flushLedger},
+		FoldDue:  s.foldStep(foldDue),
+		FoldAll:  s.foldStep(s.ledger.FoldOwn),
 		Events:   s.flushEvents,
 		Interval: s.cfg.Usage.FlushInterval,
 		Crowded:  s.ledger.Crowded(),
@@ -207,6 +209,10 @@ func (s *Service) newFlusher() *flush.Flusher {
 
 func (s *Service) flushLedger(ctx context.Context) error {
 	return failed("write usage", s.countFault(s.ledger.Flush(ctx)))
+}
+
+func (s *Service) foldStep(fold flush.Step) flush.Step {
+	return func(ctx context.Context) error { return failed("fold usage", s.countFault(fold(ctx))) }
 }
 
 // flushEvents acts on what detection found, and writes audit entries and alerts.
@@ -291,18 +297,15 @@ func (s *Service) RequestLog(ctx context.Context, id string, q RequestQuery) (*P
 	if _, err := s.readKey(ctx, id); err != nil {
 		return nil, err
 	}
-	found, err := s.cfg.Store.Requests(ctx, filter)
+	found, err := s.ledger.Reader().Requests(ctx, filter)
 	if err != nil {
 		return nil, failed("read the request log", err)
 	}
-	return paginate(found, limit, s.openRequest, func(r *store.Request) string { return cursor(r.Time.UnixMicro(), r.Seq) })
+	return paginate(found, limit, loggedRequestOf, func(r *ledger.Logged) string { return cursor(r.Time.UnixMicro(), r.Seq) })
 }
 
-func (s *Service) openRequest(stored *store.Request) (*LoggedRequest, error) {
-	r, err := rollup.OpenRequest(s.ring, *stored)
-	if err != nil {
-		return nil, failed("read the request log", err)
-	}
+// loggedRequestOf has the shape that paginate asks for, and never fails.
+func loggedRequestOf(r *ledger.Logged) (*LoggedRequest, error) {
 	logged := &LoggedRequest{
 		Time:          r.Time,
 		Endpoint:      r.Endpoint,

@@ -37,6 +37,10 @@ type Usage interface {
 type Totals struct {
 	KeyID         string
 	Data, Private []byte
+
+	// Pending is what a [Journal] has yet to fold into these totals, by rising
+	// Time. Only Keys sets it.
+	Pending []Delta
 }
 
 // Counts are the figures of a bucket that a store can sum.

@@ -18,6 +18,10 @@ type Config struct {
 	// Usage steps run in order, each even if one before it failed.
 	Usage []Step
 
+	// FoldDue and FoldAll do the work that writing usage has put off: what has
+	// waited long enough at each interval, and all of it when Flush is called.
+	FoldDue, FoldAll Step
+
 	// Events writes what usage gave rise to. It is left out while usage fails.
 	Events Step
 
@@ -39,13 +43,16 @@ type Flusher struct {
 func New(cfg Config) *Flusher { return &Flusher{cfg: cfg} }
 
 // Flush runs the steps once, and returns the first error.
-func (f *Flusher) Flush(ctx context.Context) error {
+func (f *Flusher) Flush(ctx context.Context) error { return f.flush(ctx, f.cfg.FoldAll) }
+
+func (f *Flusher) flush(ctx context.Context, fold Step) error {
 	var err error
 	for _, step := range f.cfg.Usage {
 		err = cmp.Or(err, step(ctx))
 	}
 	if err == nil {
-		err = f.cfg.Events(ctx)
+		err = fold(ctx)
+		err = cmp.Or(err, f.cfg.Events(ctx))
 	}
 	f.remember(ctx, err)
 	return err
@@ -86,7 +93,7 @@ func (f *Flusher) Run(ctx context.Context) {
 		case <-crowded:
 		}
 		crowded = f.cfg.Crowded
-		if f.Flush(ctx) != nil {
+		if f.flush(ctx, f.cfg.FoldDue) != nil {
 			crowded = nil // haste will not mend the store
 		}
 	}

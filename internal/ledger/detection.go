@@ -45,11 +45,10 @@ func (s *sourceCounts) record(r *Record, at int64) {
 	}
 }
 
-// sample describes the traffic from one source to the detector. It is called
-// outside the store's transaction, since the reputation may be slow to get.
+// sample describes the traffic from one source to the detector, all but its reputation.
 func (l *Ledger) sample(addr netip.Addr, country string, counts sourceCounts) detect.Sample {
 	now := l.cfg.Now().UnixMicro() // a later time would blind the detector until it came
-	sample := detect.Sample{
+	return detect.Sample{
 		Addr:        addr,
 		Country:     country,
 		Requests:    counts.requests,
@@ -59,15 +58,18 @@ func (l *Ledger) sample(addr netip.Addr, country string, counts sourceCounts) de
 		First:       time.UnixMicro(min(counts.first, now)),
 		Last:        time.UnixMicro(min(counts.last, now)),
 	}
-	if l.cfg.Reputation != nil && addr.IsValid() {
-		l.survive("Reputation", func() { sample.Reputation = l.cfg.Reputation(addr) })
+}
+
+// reputation may be slow, and is never called inside the store's transaction.
+func (l *Ledger) reputation(addr netip.Addr) (risk float64) {
+	if l.cfg.Detection != nil && l.cfg.Reputation != nil && addr.IsValid() {
+		l.survive("Reputation", func() { risk = l.cfg.Reputation(addr) })
 	}
-	return sample
+	return risk
 }
 
 // observation is what one batch tells the detector about one key.
 type observation struct {
-	key         *Account
 	samples     []detect.Sample // empty unless all of them are of the present secret
 	regenerated bool            // the stored profile was last used with an earlier secret
 }

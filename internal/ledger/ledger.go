@@ -1,9 +1,13 @@
 // Package ledger sums usage in memory and writes it to the store in batches.
 //
-// Each key in use has a tally with its own lock. A flush takes tallies a few
-// hundred at a time and makes a numbered batch of them. A batch that fails is
-// sent again unchanged, so the store can tell whether it has it, and no further
-// tallies are taken until it succeeds.
+// Each key in use has a tally with its own lock. A flush takes a round of
+// tallies and makes numbered batches of them. A batch that fails is sent again
+// unchanged, so the store can tell whether it has it, and no further tallies are
+// taken until it succeeds.
+//
+// A batch either adds its tallies to their keys' totals and buckets, or, for
+// quiet keys, appends them to the store's journal as deltas. Those are folded
+// into totals and buckets later, and until then a [Reader] adds them.
 //
 // While the store is down, tallies keep growing. Two budgets bound them: one
 // for request log records, and a larger one for the breakdown by endpoint and
@@ -13,6 +17,7 @@ package ledger
 import (
 	"crypto/rand"
 	"log/slog"
+	mathrand "math/rand/v2"
 	"net/netip"
 	"strings"
 	"sync/atomic"
@@ -65,11 +70,17 @@ type Ledger struct {
 	crowded             chan struct{}
 	panics              rate.Sometimes
 
-	// turn is held by the flush that is running, and guards the fields below it.
+	journal  store.Journal // nil if the store has none
+	deltaIDs int64         // random; with a batch's number it gives the ID of its deltas
+
+	// This node's deltas may be pending while these two differ.
+	appends, appendsFolded atomic.Int64
+
+	// turn is held by the flush or fold that is running, and guards the fields below it.
 	turn      *semaphore.Weighted
 	writer    string // with a batch's number, it makes a retry harmless
 	batches   int64
-	pending   atomic.Pointer[batch] // taken, and not known to be written; anyone may read it
+	pending   atomic.Pointer[round] // taken, and not known to be written; anyone may read it
 	detection detectionState
 }
 
@@ -83,6 +94,12 @@ func New(cfg Config) *Ledger {
 		panics:  rate.Sometimes{Interval: time.Minute},
 		turn:    semaphore.NewWeighted(1),
 		writer:  rand.Text(),
+	}
+	if journal, ok := cfg.Store.(store.Journal); ok {
+		l.journal = journal
+		l.writer = store.JournalWriterPrefix + l.writer
+		// An ID leaves 32 bits for the batch's number, and must fit in a Seq.
+		l.deltaIDs = mathrand.Int64N(deltaSeqs>>(placeBits+32)) << 32
 	}
 	l.logRoom.Store(int64(cfg.LogBuffer))
 	l.detailRoom.Store(detailBudget)
@@ -221,8 +238,8 @@ func (l *Ledger) HoldsSpend(keyID string) bool {
 			}
 		}
 	}
-	b := l.pending.Load()
-	return b != nil && b.holds(keyID)
+	r := l.pending.Load()
+	return r != nil && r.holds(keyID)
 }
 
 // Stats describes a ledger.
@@ -235,10 +252,9 @@ type Stats struct {
 // Stats visits every tally, so its cost grows with the keys in use.
 func (l *Ledger) Stats() Stats {
 	s := Stats{ShedLog: l.shedLog.Load(), ShedDetail: l.shedDetail.Load()}
-	b := l.pending.Load()
-	if b != nil {
-		s.Requests = b.requests.Load()
-		s.Refusals = b.refusals.Load()
+	if r := l.pending.Load(); r != nil {
+		s.Requests = r.requests.Load()
+		s.Refusals = r.refusals.Load()
 	}
 	for _, t := range l.tallies.AllRelaxed() {
 		t.mu.Lock()

@@ -101,7 +101,7 @@ func (l *Ledger) mergeTotals(stored *store.Totals, u *update, now time.Time) ([]
 	}
 	latest := noteUse(&totals, u.lastUsed, now)
 
-	seen := observation{key: u.key, regenerated: u.generation > totals.Generation}
+	seen := observation{regenerated: u.generation > totals.Generation}
 	if seen.regenerated {
 		totals.Generation = u.generation
 		totals.Attempts = 0

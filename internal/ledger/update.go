@@ -35,7 +35,7 @@ type update struct {
 type bucketUpdate struct {
 	start   int64 // Unix seconds
 	counts  store.Counts
-	latency rollup.Histogram
+	latency []rollup.Bin
 	rows    []rollup.Row
 }
 
@@ -75,7 +75,9 @@ func (l *Ledger) prepare(t *tally) *update {
 			b.addPlace(at, s.value.admitted)
 			// After a regeneration, nobody knows which secret a request had.
 			if l.cfg.Detection != nil && !t.regenerated {
-				u.samples = append(u.samples, l.sample(s.key.addr, at.country, s.value))
+				sample := l.sample(s.key.addr, at.country, s.value)
+				sample.Reputation = l.reputation(s.key.addr)
+				u.samples = append(u.samples, sample)
 			}
 		}
 		b.addUnits(h.units)

@@ -1,9 +1,6 @@
 package rollup
 
-import (
-	"math/bits"
-	"slices"
-)
+import "slices"
 
 // Durations builds a Histogram in little memory. It files durations in handfuls, so
 // that most requests touch no memory beyond it. The zero value is empty.
@@ -23,8 +20,7 @@ const (
 
 // Observe counts a duration.
 func (d *Durations) Observe(micros int64) {
-	shift := max(0, bits.Len64(uint64(micros))-1-subBits)
-	d.indexes[d.waiting] = uint16(shift<<subBits) + uint16(micros>>shift)
+	d.indexes[d.waiting] = uint16(BinOf(micros).Index)
 	d.waiting++
 	if int(d.waiting) == len(d.indexes) {
 		d.file()

@@ -2,6 +2,7 @@ package rollup
 
 import (
 	"math"
+	"math/bits"
 	"time"
 )
 
@@ -23,6 +24,12 @@ const (
 	// maxIndex is that of the largest int64.
 	maxIndex = (64-subBits)<<subBits - 1
 )
+
+// BinOf returns the bin that counts one duration.
+func BinOf(micros int64) Bin {
+	shift := max(0, bits.Len64(uint64(micros))-1-subBits)
+	return Bin{Index: int32(shift<<subBits) + int32(micros>>shift), Count: 1}
+}
 
 // Quantile returns the duration that a share q of those counted do not exceed
 // (the nearest rank), or zero if there are none.

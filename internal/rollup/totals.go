@@ -93,8 +93,23 @@ func (t *Totals) Encode() []byte {
 	return appendSpends(b, t.Spends)
 }
 
-// DecodeTotals reads the public part of stored totals.
+// DecodeTotals reads the public part of stored totals, and adds what is pending.
 func DecodeTotals(stored store.Totals) (Totals, error) {
+	t, err := decodeFolded(stored)
+	if err != nil {
+		return Totals{}, err
+	}
+	for i := range stored.Pending {
+		d, err := DecodeDelta(&stored.Pending[i])
+		if err != nil {
+			return Totals{}, err
+		}
+		t.addDelta(d)
+	}
+	return t, nil
+}
+
+func decodeFolded(stored store.Totals) (Totals, error) {
 	if len(stored.Data) == 0 {
 		return Totals{}, nil
 	}
@@ -127,8 +142,30 @@ func (h Habits) Seal(ring seal.Ring, keyID string) []byte {
 	return ring.Seal("totals "+keyID, append(b, h.Profile...))
 }
 
-// OpenHabits reads the private part of stored totals.
+// OpenHabits reads the private part of stored totals. LastAddr takes account of
+// what is pending, and Profile does not.
 func OpenHabits(ring seal.Ring, stored store.Totals) (Habits, error) {
+	habits, err := openFolded(ring, stored)
+	if err != nil || len(stored.Pending) == 0 {
+		return habits, err
+	}
+	folded, err := decodeFolded(stored)
+	newest := &stored.Pending[len(stored.Pending)-1]
+	if err != nil || newest.Time.UnixMicro() < folded.LastUsed {
+		return habits, err
+	}
+	d, err := DecodeDelta(newest)
+	if err != nil {
+		return Habits{}, err
+	}
+	if err := d.Open(ring, newest); err != nil {
+		return Habits{}, err
+	}
+	habits.LastAddr = d.Last().Addr
+	return habits, nil
+}
+
+func openFolded(ring seal.Ring, stored store.Totals) (Habits, error) {
 	content, err := ring.Open("totals "+stored.KeyID, stored.Private)
 	if err != nil || len(content) == 0 {
 		return Habits{}, err

@@ -177,6 +177,9 @@ func (s *Store) deleteKeys(ctx context.Context, tx Tx, ids []string) error {
 	if len(ids) == 0 {
 		return nil
 	}
+	if err := s.deleteDeltas(ctx, tx, ids); err != nil {
+		return err
+	}
 	anyID, arg := s.dialect.AnyText(ids)
 	for _, rows := range []string{
 		"apikey_keys WHERE id ",

@@ -139,4 +139,6 @@ type totalsRow struct {
 	Private []byte `db:"private"`
 }
 
-func (r *totalsRow) totals() store.Totals { return store.Totals(*r) }
+func (r *totalsRow) totals() store.Totals {
+	return store.Totals{KeyID: r.KeyID, Data: r.Data, Private: r.Private}
+}

@@ -52,12 +52,30 @@ func (r keyReader) Keys(ctx context.Context, filter store.KeyFilter) ([]store.Ke
 	}
 	s, seq := r.search(filter, index)
 	// The page is cut first, so that totals are read only for the keys on it.
-	query := `SELECT k.*, t.data AS totals_data, t.private AS totals_private FROM (
+	query := `SELECT k.*, t.data AS totals_data, t.private AS totals_private,
+		` + r.dialect.hasPending() + ` AS has_pending FROM (
 		SELECT seq, id, user_id, name, tier, environment, state, expires_at, data, private
 		FROM apikey_keys` + s.where() + ` ORDER BY ` + seq + ` DESC` + s.limit(filter.Limit) + `
 	) k LEFT JOIN apikey_totals t ON t.key_id = k.id ORDER BY k.seq DESC`
-	keys, err := selectAs(ctx, r.q, (*keyRow).key, query, s.args...)
-	return keys, r.dialect.wrap("read keys", err)
+	var rows []keyRow
+	if err := r.q.Select(ctx, &rows, query, s.args...); err != nil {
+		return nil, r.dialect.wrap("read keys", err)
+	}
+	keys := convertAll(rows, (*keyRow).key)
+
+	// A key that a node must look up is seldom in use, so this is rare for a request.
+	var withPending []string
+	for i := range rows {
+		if rows[i].HasPending != 0 {
+			withPending = append(withPending, rows[i].ID)
+		}
+	}
+	if len(withPending) > 0 {
+		if err := r.addPending(ctx, keys, withPending); err != nil {
+			return nil, r.dialect.wrap("read keys", err)
+		}
+	}
+	return keys, nil
 }
 
 func (r keyReader) CountKeys(ctx context.Context, filter store.KeyFilter) (int, error) {
@@ -148,6 +166,7 @@ type keyRow struct {
 	Private       []byte `db:"private"`
 	TotalsData    []byte `db:"totals_data"`
 	TotalsPrivate []byte `db:"totals_private"`
+	HasPending    int64  `db:"has_pending"`
 }
 
 func (r *keyRow) key() store.Key {

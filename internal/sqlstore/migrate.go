@@ -53,7 +53,10 @@ func (s Schema) Migrate(ctx context.Context, db DB) error {
 				return fmt.Errorf("%w; %s failed: %w", behind, path.Base(step.file), err)
 			}
 		}
-		return nil
+		if steps[0].version == 1 {
+			return nil // No other program has used a new database.
+		}
+		return noteUpgrade(ctx, tx, s.Dialect)
 	})
 	return s.Dialect.wrap("migrate", err)
 }

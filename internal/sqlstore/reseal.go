@@ -22,6 +22,8 @@ var sealedTables = []sealedTable{
 	{"apikey_audit", "seq"},
 	{"apikey_alerts", "seq"},
 	{"apikey_requests", "seq"},
+	{sharedBlocks, "seq"}, // before ownBlocks, to which its content moves
+	{ownBlocks, "seq"},
 }
 
 type sealedRow struct {
@@ -30,7 +32,7 @@ type sealedRow struct {
 }
 
 // Reseal implements [store.Upkeep]. A call reads at most limit rows of one
-// table, empty or not, and holds no lock while rewrite runs.
+// table, empty or not.
 func (s *Store) Reseal(ctx context.Context, cursor string, limit int, rewrite func([]byte) ([]byte, error)) (string, error) {
 	if limit <= 0 {
 		return "", s.dialect.wrap("reseal", errLimit)
@@ -40,7 +42,25 @@ func (s *Store) Reseal(ctx context.Context, cursor string, limit int, rewrite fu
 		return "", s.dialect.wrap("reseal", fmt.Errorf("%q is not a cursor of this store", cursor))
 	}
 	table := sealedTables[index]
+	resealSome := s.resealRows
+	if table.name == sharedBlocks || table.name == ownBlocks {
+		resealSome = s.resealBlocks
+	}
+	last, err := resealSome(ctx, table, after, limit, rewrite)
+	switch {
+	case err != nil:
+		return "", s.dialect.wrap("reseal", err)
+	case last != nil:
+		return fmt.Sprint(table.name, ":", last), nil
+	case index+1 < len(sealedTables):
+		return sealedTables[index+1].name, nil
+	}
+	return "", nil
+}
 
+// resealRows returns the key to go on after, or nil at the end of the table. It
+// holds no lock while rewrite runs.
+func (s *Store) resealRows(ctx context.Context, table sealedTable, after any, limit int, rewrite func([]byte) ([]byte, error)) (last any, err error) {
 	q := &search{dialect: s.dialect}
 	if after != nil {
 		q.add(table.key+" > ?", after)
@@ -48,7 +68,7 @@ func (s *Store) Reseal(ctx context.Context, cursor string, limit int, rewrite fu
 	query := "SELECT " + table.key + " AS place, private FROM " + table.name + q.where() + " ORDER BY " + table.key + q.limit(limit)
 	var rows []sealedRow
 	if err := s.db.Select(ctx, &rows, query, q.args...); err != nil {
-		return "", s.dialect.wrap("reseal", err)
+		return nil, err
 	}
 
 	// Matching on the old value leaves alone what was written in the meantime.
@@ -59,23 +79,16 @@ func (s *Store) Reseal(ctx context.Context, cursor string, limit int, rewrite fu
 		}
 		sealed, err := rewrite(slices.Clone(row.Private))
 		if err != nil {
-			return "", err
+			return nil, err
 		}
 		if sealed != nil {
 			swaps.Rows = append(swaps.Rows, []any{row.Key, row.Private, slices.Clone(sealed)})
 		}
 	}
-	if err := s.swap(ctx, swaps); err != nil {
-		return "", s.dialect.wrap("reseal", err)
+	if err := s.swap(ctx, swaps); err != nil || len(rows) < limit {
+		return nil, err
 	}
-
-	switch {
-	case len(rows) == limit:
-		return fmt.Sprint(table.name, ":", rows[limit-1].Key), nil
-	case index+1 < len(sealedTables):
-		return sealedTables[index+1].name, nil
-	}
-	return "", nil
+	return rows[limit-1].Key, nil
 }
 
 // swap applies updates without ever waiting for one row while it holds

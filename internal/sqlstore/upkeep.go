@@ -26,7 +26,7 @@ func (s *Store) Lease(ctx context.Context, name, holder string, ttl time.Duratio
 
 // Prune implements [store.Upkeep]. Each sort of record has a transaction of
 // its own that waits for no row, so pruning delays other writers only briefly
-// and cannot deadlock with them.
+// and cannot deadlock with them. It is also when the journal is regrouped.
 func (s *Store) Prune(ctx context.Context, before store.Cutoffs, limit int) (more bool, err error) {
 	if limit <= 0 {
 		return false, s.dialect.wrap("prune", errLimit)
@@ -39,7 +39,11 @@ func (s *Store) Prune(ctx context.Context, before store.Cutoffs, limit int) (mor
 		}
 		more = more || n >= int64(limit)
 	}
-	return more, nil
+	regrouped, err := s.regroup(ctx)
+	if err != nil {
+		return false, s.dialect.wrap("regroup the journal", err)
+	}
+	return more || regrouped, nil
 }
 
 // expiry selects the expired rows of a table. Ordering them by an indexed
@@ -61,6 +65,8 @@ func (s *Store) expiries(before store.Cutoffs) []expiry {
 		}
 	}
 	add("apikey_requests", "happened_at", before.Requests, "")
+	add(sharedBlocks, "last_at", before.Requests, " AND pending = 0")
+	add(ownBlocks, "last_at", before.Requests, "")
 	add("apikey_buckets", "starts_at", before.Buckets, " AND daily = 1")
 	add("apikey_audit", "keep_until", before.Events, " AND keep_until < "+neverSQL)
 	add("apikey_alerts", "keep_until", before.Events, " AND "+delivered)

@@ -12,8 +12,22 @@ import (
 // serves a query only if that names the column.
 const anySpan = "daily IN (0, 1)"
 
+// bucketColumns are all but the data.
+const bucketColumns = "key_id, starts_at, daily, requests, failed, refused, micros, bytes_in, bytes_out"
+
 // Buckets implements [store.Usage].
 func (s *Store) Buckets(ctx context.Context, filter store.BucketFilter) ([]store.Bucket, error) {
+	q := s.bucketSearch(filter)
+	query := "SELECT " + bucketColumns
+	if !filter.OmitData {
+		query += ", data"
+	}
+	query += " FROM apikey_buckets" + q.where() + " ORDER BY starts_at" + q.limit(filter.Limit)
+	buckets, err := selectAs(ctx, s.db, (*bucketRow).bucket, query, q.args...)
+	return buckets, s.dialect.wrap("read buckets", err)
+}
+
+func (s *Store) bucketSearch(filter store.BucketFilter) *search {
 	q := &search{dialect: s.dialect, index: "daily"}
 	ofSomeKeys := len(filter.KeyIDs) > 0 || filter.UserID != ""
 	if ofSomeKeys {
@@ -29,14 +43,7 @@ func (s *Store) Buckets(ctx context.Context, filter store.BucketFilter) ([]store
 		q.add(anySpan)
 	}
 	q.between("starts_at", filter.From, filter.To)
-
-	query := "SELECT key_id, starts_at, daily, requests, failed, refused, micros, bytes_in, bytes_out"
-	if !filter.OmitData {
-		query += ", data"
-	}
-	query += " FROM apikey_buckets" + q.where() + " ORDER BY starts_at" + q.limit(filter.Limit)
-	buckets, err := selectAs(ctx, s.db, (*bucketRow).bucket, query, q.args...)
-	return buckets, s.dialect.wrap("read buckets", err)
+	return q
 }
 
 var rankColumns = map[store.RankBy]string{
@@ -47,21 +54,33 @@ var rankColumns = map[store.RankBy]string{
 
 // RankKeys implements [store.Usage].
 func (s *Store) RankKeys(ctx context.Context, filter store.RankFilter) ([]store.KeyCounts, error) {
+	query, args, err := s.rankQuery(filter, false)
+	if err != nil {
+		return nil, s.dialect.wrap("rank keys", err)
+	}
+	ranking, err := selectAs(ctx, s.db, (*bucketRow).keyCounts, query, args...)
+	return ranking, s.dialect.wrap("rank keys", err)
+}
+
+// rankQuery returns the query of a ranking. With everyKey it has no order, and
+// also the keys whose ranked count is zero.
+func (s *Store) rankQuery(filter store.RankFilter, everyKey bool) (query string, args []any, err error) {
 	column, ok := rankColumns[filter.By]
 	if !ok {
-		return nil, s.dialect.wrap("rank keys", fmt.Errorf("%q is not a count to rank by", filter.By))
+		return "", nil, fmt.Errorf("%q is not a count to rank by", filter.By)
 	}
 	q := &search{dialect: s.dialect, index: "daily"}
 	q.add(anySpan)
 	q.between("starts_at", filter.From, filter.To)
-	query := `SELECT key_id,
+	query = `SELECT key_id,
 		CAST(sum(requests) AS BIGINT) AS requests, CAST(sum(failed) AS BIGINT) AS failed,
 		CAST(sum(refused) AS BIGINT) AS refused,
 		` + cappedSum("micros") + `, ` + cappedSum("bytes_in") + `, ` + cappedSum("bytes_out") + `
-		FROM apikey_buckets b` + q.where() + ` GROUP BY ` + q.column("key_id") + `
-		HAVING sum(b.` + column + `) <> 0 ORDER BY sum(b.` + column + `) DESC, key_id` + q.limit(filter.Limit)
-	ranking, err := selectAs(ctx, s.db, (*bucketRow).keyCounts, query, q.args...)
-	return ranking, s.dialect.wrap("rank keys", err)
+		FROM apikey_buckets b` + q.where() + ` GROUP BY ` + q.column("key_id")
+	if !everyKey {
+		query += " HAVING sum(b." + column + ") <> 0 ORDER BY sum(b." + column + ") DESC, key_id" + q.limit(filter.Limit)
+	}
+	return query, q.args, nil
 }
 
 // cappedSum selects the sum of a column, or the largest int64 if it is more. A

@@ -28,6 +28,14 @@ func AppendBytes(b, data []byte) []byte {
 	return append(binary.AppendVarint(b, int64(len(data))), data...)
 }
 
+// AppendBool appends v as a number.
+func AppendBool(b []byte, v bool) []byte {
+	if v {
+		return AppendInts(b, 1)
+	}
+	return AppendInts(b, 0)
+}
+
 // AppendAddr appends an address, without its zone. The zero Addr takes one byte.
 func AppendAddr(b []byte, addr netip.Addr) []byte {
 	full := addr.As16()
@@ -79,6 +87,9 @@ func (r *Reader) Bytes() []byte {
 
 // Text reads a string.
 func (r *Reader) Text() string { return string(r.Bytes()) }
+
+// Bool reads what AppendBool wrote.
+func (r *Reader) Bool() bool { return r.Int() != 0 }
 
 // Addr reads an address.
 func (r *Reader) Addr() netip.Addr {
