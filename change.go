@@ -58,6 +58,7 @@ type transaction struct {
 	now    time.Time
 	held   map[holding]int // keys that count toward a cap, with those of this transaction
 	writes []store.KeyWrite
+	idStem string // see newID
 
 	userIDs      []string
 	accountTiers map[string]string // by user ID; nil until a new key needs it
@@ -66,6 +67,18 @@ type transaction struct {
 
 // holding names the cap on one user's keys on one tier, or on all if tier is empty.
 type holding struct{ userID, tier string }
+
+// newID returns an ID that begins like the others of this transaction. That is
+// for speed: many writes then land in one place of each index, where wholly
+// random IDs would dirty a page each, and an import would slow as the store grew.
+func (tx *transaction) newID(prefix string) string {
+	const stemLen = 3 // which leaves 115 random bits
+	random := newID("")
+	if tx.idStem == "" {
+		tx.idStem = random[:stemLen]
+	}
+	return prefix + tx.idStem + random[stemLen:]
+}
 
 // transact is the only way in which keys change. What edit saves is written
 // with its audit entries, all or nothing, and this node obeys it on return.
@@ -196,7 +209,7 @@ func (tx *transaction) save(ctx context.Context, d *draft) error {
 	if entry.Kind != AuditUserInvalidated {
 		d.Updated = record.At(tx.now)
 	}
-	entry.ID = newID("evt_")
+	entry.ID = tx.newID("evt_")
 	entry.Time = tx.now
 	entry.KeyID = d.ID
 	entry.UserID = d.UserID

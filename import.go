@@ -209,6 +209,7 @@ func (im *Importer) add(ctx context.Context, tx *transaction, in importedKey) er
 			return nil
 		}
 	}
+	in.key.ID = tx.newID(keyIDPrefix)
 	err := tx.save(ctx, &draft{Key: in.key, audit: AuditEntry{Kind: AuditImported}})
 	if limit, full := errors.AsType[*KeyLimitError](err); full {
 		in.result.Err = limit
