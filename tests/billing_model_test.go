@@ -256,7 +256,7 @@ func (h *booksHistory) changeOnAll(change func()) {
 	name := func(n booksNode) string {
 		result := must(n.ValidateKey(h.t.Context(), apikey.ValidateRequest{Secret: h.beacon.Secret}))
 		defer result.Finish(apikey.Usage{})
-		return result.Key().Name
+		return result.Key.Name
 	}
 	for _, n := range h.nodes {
 		name(n) // so that only the feed can change it

@@ -28,29 +28,18 @@ type Terms struct {
 
 	// provisional says that the store may know better, and should be asked.
 	provisional bool
+
+	// carriesCredit says that credit comes from a cycle that can still change.
+	carriesCredit bool
 }
 
 // Available is what an account may use of one meter in one cycle.
 type Available struct {
 	Included, Credit, Overage, Test int64
-
-	// What Credit follows from, if the previous cycle is not final.
-	previous                                 bool
-	previousAllowance, previousCredit, added int64
 }
 
 // Live returns the most that live keys may use in the cycle.
 func (a Available) Live() int64 { return add(add(a.Included, a.Credit), a.Overage) }
-
-// Carried returns Credit as it is if the previous cycle used at least so much. A
-// cache knows of units that have not yet been flushed.
-func (a Available) Carried(previousUsed int64) int64 {
-	if !a.previous {
-		return a.Credit
-	}
-	carried := split(Totals{Allowance: a.previousAllowance, Used: previousUsed}, a.previousCredit).CreditLeft
-	return min(a.Credit, max(0, add(carried, a.added)))
-}
 
 // snapshot is an account as it was read. It stays packed, which is small and
 // lets the terms of any time be worked out on a copy.
@@ -101,14 +90,11 @@ func (s *snapshot) termsOf(a *Account, at time.Time, tiers *catalog) *Terms {
 		// Late units are not in this cycle's counter. They must not lock the
 		// customer out, but credit that they alone have used is gone.
 		available.Credit = split(Totals{Allowance: line.Allowance, Used: line.Late}, line.credit()).CreditLeft
-		if index > 0 {
-			before := statements[index-1].Meters[meter]
-			available.previous = true
-			available.previousAllowance = before.Allowance
-			available.previousCredit = before.credit()
-			available.added = line.CreditAdded
-		}
 		t.Meters[meter] = available
+
+		if index > 0 && statements[index-1].Meters[meter].credit() > 0 {
+			t.carriesCredit = true
+		}
 
 		// Nodes went on using credit between the snapshot and the renewal.
 		renewedSince := open.From > s.readAt && open.From <= now
@@ -203,7 +189,7 @@ func (b *Books) readTerms(ctx context.Context, userID string, now time.Time) (*T
 	// Asked first, since a flush that ends during the read may not show in it.
 	unwritten := b.hasUnits(userID)
 	terms, a, err := read()
-	if err != nil || a == nil || !unwritten || !terms.carriesCredit() {
+	if err != nil || a == nil || !unwritten || !terms.carriesCredit {
 		return terms, a, err
 	}
 	// What this node has yet to write may have used up that credit.
@@ -211,16 +197,6 @@ func (b *Books) readTerms(ctx context.Context, userID string, now time.Time) (*T
 		return nil, nil, err
 	}
 	return read()
-}
-
-// carriesCredit reports whether credit comes from a cycle that can still change.
-func (t *Terms) carriesCredit() bool {
-	for _, available := range t.Meters {
-		if available.previousCredit > 0 {
-			return true
-		}
-	}
-	return false
 }
 
 // At returns the terms at a time, without asking the store.
