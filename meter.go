@@ -284,7 +284,7 @@ type SpendRequest struct {
 	Units int64  `json:"units"`
 
 	// Reference names the job. It has 1 to 255 characters, and is remembered for
-	// the key's user for 400 days.
+	// 400 days. One job may use it for several meters.
 	Reference string `json:"reference"`
 }
 
@@ -292,8 +292,9 @@ type SpendRequest struct {
 // have stopped working since, but must not have been deleted. Like [Spend], it is
 // never refused for a limit.
 //
-// A repeat of a reference changes nothing and returns false, even if calls race
-// on several nodes. With another key, meter or amount it is a [*ConflictError].
+// A repeat of a reference, for the same key and meter, changes nothing and returns
+// false, even if calls race on several nodes. With another amount it is a
+// [*ConflictError].
 // The units of an account are in the store when the call returns.
 func (s *Service) SpendForKey(ctx context.Context, id string, req SpendRequest) (counted bool, err error) {
 	var m fieldErrors
