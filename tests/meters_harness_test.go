@@ -5,12 +5,8 @@ import (
 	"net/http"
 	"testing"
 
-	"github.com/redis/go-redis/v9"
-
 	"github.com/apikey/apikey"
-	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/cache/memory"
-	"github.com/apikey/apikey/cache/rediscache"
 	"github.com/apikey/apikey/internal/testserver"
 )
 
@@ -32,9 +28,6 @@ func onEachCache(t *testing.T, test func(t *testing.T, kind cacheKind)) {
 		test(t, cacheKind{connect: func() setting { return withCache(shared) }, wipe: func() { shared = memory.New() }})
 	})
 	t.Run("redis", func(t *testing.T) {
-		if _, ok := any(rediscache.New(redis.NewClient(&redis.Options{}))).(cache.MeterLimiter); !ok { // TEMP
-			t.Skip("the Redis cache has no meters yet") // TEMP
-		} // TEMP
 		server := testserver.NewRedis(t, testserver.RedisOptions{})
 		test(t, cacheKind{
 			connect: func() setting { return withOwnRedisCache(t, server) },
