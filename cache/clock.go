@@ -64,13 +64,6 @@ func (c *Count) Switch(to Moment, left Count) Count {
 	return next
 }
 
-// Switch is [Count.Switch] for a Spend.
-func (s *Spend) Switch(hour int64, left Spend) Spend {
-	count := CountOf(*s)
-	count = count.Switch(Moment{Minute: hour * 60}, CountOf(left))
-	return count.Spend()
-}
-
 // SetBack moves s to the hour of now, with all that it counts, if its own hour
 // starts more than [MaxLag] after now. Stored usage goes through it before it is
 // added to or summed, since [Spend.Add] would let an hour that is yet to come
