@@ -27,8 +27,15 @@ func TestDoctorFailsIfAGuaranteeIsAtRisk(t *testing.T) {
 		t.Error("the examination made a database")
 	}
 
+	redis := testserver.NewRedis(t, testserver.RedisOptions{Args: []string{"--maxmemory", "64mb", "--maxmemory-policy", "allkeys-lru"}})
 	s.env["APIKEY_DB"] = testserver.Database(t) + "&default_transaction_read_only=on"
-	s.exits(exitAtRisk, "doctor").has("AT RISK: postgres_read_only", "Advice: schema_too_old", "Remedy:")
+	s.env["APIKEY_REDIS"] = "redis://" + redis.Addr()
+	s.exits(exitAtRisk, "doctor").has("AT RISK: postgres_read_only", "Advice: schema_too_old", "redis_eviction", "Remedy:", "postgres and redis")
+
+	s.check(redis.Kill())
+	if e := decode[backend.Examination](s.exits(exitAtRisk, "doctor", "--json").has("redis_unreachable", "postgres_read_only")); !e.AtRisk {
+		t.Errorf("got %+v", e)
+	}
 }
 
 func TestBackupOfARunningServiceHasEveryKeyAndRevocation(t *testing.T) {

@@ -40,9 +40,7 @@ func Examine(ctx context.Context, opts Options) (*Examination, error) {
 		e.add(ctx, "sqlite", func(ctx context.Context) ([]doctor.Finding, error) { return sqlite.Examine(ctx, db.name) })
 	}
 	if client != nil {
-		if cache, ok := any(rediscache.New(client, redisOptions(opts)...)).(doctor.Examiner); ok {
-			e.add(ctx, "redis", cache.Examine)
-		}
+		e.add(ctx, "redis", rediscache.New(client, redisOptions(opts)...).Examine)
 	}
 	e.AtRisk = doctor.AtRisk(e.Findings)
 	return e, ctx.Err()
