@@ -3,6 +3,8 @@ package apikey
 import (
 	"cmp"
 	"context"
+	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -214,6 +216,39 @@ func (s *Service) UserKeyStats(ctx context.Context, userID string, q UsageQuery)
 		return nil, err
 	}
 	return stats, nil
+}
+
+// ServiceTraffic is the traffic of all keys together.
+type ServiceTraffic struct {
+	Range
+	Traffic
+	Series []TrafficPoint `json:"series"`
+}
+
+// ServiceTraffic reports on the whole service, by default over PeriodHour. It reads
+// totals that each node keeps by the hour, so its time does not grow with the number
+// of keys. These totals are for watching, and not for billing: they keep the requests
+// of deleted keys, and lack those of nodes from before they were introduced.
+//
+// It needs a Store that implements [store.Traffic], and otherwise wraps
+// [errors.ErrUnsupported].
+func (s *Service) ServiceTraffic(ctx context.Context, q UsageQuery) (*ServiceTraffic, error) {
+	keeper, ok := s.cfg.Store.(store.Traffic)
+	if !ok {
+		return nil, fmt.Errorf("apikey: the service's traffic needs a Store that implements store.Traffic: %w", errors.ErrUnsupported)
+	}
+	sp, err := s.spanOf(q, PeriodHour)
+	if err != nil {
+		return nil, err
+	}
+	parts, err := keeper.TrafficParts(ctx, sp.From, sp.To)
+	if err != nil {
+		return nil, failed("read the service's traffic", err)
+	}
+	buckets := mapSlice(parts, func(p store.TrafficPart) store.Bucket {
+		return store.Bucket{BucketID: store.BucketID{Start: p.Start}, Counts: p.Counts}
+	})
+	return &ServiceTraffic{Range: sp.Range, Traffic: trafficOf(sumOf(buckets)), Series: trafficSeries(buckets, sp)}, nil
 }
 
 func trafficSeries(buckets []store.Bucket, sp *span) []TrafficPoint {

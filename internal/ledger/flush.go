@@ -72,7 +72,7 @@ func (l *Ledger) FlushIf(ctx context.Context, needed func() bool) error {
 		}
 	}
 	l.cells.Clear()
-	return nil
+	return l.writeTraffic(ctx)
 }
 
 // takeRound moves the keys' tallies into the batches of a new pending round.
@@ -84,6 +84,7 @@ func (l *Ledger) takeRound(keyIDs []string, side uint8, useJournal bool) *round 
 		t, _ := l.tallies.LoadAndDelete(tallyID{id, side})
 		t.take()
 		tallies[i] = t
+		l.countTraffic(t)
 
 		counts := t.counts()
 		r.requests.Add(counts.Requests)

@@ -82,6 +82,7 @@ type Ledger struct {
 	batches   int64
 	pending   atomic.Pointer[round] // taken, and not known to be written; anyone may read it
 	detection detectionState
+	traffic   traffic
 }
 
 // New returns an empty Ledger.

@@ -68,6 +68,7 @@ func (s *Store) expiries(before store.Cutoffs) []expiry {
 	add(sharedBlocks, "last_at", before.Requests, " AND pending = 0")
 	add(ownBlocks, "last_at", before.Requests, "")
 	add("apikey_buckets", "starts_at", before.Buckets, " AND daily = 1")
+	add(trafficTable.Table, "starts_at", before.Buckets, "")
 	add("apikey_audit", "keep_until", before.Events, " AND keep_until < "+neverSQL)
 	add("apikey_alerts", "keep_until", before.Events, " AND "+delivered)
 	return all
