@@ -31,6 +31,7 @@ type settings struct {
 	title, signIn string
 	logger        *slog.Logger
 	origins       []string
+	links         func(*apikey.Account) pages.Links
 }
 
 // WithTitle names the dashboard, in its header and its tabs. Default "API keys".
@@ -68,7 +69,7 @@ func New(svc *apikey.Service, authorize Authorizer, options ...Option) (http.Han
 		signIn:    s.signIn,
 		mux:       http.NewServeMux(),
 		manager:   access.NewManager(svc, cmp.Or(s.logger, slog.Default())),
-		site:      pages.Site{Title: cmp.Or(s.title, "API keys")},
+		site:      pages.Site{Title: cmp.Or(s.title, "API keys"), Links: s.links},
 	}
 	for _, origin := range s.origins {
 		if err := h.origins.AddTrustedOrigin(origin); err != nil {

@@ -18,7 +18,9 @@ import (
 
 // allRoutes comes from the handler's own tables, so a new route cannot be missed.
 func allRoutes() []string {
-	return slices.Concat(slices.Sorted(maps.Keys(api.Routes())), slices.Sorted(maps.Keys(pages.Site{}.Routes())))
+	routes := slices.Concat(slices.Sorted(maps.Keys(api.Routes())), slices.Sorted(maps.Keys(pages.Site{}.Routes())))
+	// The pages of an account name it in a parameter, and have walks of their own.
+	return slices.DeleteFunc(routes, func(pattern string) bool { return slices.Contains(accountPatterns(), pattern) })
 }
 
 // fill aims a pattern at ada, or at a key.
@@ -34,7 +36,7 @@ func (c client) attempt(pattern string, key *apikey.Key, headers ...string) repl
 	if !strings.Contains(pattern, api.Prefix) {
 		form := url.Values{
 			"userId": {"ada"}, "name": {"Renamed"}, "environment": {"live"}, "tier": {"pro"}, "permissions": {"search:read"},
-			"grace": {"0s"}, "version": {key.UpdatedAt.Format(time.RFC3339Nano)},
+			"grace": {"0s"}, "resendAll": {""}, "text": {key.ID}, "version": {key.UpdatedAt.Format(time.RFC3339Nano)},
 		}
 		return c.send(route, form.Encode(), append(headers, "Content-Type", "application/x-www-form-urlencoded")...)
 	}
@@ -104,7 +106,9 @@ func TestEveryRouteHidesAKeyFromTheWrongUser(t *testing.T) {
 	for _, pattern := range allRoutes() {
 		r := c.attempt(pattern, key).lacks(key.ID, key.Name, key.Hint, "/private-route")
 		switch {
-		case strings.Contains(pattern, "/alerts"):
+		case pattern == "POST /keys":
+			r.want(303)
+		case strings.Contains(pattern, "/alerts"), strings.HasSuffix(pattern, " /search"), pattern == "GET /customers":
 			r.want(403)
 		case strings.Contains(pattern, "{id}"):
 			if diff := cmp.Diff(c.attempt(pattern, absent).Body.String(), r.want(404).Body.String()); diff != "" {

@@ -85,7 +85,7 @@ func TestAUserCreatesUsesRotatesAndRevokesAKey(t *testing.T) {
 		t.Errorf("the page counts %s requests, want 3", got)
 	}
 	b.wantText(".ranks", "/search")
-	b.wantText(".meters", "3 / 10,000")
+	b.wantText(".gauges", "3 / 10,000")
 
 	b.press("Rotate")
 	use(first, http.StatusOK) // Nothing happens before it is confirmed.
@@ -108,7 +108,7 @@ func TestAUserCreatesUsesRotatesAndRevokesAKey(t *testing.T) {
 	b.do(chromedp.Evaluate[chromedp.Void](`history.back()`))
 	var shown string
 	for shown == "" && b.ctx.Err() == nil {
-		shown, _ = chromedp.Run(b.ctx, chromedp.Evaluate[string](`document.querySelector("main:not(.activity)")?.textContent ?? ""`))
+		shown, _ = chromedp.Run(b.ctx, chromedp.Evaluate[string](`document.querySelector("main:not(.page-activity)")?.textContent ?? ""`))
 	}
 	if strings.Contains(shown, third) {
 		t.Error("the back button shows the secret again")

@@ -14,6 +14,7 @@ type Series struct {
 	Name   string
 	Class  string // in the style sheet, for its colour
 	Values []float64
+	Filled bool // the area under its line is shaded
 }
 
 // Scale writes a value: exactly, and briefly for the axis.
@@ -47,14 +48,19 @@ type Bar struct {
 	X, Y, Width, Height float64
 }
 
-// Line is one series as two SVG paths. Dots has the points with a gap on both
-// sides, which a line cannot show.
-type Line struct{ Class, Path, Dots string }
+// Line is one series as SVG paths.
+type Line struct {
+	Class string
+	Path  string
+	Dots  string // the points with a gap on both sides, which a line cannot show
+	Area  string // under the line, if the series is filled
+}
 
 const (
-	size   = 100.0
-	ySteps = 4
-	xTicks = 5
+	size     = 100.0
+	ySteps   = 4    // between the rules of the template
+	xTicks   = 5    // at most
+	barWidth = 0.68 // of a column
 )
 
 // Stacked draws the series as bars, one on another.
@@ -68,14 +74,15 @@ func Stacked(title string, labels []string, scale Scale, series ...Series) Chart
 		highest = max(highest, sum)
 	}
 	c, top := frame(title, labels, scale, series, highest)
-	slot := size / float64(len(labels))
+	columnWidth := size / float64(len(labels))
 	for i := range labels {
 		y := size
 		for _, s := range series {
 			if s.Values[i] > 0 {
 				height := s.Values[i] / top * size
 				y -= height
-				c.Bars = append(c.Bars, Bar{s.Class, round(slot * (float64(i) + 0.16)), round(y), round(slot * 0.68), round(height)})
+				x := columnWidth * (float64(i) + (1-barWidth)/2)
+				c.Bars = append(c.Bars, Bar{s.Class, round(x), round(y), round(columnWidth * barWidth), round(height)})
 			}
 		}
 	}
@@ -93,25 +100,45 @@ func Lined(title string, labels []string, scale Scale, series ...Series) Chart {
 		}
 	}
 	c, top := frame(title, labels, scale, series, highest)
-	slot := size / float64(len(labels))
 	for _, s := range series {
-		var path, dots strings.Builder
-		gap := func(i int) bool { return i < 0 || i == len(s.Values) || math.IsNaN(s.Values[i]) }
-		for i, v := range s.Values {
-			x, y := round(slot*(float64(i)+0.5)), round(size-v/top*size)
-			switch {
-			case gap(i):
-			case gap(i-1) && gap(i+1):
-				fmt.Fprintf(&dots, "M%g %gh0", x, y)
-			case gap(i - 1):
-				fmt.Fprintf(&path, "M%g %g", x, y)
-			default:
-				fmt.Fprintf(&path, "L%g %g", x, y)
-			}
-		}
-		c.Lines = append(c.Lines, Line{s.Class, path.String(), dots.String()})
+		c.Lines = append(c.Lines, lineOf(s, top))
 	}
 	return c
+}
+
+// lineOf draws a series through the middles of its columns, in a chart whose top
+// stands for the value top.
+func lineOf(s Series, top float64) Line {
+	var path, dots, area strings.Builder
+	columnWidth := size / float64(len(s.Values))
+	gap := func(i int) bool { return i < 0 || i == len(s.Values) || math.IsNaN(s.Values[i]) }
+	for i, v := range s.Values {
+		if gap(i) {
+			continue
+		}
+		x := round(columnWidth * (float64(i) + 0.5))
+		y := round(size - v/top*size)
+		starts := gap(i - 1)
+		ends := gap(i + 1)
+		switch {
+		case starts && ends:
+			fmt.Fprintf(&dots, "M%g %gh0", x, y)
+		case starts:
+			fmt.Fprintf(&path, "M%g %g", x, y)
+			fmt.Fprintf(&area, "M%g %gV%g", x, size, y)
+		default:
+			fmt.Fprintf(&path, "L%g %g", x, y)
+			fmt.Fprintf(&area, "L%g %g", x, y)
+			if ends {
+				fmt.Fprintf(&area, "V%gZ", size)
+			}
+		}
+	}
+	line := Line{Class: s.Class, Path: path.String(), Dots: dots.String()}
+	if s.Filled {
+		line.Area = area.String()
+	}
+	return line
 }
 
 // frame returns a chart's axes and columns, and the value at its top.

@@ -47,3 +47,10 @@ func TestALineBreaksAtGapsAndALonePointIsADot(t *testing.T) {
 		t.Errorf("the gap reads %q", got)
 	}
 }
+
+func TestAFilledLineIsShadedDownToTheAxis(t *testing.T) {
+	c := chart.Lined("", []string{"a", "b", "c", "d"}, scale, chart.Series{Filled: true, Values: []float64{1, 2, 4, math.NaN()}})
+	if got, want := c.Lines[0].Area, "M12.5 100V75L37.5 50L62.5 0V100Z"; got != want {
+		t.Errorf("the area is %s, want %s", got, want)
+	}
+}

@@ -2,6 +2,10 @@ package pages
 
 import (
 	"cmp"
+	"encoding/json"
+	"maps"
+	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -12,44 +16,61 @@ const pageSize = 25
 
 // trail is a part of the audit log.
 type trail struct {
-	*visit
+	*view
 	*apikey.Page[apikey.AuditEntry]
 
 	// Names is set if the entries are of several keys.
 	Names map[string]string
 }
 
+// Mixed reports whether the entries are about several keys and users, which must then be named.
+func (t *trail) Mixed() bool { return t.Names != nil }
+
 // changeKinds leaves out the entries about traffic, which can be many more.
 var changeKinds = []apikey.AuditKind{
 	apikey.AuditCreated, apikey.AuditImported, apikey.AuditUpdated, apikey.AuditTierChanged, apikey.AuditRegenerated,
 	apikey.AuditSuspended, apikey.AuditResumed, apikey.AuditCompromised, apikey.AuditRevoked, apikey.AuditDeleted,
+	apikey.AuditAccountCreated, apikey.AuditAccountUpdated, apikey.AuditAccountClosed, apikey.AuditAccountReopened,
+	apikey.AuditAccountDeleted, apikey.AuditCreditAdded, apikey.AuditLimitsReset,
 }
 
-func (v *visit) readTrail(keyID string) (*trail, error) {
-	q := apikey.AuditQuery{KeyID: keyID, Cursor: v.Query.Get("cursor"), Limit: pageSize}
+func (v *view) readTrail(keyID string) (*trail, error) {
+	q := apikey.AuditQuery{KeyID: keyID, UserID: v.Query.Get("user"), Cursor: v.Query.Get("cursor"), Limit: pageSize}
 	if v.Query.Get("show") == "changes" {
 		q.Kinds = changeKinds
 	}
 	entries, err := v.Session.Audit(v.ctx, q)
-	return &trail{visit: v, Page: entries}, err
+	return &trail{view: v, Page: entries}, err
 }
 
-func showActivity(v *visit) error {
+func showActivity(v *view) error {
 	v.Session.FlushUsage(v.ctx)
 	t, err := v.readTrail("")
 	if err != nil {
 		return err
 	}
-	t.Names = map[string]string{}
-	for _, e := range t.Items {
-		if _, asked := t.Names[e.KeyID]; !asked && e.KeyID != "" {
-			t.Names[e.KeyID] = "" // for a deleted key, which is shown by its ID
-			if k, err := v.Session.Key(v.ctx, e.KeyID); err == nil {
-				t.Names[e.KeyID] = k.Name
-			}
+	t.Names = v.namesIn(t.Items)
+	return v.render("activity", "Activity", t)
+}
+
+// namesIn returns the names of the keys that entries are about, by their IDs.
+func (v *view) namesIn(entries []apikey.AuditEntry) map[string]string {
+	names := map[string]string{}
+	for _, e := range entries {
+		if _, asked := names[e.KeyID]; !asked && e.KeyID != "" {
+			names[e.KeyID] = v.keyName(e.KeyID)
 		}
 	}
-	return v.render("activity", "Activity", t)
+	return names
+}
+
+// keyName is empty for a key that was deleted, or that cannot be read.
+func (v *view) keyName(id string) string {
+	k, err := v.Session.Key(v.ctx, id)
+	if err != nil {
+		return ""
+	}
+	return k.Name
 }
 
 func showKeyActivity(p *keyPage) (err error) {
@@ -59,10 +80,10 @@ func showKeyActivity(p *keyPage) (err error) {
 	return p.render("keyactivity", p.Key.Name, p)
 }
 
-// happening is an audit entry in words.
-type happening struct{ Title, Tone, Actor, Note string }
+// eventText is an audit entry in words.
+type eventText struct{ Title, Tone, Actor, Note string }
 
-var happenings = map[apikey.AuditKind]happening{
+var eventTexts = map[apikey.AuditKind]eventText{
 	apikey.AuditCreated:         {Title: "Key created", Tone: "good"},
 	apikey.AuditImported:        {Title: "Key imported", Tone: "good"},
 	apikey.AuditUpdated:         {Title: "Key edited", Tone: "info"},
@@ -77,23 +98,40 @@ var happenings = map[apikey.AuditKind]happening{
 	apikey.AuditLimitExceeded:   {Title: "Limit reached", Tone: "warn"},
 	apikey.AuditAccessDenied:    {Title: "Requests refused", Tone: "warn"},
 	apikey.AuditInvalidAttempts: {Title: "Invalid keys presented", Tone: "warn"},
-	apikey.AuditUserInvalidated: {Title: "Account checked again", Tone: "info"},
+	apikey.AuditUserInvalidated: {Title: "User checked again", Tone: "info"},
+	apikey.AuditAccountCreated:  {Title: "Account opened", Tone: "good"},
+	apikey.AuditAccountUpdated:  {Title: "Plan changed", Tone: "info"},
+	apikey.AuditAccountClosed:   {Title: "Account closed", Tone: "bad"},
+	apikey.AuditAccountReopened: {Title: "Account reopened", Tone: "good"},
+	apikey.AuditAccountDeleted:  {Title: "Account deleted", Tone: "bad"},
+	apikey.AuditCreditAdded:     {Title: "Credit changed", Tone: "info"},
+	apikey.AuditLimitsReset:     {Title: "Counters reset", Tone: "info"},
 }
 
-func event(e apikey.AuditEntry) happening {
-	h := happenings[e.Kind]
-	h.Title, h.Note = cmp.Or(h.Title, string(e.Kind)), e.Reason
-	switch role, name, named := strings.Cut(e.Actor, ":"); {
-	case e.Actor == apikey.SystemActor:
-	case e.Actor == "operator":
-		h.Actor = "an operator"
+// actorName turns the audit log's name for a caller into words. It is empty for
+// the service itself.
+func actorName(actor string) string {
+	role, name, named := strings.Cut(actor, ":")
+	switch {
+	case actor == apikey.SystemActor:
+		return ""
+	case actor == "operator":
+		return "an operator"
 	case named && role == "user":
-		h.Actor = name
+		return name
 	case named && role == "operator":
-		h.Actor = name + " (operator)"
+		return name + " (operator)"
 	default:
-		h.Actor = e.Actor
+		return actor
 	}
+}
+
+// event puts an audit entry into words.
+func event(e apikey.AuditEntry) eventText {
+	h := eventTexts[e.Kind]
+	h.Title = cmp.Or(h.Title, string(e.Kind))
+	h.Actor = actorName(e.Actor)
+	h.Note = e.Reason
 	switch e.Kind {
 	case apikey.AuditAccessDenied, apikey.AuditLimitExceeded:
 		h.Note = words(e.Reason) + ": at least " + plural(e.Count, "request")
@@ -106,6 +144,8 @@ func event(e apikey.AuditEntry) happening {
 var fieldLabels = map[string]string{
 	"allowedIps": "Allowed addresses", "expiresAt": "Expiry", "graceEndsAt": "Old secret works until",
 	"hint": "Secret", "overrides": "Limits", "userId": "User",
+	"cycleStart": "Cycles run from", "allowances": "Negotiated allowance", "cycleAllowance": "Included in this cycle",
+	"applied": "Amount", "creditLeft": "Credit left",
 }
 
 func fieldLabel(field string) string { return cmp.Or(fieldLabels[field], words(field)) }
@@ -117,13 +157,50 @@ func changes(e apikey.AuditEntry) (shown []apikey.Change) {
 	}
 	for _, c := range e.Changes {
 		for _, side := range []*string{&c.From, &c.To} {
-			if t, err := time.Parse(time.RFC3339, *side); err == nil && strings.HasSuffix(c.Field, "At") {
-				*side = moment(t)
-			}
+			*side = readable(c.Field, *side)
 		}
 		if c.Field != "status" {
 			shown = append(shown, apikey.Change{Field: fieldLabel(c.Field), From: c.From, To: c.To})
 		}
 	}
 	return shown
+}
+
+// readable rewrites the values that the audit log keeps in a form for programs.
+func readable(field, value string) string {
+	switch {
+	case strings.HasSuffix(field, "At"), field == "cycleStart":
+		if t, err := time.Parse(time.RFC3339, value); err == nil {
+			return moment(t)
+		}
+	case field == "applied", field == "creditLeft":
+		if n, err := strconv.ParseInt(value, 10, 64); err == nil {
+			return amount(n)
+		}
+	case field == "caps":
+		var caps apikey.Caps
+		if json.Unmarshal([]byte(value), &caps) == nil {
+			return strings.Join(capsText(caps), "; ")
+		}
+	case field == "cycleAllowance":
+		return byMeter(value, amount)
+	case field == "allowances":
+		return byMeter(value, func(a apikey.Allowance) string {
+			return amount(a.Included) + " included, " + amount(a.Overage) + " overage, " + amount(a.Test) + " test"
+		})
+	}
+	return value
+}
+
+// byMeter rewrites a JSON object that has a value for each meter.
+func byMeter[V any](object string, write func(V) string) string {
+	var values map[string]V
+	if json.Unmarshal([]byte(object), &values) != nil {
+		return object
+	}
+	var parts []string
+	for _, meter := range slices.Sorted(maps.Keys(values)) {
+		parts = append(parts, meter+" "+strings.ToLower(write(values[meter])))
+	}
+	return strings.Join(parts, "; ")
 }

@@ -9,6 +9,7 @@ import (
 	"time"
 )
 
+// asset is a static file. Its version is a digest of its body.
 type asset struct {
 	mediaType, version string
 	body               []byte
@@ -19,12 +20,15 @@ type asset struct {
 var assets = sync.OnceValue(func() map[string]asset {
 	all := map[string]asset{}
 	for name, mediaType := range map[string]string{
-		"base.css": "text/css; charset=utf-8", "parts.css": "text/css; charset=utf-8",
-		"app.js": "text/javascript; charset=utf-8", "icon.svg": "image/svg+xml",
+		"base.css":    "text/css; charset=utf-8",
+		"parts.css":   "text/css; charset=utf-8",
+		"billing.css": "text/css; charset=utf-8",
+		"app.js":      "text/javascript; charset=utf-8",
+		"icon.svg":    "image/svg+xml",
 	} {
 		body, err := files.ReadFile("assets/" + name)
 		if err != nil {
-			panic(err)
+			panic(err) // The files are embedded.
 		}
 		sum := sha256.Sum256(body)
 		all["/assets/"+name] = asset{mediaType, hex.EncodeToString(sum[:6]), body}
@@ -33,14 +37,15 @@ var assets = sync.OnceValue(func() map[string]asset {
 })
 
 // Asset returns the URL of a static file, which changes with its content.
-func (v *visit) Asset(name string) string {
+func (v *view) Asset(name string) string {
 	return v.Root + "assets/" + name + "?v=" + assets()["/assets/"+name].version
 }
 
 // ServeAsset answers r if it is for a static file, and reports whether it was.
 func ServeAsset(w http.ResponseWriter, r *http.Request) bool {
 	a, found := assets()[r.URL.Path]
-	if !found || r.Method != http.MethodGet && r.Method != http.MethodHead {
+	reads := r.Method == http.MethodGet || r.Method == http.MethodHead
+	if !found || !reads {
 		return false
 	}
 	if r.URL.Query().Get("v") == a.version { // not so on an old node during an upgrade

@@ -32,7 +32,7 @@ var (
 			if err != nil {
 				return err
 			}
-			return showSecret(p.visit, "Your new secret is ready", issued)
+			return showSecret(p.view, "Your new secret is ready", issued)
 		},
 	}
 	tierChange = action{
@@ -67,17 +67,25 @@ var (
 			return p.finishUnless(err, "revoke")
 		},
 	}
+	keyReset = action{
+		Name: "reset", Heading: "Reset this key's counters?", Button: "Reset counters",
+		offered: (*keyPage).Resettable,
+		do: func(p *keyPage, _ *form) error {
+			err := p.Session.ResetLimits(p.ctx, p.Key.ID)
+			return p.finishUnless(err, "reset")
+		},
+	}
 )
 
 // finishUnless ends a form that has succeeded, on the page of its key.
 func (p *keyPage) finishUnless(err error, done string) error {
 	if err == nil {
-		p.w.Header().Set("Location", p.Home()+"?done="+done)
-		p.w.WriteHeader(http.StatusSeeOther)
+		p.redirect(p.Home() + "?done=" + done)
 	}
 	return err
 }
 
+// confirmPage asks before an action.
 type confirmPage struct {
 	*keyPage
 	Action action
@@ -92,6 +100,7 @@ func (a action) ask(p *keyPage) error {
 	return p.render("confirm", a.Heading, &confirmPage{p, a, f})
 }
 
+// perform does the action, or shows its form again with what was wrong.
 func (a action) perform(p *keyPage) error {
 	f := &form{Values: p.r.PostForm}
 	err := a.do(p, f)

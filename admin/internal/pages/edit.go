@@ -31,14 +31,6 @@ func (c choice) Tiers() (string, error) {
 	return string(encoded), err
 }
 
-// Overrides lists the limits that an operator can set.
-func (*editor) Overrides() []override { return overrides }
-
-// Overridden reports whether the form has a limit, or an error about them.
-func (e *editor) Overridden() bool {
-	return e.Form.Errors["overrides"] != "" || slices.ContainsFunc(overrides, func(o override) bool { return e.Form.Get(o.Name) != "" })
-}
-
 // offer adds checkboxes for what the tiers allow.
 func (e *editor) offer(tiers ...access.TierOffer) {
 	for _, t := range tiers {
@@ -59,6 +51,7 @@ func (e *editor) offer(tiers ...access.TierOffer) {
 	}
 }
 
+// withChoice notes that a checkbox can be checked on a tier, and adds it if it is new.
 func withChoice(choices []choice, name, tier string) []choice {
 	i := slices.IndexFunc(choices, func(c choice) bool { return c.Name == name })
 	if i < 0 {
@@ -70,11 +63,12 @@ func withChoice(choices []choice, name, tier string) []choice {
 	return choices
 }
 
-func showNew(v *visit) error {
+// showNew shows the form of a new key. An operator may name its user in the URL.
+func showNew(v *view) error {
 	return renderNew(v, &form{Values: url.Values{"environment": {string(apikey.Live)}, "userId": {v.Query.Get("user")}}})
 }
 
-func renderNew(v *visit, f *form) error {
+func renderNew(v *view, f *form) error {
 	offer, err := v.Session.Offer(v.ctx)
 	if err != nil {
 		return err
@@ -82,25 +76,42 @@ func renderNew(v *visit, f *form) error {
 	if err := v.Session.CheckOffer(offer); err != nil {
 		return err
 	}
+	rights := access.Rights{EditExpiry: true, EditAllowList: true}
+	e := &editor{keyPage: &keyPage{view: v, Offer: offer, Rights: rights}, Form: f}
+
+	// A key of an account is on the account's tier, so there is none to choose.
+	if userID := strings.TrimSpace(f.Get("userId")); userID != "" || !v.Session.Operator {
+		e.Account, _ = v.Session.AccountIfAny(v.ctx, userID) // Submitting the form reports any fault.
+	}
+	if e.Account != nil && offer.Tier(e.Account.Tier).Name != "" {
+		offer.Tiers = []access.TierOffer{offer.Tier(e.Account.Tier)}
+		f.Set("tier", e.Account.Tier)
+	}
 	if !f.Has("tier") {
 		f.Set("tier", offer.Tiers[0].Name)
 	}
-	e := &editor{keyPage: &keyPage{visit: v, Offer: offer, Rights: access.Rights{EditExpiry: true, EditAllowList: true}}, Form: f}
 	e.offer(offer.Tiers...)
 	return v.render("edit", "Create a key", e)
 }
 
-func create(v *visit) error {
+func create(v *view) error {
 	f := &form{Values: v.r.PostForm}
 	req := apikey.CreateRequest{
-		Name: f.Get("name"), Description: f.text("description"), Tier: f.Get("tier"), Environment: apikey.Environment(f.Get("environment")),
-		Permissions: f.permissions(), Roles: f.Values["roles"], ExpiresAt: f.expiry(), AllowedIPs: f.list("allowedIps"),
+		Name:        f.Get("name"),
+		Description: f.text("description"),
+		Tier:        f.Get("tier"),
+		Environment: apikey.Environment(f.Get("environment")),
+		Permissions: f.permissions(),
+		Roles:       f.Values["roles"],
+		ExpiresAt:   f.expiry(),
+		AllowedIPs:  f.list("allowedIps"),
 	}
 	req.Overrides, _ = f.overrides(apikey.Overrides{})
-	err := f.mistakes.Err()
+	err := f.invalid.Err()
 	if err == nil {
 		var issued *apikey.IssuedKey
-		if issued, err = v.Session.Create(v.ctx, strings.TrimSpace(f.Get("userId")), req); err == nil {
+		issued, err = v.Session.Create(v.ctx, strings.TrimSpace(f.Get("userId")), req)
+		if err == nil {
 			return showSecret(v, "Your key is ready", issued)
 		}
 	}
@@ -108,14 +119,15 @@ func create(v *visit) error {
 	return renderNew(v, f)
 }
 
+// secretPage shows a secret for the only time.
 type secretPage struct {
-	*visit
+	*view
 	Key *apikey.IssuedKey
 }
 
 // showSecret answers the form itself. After a redirect the secret would have to
 // be kept somewhere.
-func showSecret(v *visit, heading string, issued *apikey.IssuedKey) error {
+func showSecret(v *view, heading string, issued *apikey.IssuedKey) error {
 	return v.render("secret", heading, &secretPage{v, issued})
 }
 
@@ -137,13 +149,14 @@ func renderEdit(p *keyPage, f *form) error {
 }
 
 func edit(p *keyPage) error {
-	f, current := &form{Values: p.r.PostForm}, formOf(p.Key)
+	f := &form{Values: p.r.PostForm}
+	current := formOf(p.Key)
 	if f.Get("version") != current.Get("version") { // Saving would undo someone's change.
 		p.refuse(current, errStale)
 		return renderEdit(p, current)
 	}
 	req := f.update(p.Key, current)
-	err := f.mistakes.Err()
+	err := f.invalid.Err()
 	if err == nil {
 		_, err = p.Session.Update(p.ctx, p.Key.ID, req)
 	}

@@ -3,6 +3,7 @@ package pages
 import (
 	"net/http"
 	"net/url"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -17,7 +18,7 @@ import (
 // the same fields have in JSON.
 type form struct {
 	url.Values
-	mistakes access.FieldErrors // found while reading it
+	invalid access.FieldErrors // found while reading it
 
 	Problem string
 	Errors  map[string]string // by input
@@ -27,17 +28,48 @@ type form struct {
 func (f *form) Checked(name, value string) bool { return slices.Contains(f.Values[name], value) }
 
 // field is one input of a form.
-type field struct{ Name, Label, Hint, Value, Error string }
+type field struct{ Name, Label, Hint, Placeholder, Value, Error string }
 
 // Field describes an input for the templates that draw one.
 func (f *form) Field(name, label, hint string) field {
-	return field{name, label, hint, f.Get(name), f.Errors[name]}
+	return field{Name: name, Label: label, Hint: hint, Value: f.Get(name), Error: f.Errors[name]}
+}
+
+// NumberField describes an input whose placeholder says what leaving it empty means.
+func (f *form) NumberField(name, label, placeholder string) field {
+	input := f.Field(name, label, "")
+	input.Placeholder = placeholder
+	return input
+}
+
+// maxAmount is the largest number of units that the service takes.
+const maxAmount = 1_000_000_000_000_000
+
+// wholeNumber allows commas only between thousands, so that "1,5" is not read as 15.
+var wholeNumber = regexp.MustCompile(`^(\d+|\d{1,3}(,\d{3})+)$`)
+
+// filled reports whether an input has more than spaces.
+func (f *form) filled(name string) bool { return strings.TrimSpace(f.Get(name)) != "" }
+
+// amount reads a number as the pages write it. An empty input gives zero.
+func (f *form) amount(name string) int64 {
+	if !f.filled(name) {
+		return 0
+	}
+	typed := strings.TrimSpace(f.Get(name))
+	n, err := strconv.ParseInt(strings.ReplaceAll(typed, ",", ""), 10, 64)
+	if err != nil || !wholeNumber.MatchString(typed) || n > maxAmount {
+		f.invalid.Add(name, "must be a whole number from 0 to 10^15, such as 50,000")
+	}
+	return n
 }
 
 // refuse puts err into the form, which is then shown again.
-func (v *visit) refuse(f *form, err error) {
+func (v *view) refuse(f *form, err error) {
 	problem := v.Session.Explain(v.ctx, err)
-	v.status, f.Problem, f.Errors = problem.Status, problem.Detail, map[string]string{}
+	v.status = problem.Status
+	f.Problem = problem.Detail
+	f.Errors = map[string]string{}
 	for _, e := range problem.Errors {
 		name, _, _ := strings.Cut(e.Field, "[")
 		sentence := strings.ToUpper(e.Message[:1]) + e.Message[1:] + "."
@@ -66,7 +98,7 @@ func (f *form) expiry() time.Time {
 	}
 	t, err := time.Parse(time.DateOnly, f.Get("expiresAt"))
 	if err != nil || t.IsZero() {
-		f.mistakes.Add("expiresAt", "must be a date in the future, such as 2030-01-15")
+		f.invalid.Add("expiresAt", "must be a date in the future, such as 2030-01-15")
 	}
 	return t
 }
@@ -93,11 +125,12 @@ func (f *form) overrides(o apikey.Overrides) (_ apikey.Overrides, given bool) {
 		if !f.Has(limit.Name) {
 			continue
 		}
-		given, *limit.of(&o) = true, nil
+		given = true
+		*limit.of(&o) = nil
 		if typed := strings.TrimSpace(f.Get(limit.Name)); typed != "" {
 			n, err := strconv.ParseInt(typed, 10, 64)
 			if err != nil {
-				f.mistakes.Add(limit.Name, "must be a whole number")
+				f.invalid.Add(limit.Name, "must be a whole number")
 			}
 			*limit.of(&o) = &n
 		}
@@ -117,12 +150,31 @@ func formOf(k *apikey.Key) *form {
 	if !k.ExpiresAt.IsZero() {
 		f.Set("expiresAt", k.ExpiresAt.UTC().Format(time.DateOnly))
 	}
+	f.setOverrides(k.Overrides)
+	return f
+}
+
+func (f *form) setOverrides(o apikey.Overrides) {
 	for _, limit := range overrides {
-		if n := *limit.of(&k.Overrides); n != nil {
+		if n := *limit.of(&o); n != nil {
 			f.Set(limit.Name, strconv.FormatInt(*n, 10))
 		}
 	}
-	return f
+}
+
+// OverrideFields describes the inputs for the limits that an operator can set.
+func (f *form) OverrideFields() []field {
+	var fields []field
+	for _, limit := range overrides {
+		fields = append(fields, f.NumberField(limit.Name, limit.Label, "As the tier"))
+	}
+	return fields
+}
+
+// Overridden reports whether the form has a limit, or an error about them.
+func (f *form) Overridden() bool {
+	filled := func(o override) bool { return f.Get(o.Name) != "" }
+	return f.Errors["overrides"] != "" || slices.ContainsFunc(overrides, filled)
 }
 
 var errStale = access.Refuse(http.StatusConflict, "stale", "The key changed while you were editing it, so nothing was saved. This is how it is now.")

@@ -4,30 +4,61 @@ import (
 	"cmp"
 	"fmt"
 	"html/template"
+	"maps"
 	"math"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
+	"unicode"
+	"unicode/utf8"
 
 	"github.com/dustin/go-humanize"
 
 	"github.com/apikey/apikey"
 )
 
+// functions is what templates can call.
 var functions = template.FuncMap{
-	"count": humanize.Comma, "duration": duration, "percent": percent, "share": share,
+	"count":      humanize.Comma,
+	"amount":     amount,
+	"duration":   duration,
+	"percent":    percent,
+	"share":      share,
+	"title":      title,
+	"day":        shortDate,
+	"cycle":      cycleName,
 	"bytes":      func(n int64) string { return humanize.Bytes(uint64(max(0, n))) },
 	"date":       func(t time.Time) string { return t.UTC().Format("2 Jan 2006") },
 	"moment":     moment,
 	"stamp":      func(t time.Time) string { return t.UTC().Format("2 Jan 15:04:05") },
 	"statusText": http.StatusText,
 	"words":      func(r apikey.Reason) string { return words(string(r)) },
-	"allowance":  allowance, "event": event, "changes": changes, "split": splitEndpoint, "advice": advice,
+	"quotas":     quotas,
+	"allowances": allowances,
+	"event":      event,
+	"actor":      actorName,
+	"changes":    changes,
+	"split":      splitEndpoint,
+	"advice":     advice,
+	"caps":       capsText,
+	"fullest":    fullestMeter,
 }
 
 func moment(t time.Time) string { return t.UTC().Format("2 Jan 2006, 15:04 UTC") }
 
+func shortDate(t time.Time) string { return t.UTC().Format("2 Jan") }
+
+// cycleName names a statement by its dates.
+func cycleName(st apikey.Statement) string {
+	if st.AfterClosing {
+		return "After closing, " + st.To.UTC().Format("2 Jan 2006")
+	}
+	return shortDate(st.From) + " – " + st.To.UTC().Format("2 Jan 2006")
+}
+
+// ago says how far t is from now, either way.
 func ago(t, now time.Time) string {
 	switch d := now.Sub(t); {
 	case t.IsZero():
@@ -87,12 +118,14 @@ func brief(v float64) string {
 	suffix := ""
 	for _, next := range []string{"k", "M", "B", "T"} {
 		if v >= 1000 {
-			v, suffix = v/1000, next
+			v /= 1000
+			suffix = next
 		}
 	}
 	return digits(v) + suffix
 }
 
+// share is part of whole, from 0 to 1.
 func share(part, whole int64) float64 {
 	if whole <= 0 {
 		return 0
@@ -111,14 +144,41 @@ func percent(share float64) string {
 // words turns a code such as "ip_not_allowed" into "IP not allowed".
 func words(code string) string {
 	text := strings.NewReplacer("ip_", "IP ", "tls_", "TLS ", "_", " ", ".", " ").Replace(code)
-	if text == "" {
-		return ""
-	}
-	return strings.ToUpper(text[:1]) + text[1:]
+	return title(text)
 }
 
-// allowance sums up a tier's limits.
-func allowance(l apikey.Limits) string {
+// title gives a name a capital letter, for a heading. It changes nothing else.
+func title(name string) string {
+	first, size := utf8.DecodeRuneInString(name)
+	if size == 0 {
+		return ""
+	}
+	return string(unicode.ToUpper(first)) + name[size:]
+}
+
+// amount writes a number of units, which may be unlimited.
+func amount(n int64) string {
+	if n == apikey.Unlimited {
+		return "Unlimited"
+	}
+	return humanize.Comma(n)
+}
+
+// allowances sums up what a tier includes in a cycle.
+func allowances(meters map[string]apikey.Allowance) string {
+	var parts []string
+	for _, meter := range slices.Sorted(maps.Keys(meters)) {
+		included := brief(float64(meters[meter].Included))
+		if meters[meter].Included == apikey.Unlimited {
+			included = "Unlimited"
+		}
+		parts = append(parts, included+" "+meter)
+	}
+	return strings.Join(parts, " · ")
+}
+
+// quotas sums up a tier's limits.
+func quotas(l apikey.Limits) string {
 	var parts []string
 	for _, quota := range []struct {
 		limit int64
@@ -133,8 +193,11 @@ func allowance(l apikey.Limits) string {
 
 type endpointName struct{ Method, Route string }
 
+// splitEndpoint takes the method off an endpoint such as "GET /search".
 func splitEndpoint(endpoint string) endpointName {
-	if method, route, ok := strings.Cut(endpoint, " "); ok && len(method) <= len(http.MethodOptions) && method == strings.ToUpper(method) {
+	method, route, found := strings.Cut(endpoint, " ")
+	likeMethod := len(method) <= len(http.MethodOptions) && method == strings.ToUpper(method)
+	if found && likeMethod {
 		return endpointName{method, route}
 	}
 	return endpointName{Route: cmp.Or(endpoint, "(unnamed)")}

@@ -10,29 +10,37 @@ import (
 
 // keyPage is a page about one key.
 type keyPage struct {
-	*visit
-	Key    *apikey.Key
-	Rights access.Rights
-	Offer  *access.Offer
-	Trail  *trail
+	*view
+	Key     *apikey.Key
+	Account *apikey.Account // of the key's user, or nil
+	Rights  access.Rights
+	Offer   *access.Offer
+	Trail   *trail
 }
 
-func withKey(serve func(*keyPage) error) func(*visit) error {
-	return func(v *visit) (err error) {
+// withKey serves a page about the key in the path, if the caller may see it.
+func withKey(serve func(*keyPage) error) func(*view) error {
+	return func(v *view) error {
 		if v.r.Method != http.MethodPost {
 			v.Session.FlushUsage(v.ctx)
 		}
-		p := &keyPage{visit: v}
-		if p.Key, err = v.Session.Key(v.ctx, v.r.PathValue("id")); err != nil {
+		key, err := v.Session.Key(v.ctx, v.r.PathValue("id"))
+		if err != nil {
 			return err
 		}
-		if p.Rights, err = v.Session.Rights(v.ctx, p.Key); err != nil {
+		rights, err := v.Session.Rights(v.ctx, key)
+		if err != nil {
 			return err
 		}
-		if p.Offer, err = v.Session.Offer(v.ctx); err != nil {
+		offer, err := v.Session.Offer(v.ctx)
+		if err != nil {
 			return err
 		}
-		return serve(p)
+		// The account only adds to the page. A fault in reading it is logged, and
+		// must not keep anyone from stopping the key.
+		account, err := v.Session.AccountIfAny(v.ctx, key.UserID)
+		v.optional(err)
+		return serve(&keyPage{view: v, Key: key, Account: account, Rights: rights, Offer: offer})
 	}
 }
 
@@ -42,14 +50,13 @@ func (p *keyPage) Home() string { return p.Root + p.Key.ID }
 // Movable reports whether the caller has another tier to move the key to.
 func (p *keyPage) Movable() bool {
 	another := slices.ContainsFunc(p.Offer.Tiers, func(t access.TierOffer) bool { return t.Name != p.Key.Tier })
-	return another && p.Rights.Edit && p.Session.Movable(p.Key)
+	return another && p.Account == nil && p.Rights.Edit && p.Session.Movable(p.Key)
 }
 
-// Done confirms what a form has just done. The words are never the URL's own.
-func (p *keyPage) Done() string {
-	return map[string]string{"edit": "Your changes were saved.", "tier": "The tier was changed.", "resume": "The suspension was lifted."}[p.Query.Get("done")]
-}
+// Resettable reports whether the caller may reset the key's counters.
+func (p *keyPage) Resettable() bool { return p.Session.Operator && p.Rights.Edit }
 
+// requestsPage is a page of a key's request log.
 type requestsPage struct {
 	*keyPage
 	Log     *apikey.Page[apikey.LoggedRequest]
@@ -62,7 +69,8 @@ func showRequests(p *keyPage) error {
 	case "ok":
 		q.MaxStatus = 399
 	case "4xx":
-		q.MinStatus, q.MaxStatus = 400, 499
+		q.MinStatus = 400
+		q.MaxStatus = 499
 	case "5xx":
 		q.MinStatus = 500
 	}

@@ -1,6 +1,9 @@
 package pages
 
 import (
+	"net/http"
+	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -8,16 +11,17 @@ import (
 	"github.com/apikey/apikey/admin/internal/access"
 )
 
+// listPage is a page of keys.
 type listPage struct {
-	*visit
+	*view
 	Keys     *apikey.Page[apikey.Key]
 	Offer    *access.Offer
 	Filtered bool
 
-	// One user's keys come with a summary, and everyone's with the busiest.
-	Tiles   []tile
-	Busiest []apikey.KeyTraffic
-	Missing string
+	// One user's keys come with a summary, or with why it is missing.
+	Tiles      []tile
+	Missing    string
+	HasAccount bool
 }
 
 // Statuses lists what keys can be filtered by.
@@ -25,37 +29,85 @@ func (*listPage) Statuses() []apikey.Status {
 	return []apikey.Status{apikey.StatusActive, apikey.StatusSuspended, apikey.StatusCompromised, apikey.StatusExpired, apikey.StatusRevoked}
 }
 
-func showList(v *visit) (err error) {
-	q := apikey.KeyQuery{
-		Name: strings.TrimSpace(v.Query.Get("q")), Tier: v.Query.Get("tier"),
-		Status: apikey.Status(v.Query.Get("status")), Environment: apikey.Environment(v.Query.Get("environment")),
-	}
-	searching := q != apikey.KeyQuery{}
-	q.UserID, q.Cursor, q.Limit = v.Query.Get("user"), v.Query.Get("cursor"), pageSize
-	p := &listPage{visit: v, Filtered: searching || q.UserID != ""}
+// listParameters are what selects a page of keys.
+var listParameters = []string{"q", "user", "tier", "status", "environment", "cursor"}
 
+func (v *view) filtersKeys() bool { return slices.ContainsFunc(listParameters, v.Query.Has) }
+
+// findKeys returns the page of keys that the parameters select.
+func (v *view) findKeys(parameters url.Values) (*apikey.Page[apikey.Key], error) {
+	q := apikey.KeyQuery{
+		Name:        strings.TrimSpace(parameters.Get("q")),
+		UserID:      parameters.Get("user"),
+		Tier:        parameters.Get("tier"),
+		Status:      apikey.Status(parameters.Get("status")),
+		Environment: apikey.Environment(parameters.Get("environment")),
+		Cursor:      parameters.Get("cursor"),
+		Limit:       pageSize,
+	}
+	keys, err := v.Session.Keys(v.ctx, q)
+	if err != nil || len(keys.Items) > 0 {
+		return keys, err
+	}
+	if k, err := v.Session.Key(v.ctx, q.Name); err == nil { // The search was for an ID.
+		keys.Items = append(keys.Items, *k)
+	}
+	return keys, nil
+}
+
+func showList(v *view) error {
 	v.Session.FlushUsage(v.ctx)
-	if p.Offer, err = v.Session.Offer(v.ctx); err != nil {
+	keys, err := v.findKeys(v.Query)
+	if err != nil {
 		return err
 	}
-	if p.Keys, err = v.Session.Keys(v.ctx, q); err != nil {
-		return err
-	}
-	if len(p.Keys.Items) == 0 {
-		if k, err := v.Session.Key(v.ctx, q.Name); err == nil { // The search was for an ID.
-			p.Keys.Items = append(p.Keys.Items, *k)
+	return renderList(v, keys)
+}
+
+// filterList takes the list's filters by POST, since a secret may have been pasted
+// among them. Only a text that is in some key's name or ID goes on into a URL.
+func filterList(v *view) error {
+	v.Query = url.Values{}
+	for _, name := range listParameters {
+		if value := v.r.PostForm.Get(name); value != "" {
+			v.Query.Set(name, value)
 		}
 	}
-	if len(p.Keys.Items) > 0 && !searching && q.Cursor == "" {
-		p.Missing = v.optional(p.summarise(q.UserID))
+	keys, err := v.findKeys(v.Query)
+	if err != nil {
+		return err
+	}
+	if len(keys.Items) == 0 && v.Query.Has("q") {
+		v.Query.Del("q")
+		return renderList(v, keys)
+	}
+	v.redirect(v.link("keys", v.Query))
+	return nil
+}
+
+func renderList(v *view, keys *apikey.Page[apikey.Key]) error {
+	offer, err := v.Session.Offer(v.ctx)
+	if err != nil {
+		return err
+	}
+	given := func(name string) bool { return v.Query.Get(name) != "" }
+	narrowed := v.r.Method == http.MethodPost || slices.ContainsFunc([]string{"q", "tier", "status", "environment", "cursor"}, given)
+	p := &listPage{view: v, Keys: keys, Offer: offer, Filtered: narrowed || given("user")}
+	if len(keys.Items) > 0 && !narrowed {
+		p.Missing = v.optional(p.summarise(v.Query.Get("user")))
+	}
+	if v.Session.Operator && given("user") {
+		account, err := v.Session.AccountIfAny(v.ctx, v.Query.Get("user"))
+		v.optional(err)
+		p.HasAccount = account != nil
 	}
 	return v.render("list", "API keys", p)
 }
 
-func (p *listPage) summarise(userID string) (err error) {
+// summarise adds the tiles above the list of one user's keys.
+func (p *listPage) summarise(userID string) error {
 	if p.Session.Operator && userID == "" {
-		p.Busiest, err = p.Session.Ranking(p.ctx, apikey.RankQuery{UsageQuery: apikey.UsageQuery{Period: apikey.PeriodHour}, Limit: 4})
-		return err
+		return nil // Everyone's traffic is on the overview.
 	}
 	stats, err := p.Session.UserUsage(p.ctx, userID, apikey.UsageQuery{Period: apikey.PeriodDay})
 	if err != nil {
@@ -65,3 +117,12 @@ func (p *listPage) summarise(userID string) (err error) {
 	p.Tiles = append([]tile{active}, tilesOf(stats.Traffic, stats.Trends, "30 days")...)
 	return nil
 }
+
+// keyCell is a key's name in a table, and the URL that it leads to.
+type keyCell struct {
+	apikey.Key
+	URL string
+}
+
+// KeyCell describes a key for the template that draws its name.
+func (v *view) KeyCell(k apikey.Key) keyCell { return keyCell{k, v.Root + k.ID} }

@@ -1,11 +1,9 @@
 package pages
 
 import (
-	"cmp"
-	"math"
+	"errors"
+	"maps"
 	"slices"
-	"strings"
-	"time"
 
 	"github.com/dustin/go-humanize"
 
@@ -13,196 +11,183 @@ import (
 	"github.com/apikey/apikey/admin/internal/chart"
 )
 
+// overviewPage is where operators land. Where the host has accounts, each part
+// is read from an index or a total, so the page takes no longer as they grow.
 type overviewPage struct {
-	*keyPage
-	Period period
+	*view
+	Health apikey.Health
 
-	Report                    *apikey.KeyAnalytics
-	Tiles                     []tile
-	Requests, Errors, Latency chart.Chart
+	Tiles   []tile
+	Traffic chart.Chart
 
-	Meters      []meter
-	ObserveOnly bool
+	// What needs a person.
+	GivenUp         *apikey.Page[apikey.UndeliveredAlert]
+	Compromised     []apikey.Key
+	MoreCompromised bool
+	Suspicious      *trail
+
+	// A host with accounts gets its customers, and any other its keys.
+	Near, Busiest []apikey.Account
+	BusiestKeys   []apikey.KeyTraffic
+
+	Keys *apikey.Page[apikey.Key] // the newest
 
 	// Why a part could not be read.
-	NoReport, NoLimits, NoTrail string
+	NoTraffic, NoAlerts, NoRanking, NoKeys string
 }
 
-type period struct {
-	Name   apikey.Period
-	Label  string
-	layout string // of a point's time
+// Calm reports whether nothing needs a person.
+func (p *overviewPage) Calm() bool {
+	return len(p.GivenUp.Items)+len(p.Compromised)+len(p.Suspicious.Items) == 0
 }
 
-var periods = []period{
-	{apikey.PeriodHour, "24 hours", "15:04"},
-	{apikey.PeriodWeek, "7 days", "Mon 2"},
-	{apikey.PeriodDay, "30 days", "2 Jan"},
-	{apikey.PeriodMonth, "12 months", "Jan 2006"},
-}
-
-// Periods lists what the report can cover.
-func (*overviewPage) Periods() []period { return periods }
-
-// Traffic reports whether the period has any request, admitted or not.
-func (p *overviewPage) Traffic() bool {
-	return p.Report != nil && p.Report.TotalRequests+p.Report.RefusedRequests > 0
-}
-
-// EndpointsLowerBound reports whether an endpoint's count may be too low.
-func (p *overviewPage) EndpointsLowerBound() bool {
-	return slices.ContainsFunc(p.Report.Endpoints, func(e apikey.EndpointUsage) bool { return e.LowerBound })
-}
-
-const topRows = 6
-
-func showOverview(k *keyPage) error {
-	p := &overviewPage{keyPage: k, Period: periods[2]}
-	if k.Session.Now().Sub(k.Key.CreatedAt) < 24*time.Hour { // A month would be one thin bar.
-		p.Period = periods[0]
+// MostRequests is the highest count among the busiest, which gets a full bar.
+func (p *overviewPage) MostRequests() int64 {
+	var most int64
+	for _, key := range p.BusiestKeys {
+		most = max(most, key.TotalRequests)
 	}
-	for _, period := range periods {
-		if string(period.Name) == k.Query.Get("period") {
-			p.Period = period
+	for _, account := range p.Busiest {
+		if account.Statement != nil {
+			most = max(most, account.Statement.Requests)
 		}
 	}
-	p.NoReport, p.NoLimits = p.optional(p.readReport()), p.optional(p.readLimits())
-	entries, err := p.Session.Audit(p.ctx, apikey.AuditQuery{KeyID: p.Key.ID, Kinds: changeKinds, Limit: 5})
-	p.Trail, p.NoTrail = &trail{visit: p.visit, Page: entries}, p.optional(err)
-	return p.render("overview", p.Key.Name, p)
+	return most
 }
 
-func (p *overviewPage) readReport() error {
-	r, err := p.Session.Analytics(p.ctx, p.Key.ID, apikey.UsageQuery{Period: p.Period.Name, TopEndpoints: topRows})
+func showOverview(v *view) error {
+	v.Session.FlushUsage(v.ctx)
+	health, err := v.Session.Health()
 	if err != nil {
 		return err
 	}
-	r.Countries, r.Errors = r.Countries[:min(len(r.Countries), topRows)], r.Errors[:min(len(r.Errors), topRows)]
-	p.Report = r
-
-	refused := tile{Label: "Refused", Value: humanize.Comma(r.RefusedRequests), Note: "None were turned away"}
-	if len(r.Refusals) > 0 {
-		refused.Note = "Most often: " + words(string(r.Refusals[0].Reason))
-	}
-	p.Tiles = append(tilesOf(r.Traffic, r.Trends, p.Period.Label), refused)
-
-	labels := make([]string, len(r.Series))
-	for i, point := range r.Series {
-		labels[i] = point.Start.Format(p.Period.layout)
-	}
-	counts := func(name, class string, of func(*apikey.UsagePoint) int64) chart.Series {
-		return seriesOf(r.Series, name, class, func(u *apikey.UsagePoint) float64 { return float64(of(u)) })
-	}
-	times := func(name, class string, of func(*apikey.UsagePoint) time.Duration) chart.Series {
-		return seriesOf(r.Series, name, class, func(u *apikey.UsagePoint) float64 {
-			if u.TotalRequests == 0 {
-				return math.NaN()
-			}
-			return float64(of(u))
-		})
-	}
-	failed := counts("Failed", "bad", func(u *apikey.UsagePoint) int64 { return u.FailedRequests })
-	p.Requests = chart.Stacked("Requests", labels, countScale,
-		counts("Successful", "info", func(u *apikey.UsagePoint) int64 { return u.SuccessfulRequests }), failed)
-	p.Errors = chart.Stacked("Errors", labels, countScale,
-		failed, counts("Refused", "warn", func(u *apikey.UsagePoint) int64 { return u.RefusedRequests }))
-	p.Latency = chart.Lined("Latency", labels, timeScale,
-		times("Median", "info", func(u *apikey.UsagePoint) time.Duration { return u.P50 }),
-		times("95th percentile", "other", func(u *apikey.UsagePoint) time.Duration { return u.P95 }))
-	return nil
+	// The page is most needed when something is broken, so each part fails alone.
+	p := &overviewPage{view: v, Health: health}
+	p.NoTraffic = v.optional(p.readTraffic())
+	p.NoAlerts = v.optional(p.readAlerts())
+	p.NoRanking = v.optional(p.readRankings())
+	p.Keys, err = v.Session.Keys(v.ctx, apikey.KeyQuery{Limit: topRows})
+	p.NoKeys = v.optional(err)
+	return v.render("overview", "Overview", p)
 }
 
-var (
-	countScale = chart.Scale{Exact: humanize.Commaf, Brief: brief}
-	timeScale  = chart.Scale{Exact: nanoseconds, Brief: nanoseconds}
-)
-
-func nanoseconds(v float64) string { return duration(time.Duration(v)) }
-
-func seriesOf(points []apikey.UsagePoint, name, class string, value func(*apikey.UsagePoint) float64) chart.Series {
-	s := chart.Series{Name: name, Class: class}
-	for i := range points {
-		s.Values = append(s.Values, value(&points[i]))
+func (p *overviewPage) readTraffic() error {
+	report, err := p.Session.Traffic(p.ctx, apikey.UsageQuery{Period: apikey.PeriodHour})
+	if errors.Is(err, errors.ErrUnsupported) {
+		return nil
 	}
-	return s
-}
-
-// advice gives a recommendation its heading.
-func advice(kind apikey.RecommendationKind) string {
-	return cmp.Or(map[apikey.RecommendationKind]string{
-		apikey.RecommendQuota:       "The quota is running out",
-		apikey.RecommendUpgrade:     "A higher tier would fit better",
-		apikey.RecommendDowngrade:   "A lower tier would do",
-		apikey.RecommendErrors:      "One endpoint has most of the errors",
-		apikey.RecommendPermissions: "Some permissions are unused",
-		apikey.RecommendIdle:        "The key is idle",
-		apikey.RecommendRotation:    "The secret is old",
-		apikey.RecommendRenewal:     "The key expires soon",
-	}[kind], words(string(kind)))
-}
-
-// tile is one headline figure.
-type tile struct{ Label, Value, Change, Tone, Note string }
-
-func tilesOf(t apikey.Traffic, trends apikey.Trends, length string) []tile {
-	tiles := []tile{
-		{Label: "Requests", Value: humanize.Comma(t.TotalRequests)},
-		{Label: "Error rate", Value: percent(share(t.FailedRequests, t.TotalRequests))},
-		{Label: "Mean latency", Value: duration(t.MeanResponseTime)},
-	}
-	if t.TotalRequests == 0 {
-		tiles[0].Note, tiles[1].Value, tiles[2].Value = "None in the last "+length, "–", "–"
-		return tiles
-	}
-	tiles[0].Note, tiles[1].Note, tiles[2].Note = "In the last "+length, humanize.Comma(t.FailedRequests)+" failed", "Of admitted requests"
-	for i, trend := range []apikey.Trend{trends.Requests, trends.ErrorRate, trends.Latency} {
-		if math.Abs(trend.Change) < 0.005 {
-			continue
-		}
-		arrow, tone := "↑ ", "bad"
-		if trend.Change < 0 {
-			arrow, tone = "↓ ", "good"
-		}
-		if i > 0 { // More requests are neither good nor bad.
-			tiles[i].Tone = tone
-		}
-		tiles[i].Change = arrow + humanize.Commaf(math.Round(100*math.Abs(trend.Change))) + "%"
-		tiles[i].Note = "on the previous " + length
-	}
-	return tiles
-}
-
-// meter is how much of one limit is used.
-type meter struct {
-	apikey.LimitState
-	Label, Tone, Note string
-}
-
-var limitLabels = map[string]string{
-	"hour": "This hour", "day": "Today", "month": "This month", "total": "In all", "burst": "Burst", "concurrent": "In flight",
-}
-
-func (p *overviewPage) readLimits() error {
-	state, err := p.Session.Limits(p.ctx, p.Key.ID)
 	if err != nil {
 		return err
 	}
-	p.ObserveOnly = state.ObserveOnly
-	for _, l := range state.Limits {
-		m := meter{LimitState: l, Label: limitLabels[l.Name], Tone: "info"}
-		if i := strings.LastIndex(l.Name, ":"); i >= 0 {
-			m.Label = l.Name[:i] + ", " + strings.ToLower(limitLabels[l.Name[i+1:]])
-		}
-		switch used := share(l.Used, l.Limit); {
-		case used == 1:
-			m.Tone = "bad"
-		case used >= 0.8:
-			m.Tone = "warn"
-		}
-		if wait := l.ResetAt.Sub(p.Session.Now()); wait > 0 && l.Name != "burst" && l.Name != "concurrent" {
-			m.Note = "resets in " + span(wait)
-		}
-		p.Meters = append(p.Meters, m)
+	all := report.TotalRequests + report.RefusedRequests
+	refused := tile{Label: "Refused", Value: humanize.Comma(report.RefusedRequests), Note: percent(share(report.RefusedRequests, all)) + " of all requests"}
+	p.Tiles = append(tilesOf(report.Traffic, apikey.Trends{}, "24 hours"), refused)
+
+	var labels []string
+	for _, point := range report.Series {
+		labels = append(labels, point.Start.Format("15:04"))
 	}
+	counts := func(name, class string, of func(*apikey.TrafficPoint) int64) chart.Series {
+		return seriesOf(report.Series, name, class, func(t *apikey.TrafficPoint) float64 { return float64(of(t)) })
+	}
+	p.Traffic = chart.Stacked("Traffic", labels, countScale,
+		counts("Successful", "info", func(t *apikey.TrafficPoint) int64 { return t.SuccessfulRequests }),
+		counts("Failed", "bad", func(t *apikey.TrafficPoint) int64 { return t.FailedRequests }),
+		counts("Refused", "warn", func(t *apikey.TrafficPoint) int64 { return t.RefusedRequests }))
 	return nil
+}
+
+// readAlerts reads what will not put itself right: alerts that nobody received,
+// keys that were stopped, and keys that are under suspicion and still work.
+func (p *overviewPage) readAlerts() error {
+	givenUp, err := p.Session.Alerts(p.ctx, apikey.AlertQuery{GivenUp: true, Limit: recentRows})
+	if errors.Is(err, errors.ErrUnsupported) {
+		givenUp = &apikey.Page[apikey.UndeliveredAlert]{}
+	} else if err != nil {
+		return err
+	}
+	p.GivenUp = givenUp
+
+	compromised, err := p.Session.Keys(p.ctx, apikey.KeyQuery{Status: apikey.StatusCompromised, Limit: recentRows})
+	if err != nil {
+		return err
+	}
+	p.Compromised = compromised.Items
+	p.MoreCompromised = compromised.NextCursor != ""
+
+	// The time is not part of the query, which can then use the index of kinds.
+	suspicious, err := p.Session.Audit(p.ctx, apikey.AuditQuery{Kinds: []apikey.AuditKind{apikey.AuditSuspicious}, Limit: recentRows})
+	if err != nil {
+		return err
+	}
+	old := func(e apikey.AuditEntry) bool { return p.Session.Now().Sub(e.Time) > day }
+	suspicious.Items = slices.DeleteFunc(suspicious.Items, old)
+	p.Suspicious = &trail{view: p.view, Page: suspicious, Names: p.namesIn(suspicious.Items)}
+	return nil
+}
+
+func (p *overviewPage) readRankings() (err error) {
+	if !p.Billing() {
+		q := apikey.RankQuery{UsageQuery: apikey.UsageQuery{Period: apikey.PeriodHour}, Limit: topRows}
+		p.BusiestKeys, err = p.Session.Ranking(p.ctx, q)
+		return err
+	}
+	near, err := p.Session.Accounts(p.ctx, customerQuery("near", topRows))
+	if err != nil {
+		return err
+	}
+	busiest, err := p.Session.Accounts(p.ctx, customerQuery("busiest", topRows))
+	if err != nil {
+		return err
+	}
+	p.Near = near.Items
+	p.Busiest = busiest.Items
+	return nil
+}
+
+// customerQuery returns the query of one of the lists of customers, by default of all.
+func customerQuery(list string, limit int) apikey.AccountQuery {
+	q := apikey.AccountQuery{Limit: limit}
+	switch list {
+	case "busiest":
+		q.Order = apikey.AccountsByRequests
+	case "near":
+		q.Order = apikey.AccountsByShare
+		q.MinShare = nearShare
+	case "closed":
+		q.Status = apikey.AccountClosed
+	}
+	return q
+}
+
+// fullness is the meter of an account that is nearest its end.
+type fullness struct {
+	Meter, Tone   string
+	Used, Prepaid int64
+}
+
+// fullestMeter returns nil if an account has no meter that can run out.
+func fullestMeter(account apikey.Account) *fullness {
+	if account.Statement == nil {
+		return nil
+	}
+	var fullest *fullness
+	highest := -1.0
+	for _, name := range slices.Sorted(maps.Keys(account.Statement.Meters)) {
+		m := meterUse{StatementLine: account.Statement.Meters[name]}
+		used := float64(m.Used) / float64(max(1, m.Prepaid()))
+		if !m.Unlimited() && used > highest {
+			highest = used
+			fullest = &fullness{Meter: name, Tone: toneOf(used), Used: m.Used, Prepaid: m.Prepaid()}
+		}
+	}
+	return fullest
+}
+
+// Percent says how much is used, which may be more than all.
+func (f *fullness) Percent() string {
+	if f.Prepaid == 0 {
+		return "By use"
+	}
+	return humanize.Comma(int64(100*float64(f.Used)/float64(f.Prepaid))) + "%"
 }

@@ -3,38 +3,44 @@
 package pages
 
 import (
-	"bytes"
 	"cmp"
-	"context"
-	"embed"
 	"errors"
-	"html/template"
-	"io/fs"
-	"maps"
 	"net/http"
-	"net/url"
-	"path"
-	"strings"
-	"sync"
-	"time"
 
+	"github.com/apikey/apikey"
 	"github.com/apikey/apikey/admin/internal/access"
 	"github.com/apikey/apikey/middleware"
 )
 
 // Site is one dashboard.
-type Site struct{ Title string }
+type Site struct {
+	Title string
 
-var routes = map[string]func(*visit) error{
-	"GET /{$}":           showList,
-	"GET /activity":      showActivity,
-	"GET /new":           showNew,
-	"POST /new":          create,
-	"GET /{id}":          withKey(showOverview),
+	// Links returns where an account's customer can pay. It may be nil.
+	Links func(*apikey.Account) Links
+}
+
+// Links are the host's own pages. One that is empty is not offered.
+type Links struct{ Upgrade, BuyCredit string }
+
+// A user's ID may be any text, even "..", so it goes in the parameter "user" and
+// never in a path.
+var routes = map[string]func(*view) error{
+	"GET /{$}":      showHome,
+	"GET /activity": showActivity,
+
+	"GET /keys":  showList,
+	"POST /keys": filterList,
+	"GET /new":   showNew,
+	"POST /new":  create,
+
+	"GET /{id}":          withKey(showKey),
 	"GET /{id}/requests": withKey(showRequests),
 	"GET /{id}/activity": withKey(showKeyActivity),
 	"GET /{id}/edit":     withKey(showEdit),
 	"POST /{id}/edit":    withKey(edit),
+	"GET /{id}/caps":     withKey(showCaps),
+	"POST /{id}/caps":    withKey(saveCaps),
 	"GET /{id}/tier":     withKey(tierChange.ask),
 	"POST /{id}/tier":    withKey(tierChange.perform),
 	"GET /{id}/rotate":   withKey(rotation.ask),
@@ -45,6 +51,44 @@ var routes = map[string]func(*visit) error{
 	"POST /{id}/resume":  withKey(resumption.perform),
 	"GET /{id}/revoke":   withKey(revocation.ask),
 	"POST /{id}/revoke":  withKey(revocation.perform),
+	"GET /{id}/reset":    withKey(keyReset.ask),
+	"POST /{id}/reset":   withKey(keyReset.perform),
+
+	"GET /account":               withAccount(showAccount),
+	"GET /account/credit":        withAccount(showCredit),
+	"GET /account/statements":    withAccount(showStatements),
+	"GET /account/statement":     withAccount(showStatement),
+	"GET /account/statement.csv": withAccount(downloadStatement),
+	"GET /account/tier":          accountTier.ask,
+	"POST /account/tier":         accountTier.perform,
+	"GET /account/allowance":     accountAllowance.ask,
+	"POST /account/allowance":    accountAllowance.perform,
+	"GET /account/add-credit":    accountCredit.ask,
+	"POST /account/add-credit":   accountCredit.perform,
+	"GET /account/reset":         accountReset.ask,
+	"POST /account/reset":        accountReset.perform,
+	"GET /account/close":         accountClosing.ask,
+	"POST /account/close":        accountClosing.perform,
+
+	"GET /customers": showCustomers,
+	"GET /search":    showSearch,
+	"POST /search":   showSearch,
+	"GET /alerts":    showAlerts,
+	"POST /alerts":   handleAlerts,
+}
+
+// showHome shows each caller what they most likely came for.
+func showHome(v *view) error {
+	switch {
+	case v.filtersKeys():
+		return showList(v) // Links to a list of keys have always led here.
+	case v.Session.Operator:
+		return showOverview(v)
+	case v.Billing():
+		return withAccount(showAccount)(v)
+	default:
+		return showList(v)
+	}
 }
 
 // Routes returns the dashboard's handlers by their patterns. Each needs a request
@@ -53,7 +97,7 @@ func (s Site) Routes() map[string]http.Handler {
 	handlers := map[string]http.Handler{}
 	for pattern, serve := range routes {
 		handlers[pattern] = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			v := s.newVisit(w, r)
+			v := s.newView(w, r)
 			err := parseForm(r)
 			if err == nil {
 				err = serve(v)
@@ -76,9 +120,10 @@ func parseForm(r *http.Request) error {
 
 // Fail sends a page that explains a problem.
 func (s Site) Fail(w http.ResponseWriter, r *http.Request, p middleware.Problem) {
-	v := s.newVisit(w, r)
+	v := s.newView(w, r)
 	v.status = p.Status
-	if err := v.render("problem", cmp.Or(headings[p.Status], http.StatusText(p.Status)), &problemPage{v, p}); err != nil {
+	heading := cmp.Or(headings[p.Status], http.StatusText(p.Status))
+	if err := v.render("problem", heading, &problemPage{v, p}); err != nil {
 		p.Write(w)
 	}
 }
@@ -92,98 +137,8 @@ var headings = map[int]string{
 	http.StatusServiceUnavailable:  "Something went wrong",
 }
 
+// problemPage explains why a request failed.
 type problemPage struct {
-	*visit
+	*view
 	Problem middleware.Problem
-}
-
-// visit is one request for a page. Its exported members are for templates.
-type visit struct {
-	Site    Site
-	Session *access.Session // nil for nobody
-	Root    string          // the relative URL of the dashboard's root, with its slash
-	Heading string
-	View    string // the name of the template
-	Query   url.Values
-
-	w      http.ResponseWriter
-	r      *http.Request
-	ctx    context.Context
-	status int
-}
-
-func (s Site) newVisit(w http.ResponseWriter, r *http.Request) *visit {
-	return &visit{
-		Site: s, Session: access.FromContext(r.Context()), Query: r.URL.Query(),
-		Root: cmp.Or(strings.Repeat("../", strings.Count(r.URL.EscapedPath(), "/")-1), "./"),
-		w:    w, r: r, ctx: r.Context(), status: http.StatusOK,
-	}
-}
-
-// With returns the URL of the same page with one parameter changed. It starts
-// again from the first page, unless that parameter is the cursor.
-func (v *visit) With(name, value string) string {
-	query := maps.Clone(v.Query)
-	query.Del("cursor")
-	query.Del("done")
-	query.Set(name, value)
-	maps.DeleteFunc(query, func(_ string, values []string) bool { return values[0] == "" })
-	return "?" + query.Encode()
-}
-
-type pager struct{ First, Next string }
-
-// Pager returns the links to other pages of a list.
-func (v *visit) Pager(next string) (p pager) {
-	if v.Query.Get("cursor") != "" {
-		p.First = v.With("cursor", "")
-	}
-	if next != "" {
-		p.Next = v.With("cursor", next)
-	}
-	return p
-}
-
-// Ago says how long ago t was.
-func (v *visit) Ago(t time.Time) string { return ago(t, v.Session.Now()) }
-
-// optional explains why a part of a page is missing, or returns "". A report
-// that fails must not keep anyone from the buttons that stop a key.
-func (v *visit) optional(err error) string {
-	if err == nil {
-		return ""
-	}
-	return v.Session.Explain(v.ctx, err).Detail
-}
-
-//go:embed templates assets
-var files embed.FS
-
-// templates has each page by its name, with the layout and the shared parts.
-var templates = sync.OnceValue(func() map[string]*template.Template {
-	shared := template.Must(template.New("layout.html").Funcs(functions).ParseFS(files, "templates/shared/*.html"))
-	names, _ := fs.Glob(files, "templates/*.html") // fails only for a bad pattern
-	pages := map[string]*template.Template{}
-	for _, name := range names {
-		pages[strings.TrimSuffix(path.Base(name), ".html")] = template.Must(template.Must(shared.Clone()).ParseFS(files, name))
-	}
-	return pages
-})
-
-// page is the data of a template, which embeds its visit.
-type page interface {
-	With(name, value string) string
-}
-
-// render sends all of a page or none of it.
-func (v *visit) render(name, heading string, data page) error {
-	v.View, v.Heading = name, heading
-	var body bytes.Buffer
-	if err := templates()[name].Execute(&body, data); err != nil {
-		return err
-	}
-	v.w.Header().Set("Content-Type", "text/html; charset=utf-8")
-	v.w.WriteHeader(v.status)
-	_, _ = body.WriteTo(v.w) // fails only if the client has gone
-	return nil
 }

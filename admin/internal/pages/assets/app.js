@@ -1,5 +1,6 @@
 "use strict";
 
+// Adds a button that copies a new secret, and keeps the secret out of the history.
 function offerSecret(secret) {
   const button = document.getElementById("copy");
   button.hidden = false;
@@ -28,6 +29,7 @@ function offerSecret(secret) {
   });
 }
 
+// Greys out the permissions and roles that the chosen tier does not allow.
 function followTier(form) {
   const update = () => {
     for (const box of form.querySelectorAll("[data-tiers]")) {
@@ -55,7 +57,7 @@ function nameCountry(element) {
 }
 
 document.querySelectorAll("#secret").forEach(offerSecret);
-document.querySelectorAll("form[method=post]").forEach(submitOnce);
-document.querySelectorAll("form:has(input[name=tier])").forEach(followTier);
+document.querySelectorAll("form[method=post]:not([role=search])").forEach(submitOnce);
+document.querySelectorAll("form:has(input[name=tier]):has([data-tiers])").forEach(followTier);
 document.querySelector("[aria-invalid]")?.focus();
 document.querySelectorAll("[data-country]").forEach(nameCountry);
