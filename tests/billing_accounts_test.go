@@ -221,6 +221,17 @@ func TestACyclesAllowanceIsTheHighestThatItHad(t *testing.T) {
 	})
 }
 
+func TestADowngradeThatArrivesJustBeforeTheRenewalSparesTheEndingCycle(t *testing.T) {
+	onBooks(t, "team", func(t *testing.T, n booksNode) {
+		n.spend(900)
+		n.Clock.Set(booksRenewal(1).Add(-time.Second))
+		n.set(apikey.AccountRequest{Tier: "free", CycleStart: booksRenewal(1), FromCycleStart: true})
+		n.Clock.Set(booksRenewal(1))
+		n.wantSplit(noon, booksSplit{900, 900, 0, 0, 0})
+		n.wantLeft(100)
+	})
+}
+
 func TestEditingATierNeverChangesAnEndedCycle(t *testing.T) {
 	onBooks(t, "team", func(t *testing.T, n booksNode) {
 		restartAt := func(at time.Time, edit setting) {

@@ -33,7 +33,7 @@ func (e *Edit) Set(ctx context.Context, s Settings) error {
 	if !a.accept(Event{Time: s.EventTime}) {
 		return nil
 	}
-	now := a.present(e.Now)
+	now := e.timeOf(s)
 	hasCycles := len(a.Cycles) > 0 || a.Final.Number > 0
 	keepSchedule := s.CycleStart.IsZero()
 	if hasCycles && !keepSchedule {
@@ -81,6 +81,25 @@ func (e *Edit) Set(ctx context.Context, s Settings) error {
 	}
 	a.advance(now, e.tiers)
 	return nil
+}
+
+// timeOf returns when a change takes effect, and advances the account to then.
+//
+// A downgrade at renewal can reach a node whose clock has not got there yet. It
+// must not then take the allowance from the cycle that is about to end.
+func (e *Edit) timeOf(s Settings) int64 {
+	a := e.Account
+	now := a.present(e.Now)
+	if !s.FromCycleStart || a.Closed() || len(a.Cycles) == 0 {
+		return now
+	}
+	renewal := a.Cycles[a.open(now)].To
+	afterRenewal := s.CycleStart.Unix() == renewal || s.EventTime.Unix() >= renewal
+	if !afterRenewal || renewal-now > maxLag {
+		return now
+	}
+	a.advance(renewal, e.tiers)
+	return renewal
 }
 
 // Close ends the open cycle, unless a later event has been applied. If the user
