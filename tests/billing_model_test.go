@@ -331,6 +331,8 @@ func (h *booksHistory) setAccount(i int) {
 		req.CycleStart = h.model.cycles[h.random.IntN(len(h.model.cycles))].From
 	case 2:
 		_, req.CycleStart = h.model.bounds(n.Now())
+		// Together they can mean the next cycle, which has a test of its own.
+		req.FromCycleStart = false
 	}
 	h.note("node %d sets %s, starting %v, from the cycle's start: %v", i, req.Tier, req.CycleStart, req.FromCycleStart)
 	h.changeOnAll(func() { n.set(req) })
