@@ -8,8 +8,14 @@ local function wholeTokens(bucket, capacity, rate)
   if capacity == 0 then return NEVER end
   if bucket.missing > capacity then bucket.missing = capacity end
   bucket.rate = rate
-  return max(0, floor(capacity - (bucket.missing + floor(bucket.reserved)) + 1e-6))
+  local reserved = bucket.reserved
+  local tokens = capacity - (bucket.missing + (reserved - reserved % 1)) + 1e-6
+  return tokens > 0 and tokens - tokens % 1 or 0
 end
+
+-- draws has four entries for each draw of the charge under way: its counter, its
+-- amount, whether that is held, and the count that its floor raises the counter to.
+local draws = {0, 0, 0, 0}
 
 -- decide reads one charge at pos and takes what it costs, unless it refuses it. It
 -- returns the verdict and the next position. Then it returns what the charge leaves
@@ -49,15 +55,15 @@ local function decide(state, counters, buckets, message, pos)
     end
   end
 
-  -- The draws. Each is noted as its counter, amount, whether it is held, and floor.
-  local draws, mainLeft = {0, 0, 0, 0}, 0
+  -- The draws.
+  local mainLeft = 0
   for d = 1, 4 * drawCount, 4 do
     local index, amount, hold, drawObserved, hasFloor, l1, l2, l3, l4, l5, l6
     index, amount, hold, drawObserved, hasFloor, l1, l2, l3, l4, l5, l6, pos = read('<ddddddddddd', message, pos)
     local counter = counters[index]
     local used, raised = counter.used, false
     if hasFloor == 1 then
-      raised, pos = readCount(message, pos), pos + 64
+      raised, pos = readCount(message, pos), pos + COUNT_SIZE
       for w = 1, 6 do raised[w] = max(used[w], raised[w] - counter.taken) end
       used = raised
     end

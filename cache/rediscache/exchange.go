@@ -257,15 +257,16 @@ func (x *exchange) setView(body *reader) {
 
 	for i := range x.shares {
 		sent := &x.shares[i]
-		s.view.SetCount(sent.name, body.count(at), body.count(at))
+		used, held := body.counter(at)
+		s.view.SetCount(sent.name, used, held)
 		sent.share.seen = true
 		if sent.share.held != nil {
 			sent.held = combine(at, *sent.share.held, -1, sent.held)
 		}
 	}
 	for _, sent := range x.scopes[1:] {
-		body.count(at) // slots are only ever held
-		sent.scope.others = body.count(at).In[cache.Lifetime] - sent.slots
+		_, slots := body.counter(at)
+		sent.scope.others = slots.In[cache.Lifetime] - sent.slots
 	}
 	for _, sent := range x.scopes[1:] {
 		s.view.SetTokens(sent.name, body.tokens())

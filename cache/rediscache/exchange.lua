@@ -12,12 +12,13 @@ local nodeField, sharePrefix = 'h' .. node, 't' .. node
 
 -- fetch returns the values of count fields, or nil if the key is not a hash.
 local function fetch(key, fields, count)
-  local values = try('HMGET', key, unpack(fields, 1, min(count, MOST_ARGUMENTS)))
+  local first = count < MOST_ARGUMENTS and count or MOST_ARGUMENTS
+  local values = try('HMGET', key, unpack(fields, 1, first))
   if not values or values.err then
     if call('TYPE', key).ok ~= 'hash' then return nil end
-    values = call('HMGET', key, unpack(fields, 1, min(count, MOST_ARGUMENTS))) -- fails with the true cause
+    values = call('HMGET', key, unpack(fields, 1, first)) -- fails with the true cause
   end
-  for i = MOST_ARGUMENTS + 1, count do values[i] = call('HGET', key, fields[i]) end
+  for i = first + 1, count do values[i] = call('HGET', key, fields[i]) end
   return values
 end
 
@@ -33,24 +34,24 @@ local function readSpent(message, pos)
   local count = {read(COUNT, message, pos)}
   if count[7] > minute then count[7] = minute end
   if count[8] > cycle then count[8] = cycle end
-  return move(count, minute, cycle), pos + 64
+  return move(count, minute, cycle), pos + COUNT_SIZE
 end
 
 -- What the exchange under way knows about its node.
-local confirmedSeq, seeded, claiming
+local seeded, claiming
 
 -- applyReport brings a counter to the present, and applies the node's report on it,
--- which is at pos in the message. It returns the next position.
-local function applyReport(key, field, counter, share, sharePos, message, pos)
+-- which is at pos in the message. It returns the next position. If the node never got
+-- the reply to the exchange that wrote its share, that is undone (invariant 2).
+local function applyReport(key, field, counter, share, sharePos, unconfirmed, message, pos)
   local used, held = move(counter.used, minute, cycle), counter.held
-  local flags = message:byte(pos)
+  local flags = byte(message, pos)
   pos = pos + 1
 
-  -- An exchange whose reply the node never got is undone (invariant 2).
   local pending, undone = NOTHING, NOTHING
   if flags % 2 == HAS_PENDING then pending, pos = readSpent(message, pos) end
-  if share and read('<d', share, sharePos) > confirmedSeq then undone = readCount(share, sharePos + SHARE_ADDED) end
-  counter.reported = pending
+  if unconfirmed then undone = readCount(share, sharePos) end
+  counter.reported, counter.own = pending, NOTHING
 
   local stored, seen
   if seeded then
@@ -69,8 +70,8 @@ local function applyReport(key, field, counter, share, sharePos, message, pos)
   -- What the node holds now takes the place of what it held.
   if held ~= NOTHING then
     move(held, minute, cycle)
-    local hadHolds = share and #share > sharePos + SHARE_OWN
-    local before = hadHolds and readCount(share, sharePos + SHARE_OWN) or NOTHING
+    local hadHolds = share and #share > sharePos + COUNT_SIZE
+    local before = hadHolds and readCount(share, sharePos + COUNT_SIZE) or NOTHING
     local others = held[4] - before[4]
     if others <= 0 then
       counter.held = NOTHING
@@ -84,7 +85,7 @@ local function applyReport(key, field, counter, share, sharePos, message, pos)
   if held == NOTHING or expiry < counter.heldUntil then counter.heldUntil = expiry end
   if flags >= HAS_HOLDS then
     local own = readCount(message, pos)
-    counter.own, pos = own, pos + 64
+    counter.own, pos = own, pos + COUNT_SIZE
     counter.held = {held[1] + own[1], held[2] + own[2], held[3] + own[3], held[4] + own[4], held[5] + own[5], held[6] + own[6], minute, cycle}
   end
   return pos
@@ -101,25 +102,34 @@ local function applyTokens(bucket, tokens, undone, spentAt, now)
   refill(bucket, now)
 end
 
--- describe returns the part of a reply from which the node sets its view.
-local function describe(state, counters, buckets)
-  local u, h = state.used, state.held
-  local text = pack('<ddddddddddddddddddd', state.epoch, state.at, u[8], state.slots,
-    state.missing + floor(state.reserved), state.rate, state.blockedUntil,
-    u[1], u[2], u[3], u[4], u[5], u[6], h[1], h[2], h[3], h[4], h[5], h[6])
-  for i = 2, #counters do
-    u, h = counters[i].used, counters[i].held
-    text = text .. pack('<dddddddddddd', u[1], u[2], u[3], u[4], u[5], u[6], h[1], h[2], h[3], h[4], h[5], h[6])
-  end
-  for i = 1, #buckets do
-    text = text .. pack('<ddd', buckets[i].missing, buckets[i].rate, buckets[i].blockedUntil)
-  end
-  return text
+-- describeHolds returns a letter that says whether anything is held of a counter, and
+-- then what is.
+local function describeHolds(counter)
+  local h = counter.held
+  if h[4] == 0 then return '-' end
+  return 'h' .. pack('<dddddd', h[1], h[2], h[3], h[4], h[5], h[6])
 end
 
--- For speed, all exchanges of a call share these lists. Each shared field is
--- followed by this node's share of it: the state, the counters, then the buckets.
-local fields, writes, NO_BUCKETS = {'s', nodeField}, {'s', '', nodeField, ''}, {}
+-- describe returns the part of a reply from which the node sets its view.
+local function describe(state, counters, counterCount, buckets)
+  local u, reserved, rest = state.used, state.reserved, describeHolds(state)
+  for i = 2, counterCount do
+    local n = counters[i].used
+    rest = rest .. pack('<dddddd', n[1], n[2], n[3], n[4], n[5], n[6]) .. describeHolds(counters[i])
+  end
+  for i = 1, #buckets do
+    rest = rest .. pack('<ddd', buckets[i].missing, buckets[i].rate, buckets[i].blockedUntil)
+  end
+  return pack('<ddddddddddddd', state.epoch, state.at, u[8], state.slots,
+    state.missing + (reserved - reserved % 1), state.rate, state.blockedUntil, u[1], u[2], u[3], u[4], u[5], u[6]), rest
+end
+
+-- For speed, all exchanges of a call share these tables. In fields and writes, each
+-- shared field is followed by this node's share of it: first the state, then the
+-- named counters, then the buckets.
+local fields, writes = {'s', nodeField}, {'s', '', nodeField, ''}
+local state = newState()
+local counters, NO_BUCKETS = {state}, {}
 
 local function exchange(key, message)
   local seq, confirmed, confirmedIsRecent, knownEpoch, age, isSeeded,
@@ -135,7 +145,7 @@ local function exchange(key, message)
   end
   local values = fetch(key, fields, fieldCount)
   if not values then return FOREIGN end
-  local state = readState(values[1])
+  readState(values[1], state)
   local _, lastSeq, lastSlots, lastSpare, forfeited, lastTokens = 0, 0, 0, 0, 0, 0
   if values[2] then _, lastSeq, _, lastSlots, lastSpare, forfeited, lastTokens = read('<ddddddd', values[2]) end
   if seq <= lastSeq then return REPEATED end -- invariant 3
@@ -145,11 +155,12 @@ local function exchange(key, message)
   local epoch, joined = state.epoch, lastSeq >= confirmed
   local stale = epoch == 0 or epoch < knownEpoch or (epoch == knownEpoch and not joined and confirmedIsRecent == 1)
   local spentBefore = (knownEpoch > 0 and epoch ~= knownEpoch) or (age > 0 and epoch > clock - age)
-  confirmedSeq, seeded, claiming = confirmed, isSeeded == 1, stale or (spentBefore and not joined)
+  seeded, claiming = isSeeded == 1, stale or (spentBefore and not joined)
   if claiming and not seeded then return LOST end
   if stale then
     if epoch > 0 then call('DEL', key) end
-    values, state, joined = {}, readState(nil), false
+    readState(nil, state)
+    values, joined = {}, false
     lastSeq, lastSlots, lastSpare, forfeited = 0, 0, 0, 0
     state.epoch = max(clock, epoch + 1, knownEpoch + 1)
   end
@@ -160,13 +171,12 @@ local function exchange(key, message)
   if at > 0 and state.at > 0 then
     local switching = switches(state, at, mayGoBack == 1)
     if switching or atCycle > firstCycle then
-      minute, cycle = firstMinute, firstCycle
       rare().leave(key, at, atCycle, switching)
       return exchange(key, message)
     end
   end
-  local now = max(at, state.at)
-  minute, cycle = floor(now / MICROS_PER_MINUTE), max(atCycle, firstCycle)
+  local now = at > state.at and at or state.at
+  minute, cycle = floor(now / MICROS_PER_MINUTE), atCycle > firstCycle and atCycle or firstCycle
 
   -- 4. Take the node's slots and reservation out of the sums, and free those of
   -- nodes that have died (invariant 6).
@@ -176,12 +186,14 @@ local function exchange(key, message)
   if state.nextExpiry <= clock or newcomer then rare().reap(key, state) end
 
   -- 5. Apply the node's report.
-  local counters, buckets = {state}, NO_BUCKETS
-  applyTokens(state, tokens, forfeited + (lastSeq > confirmed and lastTokens or 0), spentAt, now)
-  pos = applyReport(key, 's', state, values[2], MAIN_SHARE, message, pos)
-  for i = 2, 1 + namedCount do
-    counters[i] = readCounter(values[2 * i - 1])
-    pos = applyReport(key, fields[2 * i - 1], counters[i], values[2 * i], 1, message, pos)
+  local counterCount, buckets, unconfirmed = 1 + namedCount, NO_BUCKETS, lastSeq > confirmed
+  applyTokens(state, tokens, unconfirmed and forfeited + lastTokens or forfeited, spentAt, now)
+  pos = applyReport(key, 's', state, values[2], MAIN_SHARE, unconfirmed, message, pos)
+  for i = 2, counterCount do
+    local share = values[2 * i]
+    counters[i] = readCounter(values[2 * i - 1], counters[i])
+    pos = applyReport(key, fields[2 * i - 1], counters[i], share, NAMED_SHARE,
+      unconfirmed and share and read('<d', share) > confirmed, message, pos)
   end
   local scopeWork, firstBucket = nil, 2 * namedCount + 1
   if bucketCount > 0 then scopeWork, buckets = rare(), {} end
@@ -200,35 +212,43 @@ local function exchange(key, message)
   -- 6. Decide on the charges, in order (invariant 1), and make a reservation.
   local reply, spare, spareSlots, recall = state.epoch, 0, 0, false
   if chargeCount > 0 then
-    local found, verdicts = describe(state, counters, buckets), ''
-    local verdict, left, whole, free, concurrent
+    local found, rest = describe(state, counters, counterCount, buckets)
+    local verdicts, verdict, left, whole, free, concurrent
     for _ = 1, chargeCount do
       verdict, pos, left, whole, free, concurrent = decide(state, counters, buckets, message, pos)
-      verdicts, recall = verdicts .. verdict, recall or verdict == 'c'
+      verdicts, recall = verdicts and verdicts .. verdict or verdict, recall or verdict == 'c'
     end
     if want >= 0 and verdict == 'f' and not recall then spare, spareSlots = reserve(want, wantSlots, left, whole, free, concurrent) end
-    reply = spare < 1 and found .. verdicts .. (spare > 0 and 's' or '-') or found .. verdicts .. 'q' .. pack('<dd', spare, spareSlots)
+    local reservation = spare >= 1 and 'q' .. pack('<dd', spare, spareSlots) or spare > 0 and 's' or '-'
+    reply = found .. rest .. verdicts .. reservation
   end
 
   -- A reservation is charged to the quota at once. Its tokens are set aside until
   -- they are reported, or they would grow back while they are still unspent.
   local othersSlots, othersReserved = state.slots, state.reserved
   ownSlots = state.ownSlots + spareSlots
-  state.taken, state.reserved, state.slots = state.taken + floor(spare), othersReserved + spare, othersSlots + ownSlots
+  state.taken, state.reserved, state.slots = state.taken + (spare - spare % 1), othersReserved + spare, othersSlots + ownSlots
   if ownSlots + spare > 0 and expiry < state.nextExpiry then state.nextExpiry = expiry end
 
   -- 7. Write.
   writes[2] = packState(state)
-  writes[4] = pack('<ddddddd', 0, seq, expiry, ownSlots, spare, 0, state.tokens) .. packShare(state, seq)
-  for i = 3, fieldCount, 2 do
-    local counter, bucket = counters[(i + 1) / 2], buckets[(i - firstBucket) / 2]
-    writes[2 * i - 1], writes[2 * i] = fields[i], counter and packCounter(counter) or scopeWork.packBucket(bucket)
-    writes[2 * i + 1], writes[2 * i + 2] = fields[i + 1], counter and packShare(counter, seq) or pack('<dd', seq, bucket.tokens)
+  writes[4] = withOwnHolds(pack('<ddddddddddddddd', 0, seq, expiry, ownSlots, spare, 0, state.tokens, shareOf(state)), state)
+  local last = 4
+  for i = 2, counterCount do
+    local counter = counters[i]
+    writes[last + 1], writes[last + 2] = fields[2 * i - 1], packCounter(counter)
+    writes[last + 3], writes[last + 4] = fields[2 * i], withOwnHolds(pack('<ddddddddd', seq, shareOf(counter)), counter)
+    last = last + 4
   end
-  for i = 1, 2 * fieldCount, MOST_ARGUMENTS do
-    call('HSET', key, unpack(writes, i, min(i + MOST_ARGUMENTS - 1, 2 * fieldCount)))
+  for i = 1, bucketCount do
+    writes[last + 1], writes[last + 2] = fields[firstBucket + 2 * i], scopeWork.packBucket(buckets[i])
+    writes[last + 3], writes[last + 4] = fields[firstBucket + 2 * i + 1], pack('<dd', seq, buckets[i].tokens)
+    last = last + 4
   end
-  if not joined or floor(minute / 60) ~= floor(firstMinute / 60) then call('EXPIRE', key, keyLife) end
+  for i = 1, last, MOST_ARGUMENTS do
+    call('HSET', key, unpack(writes, i, i + MOST_ARGUMENTS > last and last or i + MOST_ARGUMENTS - 1))
+  end
+  if not joined or minute - minute % 60 ~= firstMinute - firstMinute % 60 then call('EXPIRE', key, keyLife) end
   if recall then try('PUBLISH', ARGV[1]:sub(45), key) end -- an ACL may forbid it
 
   -- 8. Answer reads. One from another clock sees what a charge would, and so that
@@ -237,11 +257,13 @@ local function exchange(key, message)
     local readAt, readCycle = read('<dd', message, pos)
     if readAt > 0 and switches(state, readAt, true) then
       local parts = {}
-      for i = 1, fieldCount, 2 do parts[fields[i]] = counters[(i + 1) / 2] or buckets[(i - firstBucket) / 2] end
+      for i = 1, counterCount do parts[fields[2 * i - 1]] = counters[i] end
+      for i = 1, bucketCount do parts[fields[firstBucket + 2 * i]] = buckets[i] end
       rare().switch(key, parts, readAt, readCycle < 0 and cycle or readCycle)
     end
     state.slots = othersSlots
-    reply = describe(state, counters, buckets) .. '-'
+    local found, rest = describe(state, counters, counterCount, buckets)
+    reply = found .. rest .. '-'
   end
   return reply
 end

@@ -7,7 +7,7 @@
 
 local pack, read = struct.pack, struct.unpack
 local call, try = redis.call, redis.pcall
-local floor, min, max = math.floor, math.min, math.max
+local floor, min, max, byte = math.floor, math.min, math.max, string.byte
 
 local NEVER, MOST = 2 ^ 53, 2 ^ 53 - 1
 local MICROS_PER_MINUTE = 60e6
@@ -74,6 +74,21 @@ end
 --
 -- The state is the main counter and the subject's own bucket in one table, with
 -- what concerns the whole subject. Its time is the subject's.
+--
+-- Making a table costs as much as a command does. So the functions that read a
+-- field can be given a table to fill, and a call's exchanges use the same ones.
+
+local function newCounter()
+  return {used = {0, 0, 0, 0, 0, 0, 0, 0}, held = NOTHING, heldUntil = 0, reported = NOTHING, own = NOTHING, taken = 0, holding = 0}
+end
+
+local function newState()
+  return {
+    used = {0, 0, 0, 0, 0, 0, 0, 0}, held = NOTHING, heldUntil = 0, reported = NOTHING, own = NOTHING, taken = 0, holding = 0,
+    at = 0, missing = 0, rate = 0, blockedUntil = 0, reserved = 0, tokens = 0,
+    epoch = 0, leftAt = 0, slots = 0, ownSlots = 0, nextExpiry = 0,
+  }
+end
 
 local function readHolds(counter, value, pos)
   local h1, h2, h3, h4, h5, h6, heldUntil = read('<ddddddd', value, pos)
@@ -96,23 +111,17 @@ local function usedAfter(counter)
   return min(u[1] + more, MOST), min(u[2] + more, MOST), min(u[3] + more, MOST), MOST, min(u[5] + more, MOST), min(u[6] + more, MOST)
 end
 
+-- ZEROS stands in for a missing value, and for what the first release leaves out of one.
+local ZEROS = string.rep('\0', 128)
+
 -- readState reads the field "s", which may be missing.
-local function readState(value)
-  local epoch, at, blockedUntil, missing, rate, reserved, slots, nextExpiry = 0, 0, 0, 0, 0, 0, 0, NEVER
-  local u1, u2, u3, u4, u5, u6, itsCycle, leftAt = 0, 0, 0, 0, 0, 0, 0, 0
-  local size = value and #value or 0
-  if size > 96 then
-    epoch, at, blockedUntil, missing, rate, reserved, slots, nextExpiry, u1, u2, u3, u4, u5, u6, itsCycle, leftAt =
-      read('<dddddddddddddddd', value)
-  elseif size > 0 then
-    epoch, at, blockedUntil, missing, rate, reserved, slots, nextExpiry, u1, u2, u3, u4 = read('<dddddddddddd', value)
-  end
-  local state = {
-    epoch = epoch, leftAt = leftAt, slots = slots, nextExpiry = nextExpiry,
-    at = at, missing = missing, rate = rate, blockedUntil = blockedUntil, reserved = reserved, tokens = 0,
-    used = {u1, u2, u3, u4, u5, u6, floor(at / MICROS_PER_MINUTE), itsCycle}, held = NOTHING,
-    reported = NOTHING, own = NOTHING, taken = 0, holding = 0,
-  }
+local function readState(value, state)
+  value, state = value or '', state or newState()
+  local size, u = #value, state.used
+  state.epoch, state.at, state.blockedUntil, state.missing, state.rate, state.reserved, state.slots, state.nextExpiry,
+    u[1], u[2], u[3], u[4], u[5], u[6], u[8], state.leftAt = read('<dddddddddddddddd', size < 128 and value .. ZEROS or value)
+  u[7] = floor(state.at / MICROS_PER_MINUTE)
+  state.held, state.taken, state.holding = NOTHING, 0, 0
   if size > 128 then readHolds(state, value, 129) end
   return state
 end
@@ -124,19 +133,12 @@ local function packState(state)
 end
 
 -- readCounter reads a field that starts with "q" or "c", which may be missing.
-local function readCounter(value)
-  local u1, u2, u3, u4, hour, u5, u6, itsMinute, itsCycle = 0, 0, 0, 0, 0, 0, 0, minute, cycle
-  local size = value and #value or 0
-  if size > 40 then
-    u1, u2, u3, u4, hour, u5, u6, itsMinute, itsCycle = read('<ddddddddd', value)
-  elseif size > 0 then
-    u1, u2, u3, u4, hour = read('<ddddd', value)
-    itsMinute = hour * 60
-  end
-  local counter = {
-    used = {u1, u2, u3, u4, u5, u6, itsMinute, itsCycle}, held = NOTHING, heldUntil = NEVER,
-    reported = NOTHING, own = NOTHING, taken = 0, holding = 0,
-  }
+local function readCounter(value, counter)
+  value, counter = value or '', counter or newCounter()
+  local size, u, hour = #value, counter.used, 0
+  u[1], u[2], u[3], u[4], hour, u[5], u[6], u[7], u[8] = read('<ddddddddd', size < 72 and value .. ZEROS or value)
+  if size < 72 then u[7] = hour * 60 end
+  counter.held, counter.taken, counter.holding = NOTHING, 0, 0
   if size > 72 then readHolds(counter, value, 73) end
   return counter
 end
@@ -147,19 +149,23 @@ local function packCounter(counter)
   return withHolds(pack('<ddddddddd', u1, u2, u3, u4, floor(itsMinute / 60), u5, u6, itsMinute, itsCycle), counter)
 end
 
--- A node's share of a counter is the number of its last exchange, the count that
--- this exchange added, and the count that the node holds, if it holds anything.
--- The share of the main counter ends the node's own field.
-local SHARE_ADDED, SHARE_OWN = 8, 72 -- offsets
-local MAIN_SHARE = 57 -- a position
+-- A node's share of a counter is the number of the last exchange that carried it, the
+-- count that this exchange added, and the count that the node holds, if it holds
+-- anything. The share of the main counter ends the node's own field. These are the
+-- positions of the first count in either, and the size of a count.
+local NAMED_SHARE, MAIN_SHARE, COUNT_SIZE = 9, 57, 64
 
-local function packShare(counter, seq)
-  local r, taken, own, more = counter.reported, counter.taken, counter.own, counter.holding
-  if own[4] + more == 0 then
-    return pack('<ddddddddd', seq, r[1] + taken, r[2] + taken, r[3] + taken, r[4] + taken, r[5] + taken, r[6] + taken, minute, cycle)
-  end
-  return pack('<ddddddddddddddddd', seq, r[1] + taken, r[2] + taken, r[3] + taken, r[4] + taken, r[5] + taken, r[6] + taken, minute, cycle,
-    own[1] + more, own[2] + more, own[3] + more, own[4] + more, own[5] + more, own[6] + more, minute, cycle)
+-- shareOf returns the first count of the node's share.
+local function shareOf(counter)
+  local r, more = counter.reported, counter.taken
+  return r[1] + more, r[2] + more, r[3] + more, r[4] + more, r[5] + more, r[6] + more, minute, cycle
+end
+
+-- withOwnHolds appends the second count to the node's share, if there is one.
+local function withOwnHolds(value, counter)
+  local own, more = counter.own, counter.holding
+  if own[4] + more == 0 then return value end
+  return value .. pack(COUNT, own[1] + more, own[2] + more, own[3] + more, own[4] + more, own[5] + more, own[6] + more, minute, cycle)
 end
 
 -- readCount returns the count at pos, in the present windows.

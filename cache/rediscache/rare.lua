@@ -70,8 +70,8 @@ local function rare()
     local held, heldUntil = {0, 0, 0, 0, 0, 0, minute, cycle}, NEVER
     for nodeField, nodeValue in pairs(fields) do
       if nodeField:sub(1, 1) == 'h' and nodeField:sub(2) ~= node then
-        local shareField, pos = 't' .. nodeField:sub(2) .. field, 1 + SHARE_OWN
-        if field == 's' then shareField, pos = nodeField, MAIN_SHARE + SHARE_OWN end
+        local shareField, pos = 't' .. nodeField:sub(2) .. field, NAMED_SHARE + COUNT_SIZE
+        if field == 's' then shareField, pos = nodeField, MAIN_SHARE + COUNT_SIZE end
         local share = fields[shareField]
         local _, _, itsExpiry = read('<ddd', nodeValue)
         if share and #share > pos and itsExpiry > clock then
@@ -168,7 +168,6 @@ local function rare()
     local fromMinute, fromCycle = state.used[7], state.used[8]
     local toMinute = floor(to / MICROS_PER_MINUTE)
     local leftMoment = leftAt ~= 0 and readState(call('HGET', key, 'ls')).used
-    minute, cycle = fromMinute, fromCycle
     for field, part in pairs(parts) do
       local left = codecOf(field)(call('HGET', key, 'l' .. field))
       if part.used then

@@ -53,6 +53,9 @@ const (
 	reservedQuota = 'q' // the amount and the further slots follow
 )
 
+// holdsFollow is the letter after a counter's use if anything is held of it.
+const holdsFollow = 'h'
+
 type reply struct {
 	status status
 	epoch  int64  // if status is answered
@@ -245,24 +248,38 @@ func (x *exchange) parseReply(value any) reply {
 			return reply{status: answered, epoch: value}
 		}
 	case string:
-		// After the epoch come the time, the cycle and others' slots, then three
-		// numbers for each bucket and two counts for each counter.
-		counters := len(x.shares) + len(x.scopes) - 1
-		letterAt := numberSize * (4 + 3*len(x.scopes) + 2*len(cache.PerWindow{})*counters)
-		if !x.reads {
-			letterAt += len(x.waiters)
-		}
-		size := letterAt + 1
-		if len(value) > letterAt && value[letterAt] == reservedQuota {
-			size += 2 * numberSize
-		}
-		if len(value) == size {
+		if x.hasShape(value) {
 			body := reader(value)
 			epoch := body.int()
 			return reply{status: answered, epoch: epoch, body: body}
 		}
 	}
 	return failure(errGarbled)
+}
+
+// hasShape reports whether body is as long as the reply to x must be.
+func (x *exchange) hasShape(body string) bool {
+	const tokensSize, windowsSize = 3 * numberSize, len(cache.PerWindow{}) * numberSize
+	size := 4*numberSize + tokensSize // the epoch, the time, the cycle, others' slots, the own bucket
+
+	// letter steps over a letter, and over what follows it if it is the given one.
+	letter := func(more byte, moreSize int) {
+		if size < len(body) && body[size] == more {
+			size += moreSize
+		}
+		size++
+	}
+	namedScopes := len(x.scopes) - 1
+	for range len(x.shares) + namedScopes {
+		size += windowsSize
+		letter(holdsFollow, windowsSize)
+	}
+	size += namedScopes * tokensSize
+	if !x.reads {
+		size += len(x.waiters)
+	}
+	letter(reservedQuota, 2*numberSize)
+	return size == len(body)
 }
 
 // reader consumes a body whose length has been checked.
@@ -290,6 +307,14 @@ func (r *reader) count(at cache.Moment) cache.Count {
 		c.In[w] = r.int()
 	}
 	return c
+}
+
+func (r *reader) counter(at cache.Moment) (used, held cache.Count) {
+	used = r.count(at)
+	if r.letter() != holdsFollow {
+		return used, cache.Count{At: at}
+	}
+	return used, r.count(at)
 }
 
 func (r *reader) tokens() cache.Tokens {
