@@ -2,7 +2,6 @@ package rediscache
 
 import (
 	"context"
-	_ "embed"
 	"errors"
 	"fmt"
 	"slices"
@@ -26,8 +25,7 @@ const (
 
 var errNoShard = errors.New("no shard of the Ring is up")
 
-//go:embed examine.lua
-var examineSource string
+var examineSource = lua("examine")
 
 // Examine implements [doctor.Examiner]. It looks at each primary's settings, and
 // tries each command and channel that the cache needs. It works whether or not

@@ -2,7 +2,7 @@ package rediscache
 
 import (
 	"context"
-	_ "embed"
+	"embed"
 	"errors"
 	"fmt"
 	"sync/atomic"
@@ -15,19 +15,27 @@ import (
 // window. A lifetime total that expires comes back from stored usage.
 const keyLife = 32 * 24 * time.Hour
 
-var (
-	//go:embed struct.lua
-	structSource string
-	//go:embed fields.lua
-	fieldsSource string
-	//go:embed rare.lua
-	rareSource string
-	//go:embed decide.lua
-	decideSource string
-	//go:embed exchange.lua
-	exchangeSource string
+//go:embed lua
+var luaFiles embed.FS
 
-	source     = structSource + fieldsSource + rareSource + decideSource + exchangeSource
+// lua returns the named files of the folder lua, one after another.
+func lua(names ...string) (text string) {
+	for _, name := range names {
+		content, err := luaFiles.ReadFile("lua/" + name + ".lua")
+		if err != nil {
+			panic(err) // the files are embedded, so only a misspelt name gets here
+		}
+		text += string(content)
+	}
+	return text
+}
+
+var (
+	// Lua makes every function anew in each call. For speed, the files of the general
+	// exchange are the body of a function, which a call runs only if it needs them.
+	source = lua("struct", "prelude") +
+		"local function general()" + lua("fields", "rare", "decide", "exchange") + "return exchange end" +
+		lua("shortcut")
 	sourceHash = redis.NewScript(source).Hash()
 
 	errGarbled = errors.New("the script's reply has the wrong shape")
@@ -106,7 +114,7 @@ func (sc *script) command(ctx context.Context, verb, body string, exchanges []ex
 	return cmd
 }
 
-// header returns the first argument of a call, which fields.lua reads. The
+// header returns the first argument of a call, which prelude.lua reads. The
 // node's own time is for a Redis user that may not run TIME.
 func (sc *script) header() []byte {
 	w := make(writer, 0, 96)

@@ -104,19 +104,3 @@ local function decide(state, counters, buckets, message, pos)
   if concurrent > 0 then state.ownSlots = state.ownSlots + 1 end
   return exceeded and 'o' or 'f', pos, mainLeft, whole - cost, free - 1, concurrent
 end
-
--- SLOTS_ONLY is the size of a reservation that has only slots. It is too small to
--- change a count of tokens. But it makes a node of the first release call the
--- slots back, which that does only while some tokens are reserved (invariant 9).
-local SLOTS_ONLY = 2 ^ -28
-
--- reserve returns how much of the main quota, and how many more slots, a node may
--- take in advance (invariant 4). It is given what the last charge left.
-local function reserve(want, wantSlots, left, whole, free, concurrent)
-  if free < 4 then return 0, 0 end
-  if want > 0 and left >= 1000 and whole >= 100 then
-    return floor(min(want, left / 32, whole / 8)), concurrent > 0 and floor(min(wantSlots, free / 4)) or 0
-  end
-  local plentyOfSlots = concurrent > 0 and free >= concurrent / 2
-  return plentyOfSlots and SLOTS_ONLY or 0, 0
-end

@@ -5,27 +5,11 @@
 -- Every value is a run of doubles. Where the first release knows a value, its part
 -- comes first, and the rest is absent once that release has written it (invariant 9).
 
-local pack, read = struct.pack, struct.unpack
-local call, try = redis.call, redis.pcall
-local floor, min, max, byte = math.floor, math.min, math.max, string.byte
-
-local NEVER, MOST = 2 ^ 53, 2 ^ 53 - 1
-local MICROS_PER_MINUTE = 60e6
-
--- Leases and epochs go by Redis's clock, or by the node's if TIME is forbidden.
--- All else goes by the times in the charges. All are in microseconds.
-local lease, shareLife, keyLife, clock = read('<dddd', ARGV[1])
-local node = ARGV[1]:sub(33, 44)
-local time = try('TIME')
-if not time.err then clock = time[1] * 1e6 + time[2] end
-local expiry = clock + lease
-
 -- A count is cache.Count: a number for each window, and then the moment at which
 -- those windows are open.
 --
 --   1 hour   2 day   3 month   4 lifetime   5 minute   6 cycle
 --   7 the moment's minute      8 the moment's cycle
-local COUNT = '<dddddddd'
 local NOTHING = {0, 0, 0, 0, 0, 0} -- is never changed
 
 -- The present moment of the subject whose exchange is under way.
@@ -112,23 +96,23 @@ local function usedAfter(counter)
 end
 
 -- ZEROS stands in for a missing value, and for what the first release leaves out of one.
-local ZEROS = string.rep('\0', 128)
+local ZEROS = string.rep('\0', STATE_SIZE)
 
 -- readState reads the field "s", which may be missing.
 local function readState(value, state)
   value, state = value or '', state or newState()
   local size, u = #value, state.used
   state.epoch, state.at, state.blockedUntil, state.missing, state.rate, state.reserved, state.slots, state.nextExpiry,
-    u[1], u[2], u[3], u[4], u[5], u[6], u[8], state.leftAt = read('<dddddddddddddddd', size < 128 and value .. ZEROS or value)
+    u[1], u[2], u[3], u[4], u[5], u[6], u[8], state.leftAt = read(STATE, size < STATE_SIZE and value .. ZEROS or value)
   u[7] = floor(state.at / MICROS_PER_MINUTE)
   state.held, state.taken, state.holding = NOTHING, 0, 0
-  if size > 128 then readHolds(state, value, 129) end
+  if size > STATE_SIZE then readHolds(state, value, STATE_SIZE + 1) end
   return state
 end
 
 local function packState(state)
   local u1, u2, u3, u4, u5, u6 = usedAfter(state)
-  return withHolds(pack('<dddddddddddddddd', state.epoch, state.at, state.blockedUntil, state.missing, state.rate, state.reserved,
+  return withHolds(pack(STATE, state.epoch, state.at, state.blockedUntil, state.missing, state.rate, state.reserved,
     state.slots, state.nextExpiry, u1, u2, u3, u4, u5, u6, state.used[8], state.leftAt), state)
 end
 
@@ -151,9 +135,7 @@ end
 
 -- A node's share of a counter is the number of the last exchange that carried it, the
 -- count that this exchange added, and the count that the node holds, if it holds
--- anything. The share of the main counter ends the node's own field. These are the
--- positions of the first count in either, and the size of a count.
-local NAMED_SHARE, MAIN_SHARE, COUNT_SIZE = 9, 57, 64
+-- anything. The share of the main counter ends the node's own field.
 
 -- shareOf returns the first count of the node's share.
 local function shareOf(counter)

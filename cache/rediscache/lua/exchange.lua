@@ -1,14 +1,10 @@
 
--- Makes one exchange for each key. wire.go writes the messages and reads the replies.
-
-local LOST, REPEATED, FOREIGN = 2, 3, 4
-local MAX_LAG = 120e6 -- cache.MaxLag
-local HAS_PENDING, HAS_HOLDS = 1, 2 -- the bits of a report's first byte
+-- The exchange in its general form. wire.go writes the messages and reads the replies.
 
 -- Lua cannot pass more than some thousands of arguments to a command.
 local MOST_ARGUMENTS = 1000
 
-local nodeField, sharePrefix = 'h' .. node, 't' .. node
+local sharePrefix = 't' .. node
 
 -- fetch returns the values of count fields, or nil if the key is not a hash.
 local function fetch(key, fields, count)
@@ -120,7 +116,7 @@ local function describe(state, counters, counterCount, buckets)
   for i = 1, #buckets do
     rest = rest .. pack('<ddd', buckets[i].missing, buckets[i].rate, buckets[i].blockedUntil)
   end
-  return pack('<ddddddddddddd', state.epoch, state.at, u[8], state.slots,
+  return pack(FOUND, state.epoch, state.at, u[8], state.slots,
     state.missing + (reserved - reserved % 1), state.rate, state.blockedUntil, u[1], u[2], u[3], u[4], u[5], u[6]), rest
 end
 
@@ -134,7 +130,7 @@ local counters, NO_BUCKETS = {state}, {}
 local function exchange(key, message)
   local seq, confirmed, confirmedIsRecent, knownEpoch, age, isSeeded,
     spentAt, at, atCycle, mayGoBack, ownSlots, tokens,
-    namedCount, bucketCount, chargeCount, reading, fillScope, want, wantSlots, pos = read('<ddddddddddddddddddd', message)
+    namedCount, bucketCount, chargeCount, reading, fillScope, want, wantSlots, pos = read(HEADER, message)
 
   -- 1. Read the fields that the message names.
   local fieldCount = 2 * (1 + namedCount + bucketCount)
@@ -232,7 +228,7 @@ local function exchange(key, message)
 
   -- 7. Write.
   writes[2] = packState(state)
-  writes[4] = withOwnHolds(pack('<ddddddddddddddd', 0, seq, expiry, ownSlots, spare, 0, state.tokens, shareOf(state)), state)
+  writes[4] = withOwnHolds(pack(OWN, 0, seq, expiry, ownSlots, spare, 0, state.tokens, shareOf(state)), state)
   local last = 4
   for i = 2, counterCount do
     local counter = counters[i]
@@ -267,9 +263,3 @@ local function exchange(key, message)
   end
   return reply
 end
-
-local replies = {}
-for i = 1, #KEYS do
-  replies[i] = exchange(KEYS[i], ARGV[i + 1])
-end
-return replies

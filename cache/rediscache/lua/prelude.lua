@@ -1,0 +1,48 @@
+
+-- What every call needs. script.go says how the files make up the script.
+
+local pack, read = struct.pack, struct.unpack
+local call, try = redis.call, redis.pcall
+local floor, min, max, byte = math.floor, math.min, math.max, string.byte
+
+local NEVER, MOST = 2 ^ 53, 2 ^ 53 - 1
+local MICROS_PER_MINUTE = 60e6
+local MAX_LAG = 120e6 -- cache.MaxLag
+
+-- The layouts of values, which fields.lua explains.
+local COUNT, COUNT_SIZE = '<dddddddd', 64
+local STATE, STATE_SIZE = '<dddddddddddddddd', 128
+local OWN = '<ddddddddddddddd' -- the node's own field
+local NAMED_SHARE, MAIN_SHARE = 9, 57 -- where the first count of a share starts
+
+-- The layouts of messages and replies, of which wire.go is the other end.
+local HEADER = '<ddddddddddddddddddd'
+local HAS_PENDING, HAS_HOLDS = 1, 2 -- the bits of a report's first byte
+local ONE_DRAW_CHARGE = 160 -- its size
+local FOUND = '<ddddddddddddd' -- the start of a reply
+local LOST, REPEATED, FOREIGN = 2, 3, 4
+
+-- Leases and epochs go by Redis's clock, or by the node's if TIME is forbidden.
+-- All else goes by the times in the charges. All are in microseconds.
+local lease, shareLife, keyLife, clock = read('<dddd', ARGV[1])
+local node = ARGV[1]:sub(33, 44)
+local nodeField = 'h' .. node
+local time = try('TIME')
+if not time.err then clock = time[1] * 1e6 + time[2] end
+local expiry = clock + lease
+
+-- SLOTS_ONLY is the size of a reservation that has only slots. It is too small to
+-- change a count of tokens. But it makes a node of the first release call the
+-- slots back, which that does only while some tokens are reserved (invariant 9).
+local SLOTS_ONLY = 2 ^ -28
+
+-- reserve returns how much of the main quota, and how many more slots, a node may
+-- take in advance (invariant 4). It is given what the last charge left.
+local function reserve(want, wantSlots, left, whole, free, concurrent)
+  if free < 4 then return 0, 0 end
+  if want > 0 and left >= 1000 and whole >= 100 then
+    return floor(min(want, left / 32, whole / 8)), concurrent > 0 and floor(min(wantSlots, free / 4)) or 0
+  end
+  local plentyOfSlots = concurrent > 0 and free >= concurrent / 2
+  return plentyOfSlots and SLOTS_ONLY or 0, 0
+end
