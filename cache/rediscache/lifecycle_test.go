@@ -28,7 +28,7 @@ func TestDetachLeavesNoGoroutine(t *testing.T) {
 	n := f.nodeOn(client, rediscache.WithDeadline(100*time.Millisecond))
 	n.expect(c, 100, 100)
 	f.must(n.Notify(t.Context()))
-	f.must(f.server.Pause()) // leaves a lane behind
+	f.must(f.server.Pause())
 	n.read(c)
 	f.must(f.server.Resume())
 	n.awaitHealth()

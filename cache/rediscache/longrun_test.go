@@ -42,7 +42,9 @@ func onFakeClock(t *testing.T, test func(f *fleet, n *node, down *atomic.Bool)) 
 			return <-results
 		}))
 		f := &fleet{TB: t}
-		test(f, f.attach(client), &down)
+		n := f.attach(client)
+		n.AssumeRecalls()
+		test(f, n, &down)
 	})
 }
 
@@ -84,7 +86,7 @@ func TestLongOutageCountsOnce(t *testing.T) {
 		n.expect(c, 3, 3)
 		down.Store(true)
 		n.expect(c, 4, 4)
-		time.Sleep(35 * time.Minute) // longer than a node relies on Redis to keep its tally
+		time.Sleep(35 * time.Minute) // longer than a node relies on Redis to keep its fields
 		down.Store(false)
 		n.awaitHealth()
 		n.expect(c, 10, 3)

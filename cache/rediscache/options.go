@@ -65,8 +65,8 @@ func WithPolicy(policy Policy) Option {
 	return func(s *settings) { s.policy = policy }
 }
 
-// WithLease sets how long the slots of a dead node stay taken. A live node
-// renews its slots after a third of that time, so a request may run for any
+// WithLease sets how long the slots and holds of a dead node stay taken. A live
+// node renews them after a third of that time, so a request may run for any
 // length of time. The default is 10 s, and the least is 100 ms.
 func WithLease(lease time.Duration) Option {
 	return func(s *settings) { s.lease = max(lease, 100*time.Millisecond) }

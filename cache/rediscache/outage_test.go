@@ -7,6 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/redis/go-redis/v9"
+
 	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/cache/rediscache"
 	"github.com/apikey/apikey/internal/testserver"
@@ -174,4 +176,20 @@ func TestColdSubjectFailsWhenStoreIsDownToo(t *testing.T) {
 	}
 	f.store.Fail(nil)
 	n.expect(c, 10, 3)
+}
+
+// A lone request makes its own call. The client's settings would have it wait
+// for an hour, and try again.
+func TestLoneRequestKeepsDeadlineOnPatientClient(t *testing.T) {
+	f, c := parallelFleet(t), limited(10)
+	proxy := testserver.NewProxy(t, f.server.Addr())
+	client := redis.NewClient(&redis.Options{Addr: proxy.Addr(), ReadTimeout: time.Hour, MaxRetries: 1000})
+	n := f.nodeOn(client, rediscache.WithDeadline(100*time.Millisecond), rediscache.WithPolicy(rediscache.Refuse))
+	t.Cleanup(proxy.Cut)
+	proxy.Stall()
+	if err := n.Charge(t.Context(), &c, new(cache.Decision)); !errors.Is(err, context.DeadlineExceeded) {
+		t.Errorf("Charge = %v, want the deadline", err)
+	}
+	equal(f, "the client's own timeout", client.Options().ReadTimeout, time.Hour)
+	equal(f, "the client's use of contexts", client.Options().ContextTimeoutEnabled, false)
 }

@@ -1,21 +1,18 @@
 // Package rediscache is the cache for a fleet. It keeps limits exact among any
-// number of processes that share a Redis: standalone, under Sentinel, or a
-// Cluster.
+// number of processes that share a Redis: standalone, under Sentinel, a Cluster
+// or a Ring.
 //
-// One script decides on all of a request's limits at once. Requests that wait
-// together share a round trip, and a lone request is sent without delay. No
-// request is counted twice, however the client retries.
+// One script decides on all of a request's limits and meters at once. Requests
+// that wait together share a round trip, and a lone request is sent without
+// delay. No request is counted twice, however the client retries.
 //
 // # Reservations
 //
-// For a busy subject that is far from its limits, a node takes a small share of
-// the allowance in advance and spends it without asking: at most 1/32 of what
-// is left of the quota, 1/8 of the tokens and 1/4 of the free slots. It spends
-// that for at most a second, and returns the rest within two. A subject is busy
-// from the fourth request of a run with one at least every two seconds. Nothing
-// is taken with less than 1,000 of a quota, 100 tokens or 4 slots left. No limit
-// is exceeded that way, and a request that lacks only what other nodes hold
-// calls it back and waits for it.
+// For a busy subject that is far from its limits, a node takes a small part of
+// them in advance and spends it without asking. For a quiet one, it keeps the
+// slot of a finished request for a moment. No limit is exceeded that way, and a
+// request that lacks only what other nodes have reserved calls it back and waits
+// for it.
 //
 // The price is in what a decision reports. It counts other nodes' reservations
 // as used, and one made from a reservation misses what others did in the last
@@ -26,14 +23,13 @@
 //
 // When Redis fails, or is silent for the deadline, the node decides by its
 // [Policy] and stops waiting for Redis until a probe succeeds. What it admitted
-// meanwhile is counted then. On a Cluster, one failed shard is such a fault for
-// all subjects.
+// meanwhile is counted then. When Redis has lost a subject's counters or gone
+// back to older ones, they are rebuilt from stored usage and from what the nodes
+// remember. [Cache.Examine] finds the settings of a server that cause either.
 //
-// When Redis has lost a subject's counters or gone back to older ones, they are
-// rebuilt from stored usage and from what the nodes remember. Nodes remember a
-// subject for [cache.ForgetAfter], so they cannot tell that the counters of one
-// that was idle for longer come from an old snapshot. Running Redis without
-// snapshots avoids that.
+// The manual has two pages on this package. docs/redis.md is about setting Redis
+// up. docs/redis-protocol.md explains the protocol, and numbers the invariants
+// that comments here refer to.
 package rediscache
 
 import (
@@ -45,6 +41,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/doctor"
 	"github.com/apikey/apikey/internal/hosts"
 )
 
@@ -59,6 +56,14 @@ type Cache struct {
 	counts   counts
 	node     atomic.Pointer[node] // nil while no service is attached
 }
+
+var (
+	_ cache.MeterLimiter = (*Cache)(nil)
+	_ cache.Refiller     = (*Cache)(nil)
+	_ cache.Forgetter    = (*Cache)(nil)
+	_ cache.Reporter     = (*Cache)(nil)
+	_ doctor.Examiner    = (*Cache)(nil)
+)
 
 // counts outlives the nodes of a Cache.
 type counts struct{ faults, fallbacks atomic.Int64 }

@@ -272,3 +272,45 @@ func (a *admissions) in(w cache.Window, now time.Time) (total int64) {
 	}
 	return total
 }
+
+func TestSmallBucketGivesReservationOnlyWhileItFillsUpAgain(t *testing.T) {
+	f := parallelFleet(t)
+	nodes := f.nodes(2)
+	for pause, want := range map[time.Duration]int64{100 * time.Millisecond: 6, time.Millisecond: 0} {
+		var most int64
+		c := roomy(pause.String())
+		c.Bucket = cache.Bucket{Capacity: 50, Rate: 50}
+		for sent := int64(1); sent <= 15; sent++ {
+			c.Now = c.Now.Add(pause)
+			nodes[0].expect(c, 1, 1)
+			most = max(most, nodes[1].used(c)-sent)
+		}
+		equal(f, "the largest reservation with a request every "+c.Subject, most, want)
+
+		// Another node gets all that is left of the bucket, and no more.
+		c.Now = c.Now.Add(time.Second)
+		nodes[1].expect(c, 60, 50)
+	}
+}
+
+func TestQuietKeysSlotIsKeptAndCalledBack(t *testing.T) {
+	f, c := parallelFleet(t), limited(0)
+	c.Concurrent = 5
+	nodes := f.nodes(2, leaseForEver)
+
+	// An older slot that is still kept shows that age did not free this one.
+	var older cache.Charge
+	f.eventually("a kept slot to go back early", func() bool {
+		c.Subject += "."
+		older = c
+		older.Subject += "older"
+		nodes[0].expect(older, 1, 1)
+		nodes[0].expect(c, 1, 1)
+		for range c.Concurrent {
+			nodes[1].admit(c)
+		}
+		nodes[0].expect(c, 1, 0)
+		return nodes[1].read(older).InFlight == 1
+	})
+	nodes[1].awaitInFlight(older, 0)
+}

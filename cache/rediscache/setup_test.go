@@ -333,3 +333,23 @@ func TestForgetFailsWithoutRedis(t *testing.T) {
 		t.Error("Forget succeeded without Redis")
 	}
 }
+
+func TestLeastACLIsEnoughOnCluster(t *testing.T) {
+	t.Parallel()
+	f, cluster := &fleet{TB: t}, testserver.NewCluster(t)
+	for _, shard := range cluster.Nodes {
+		f.admin = redis.NewClient(&redis.Options{Addr: shard.Addr()})
+		f.setUser("+cluster|slots", "+command", "+asking")
+		f.must(f.admin.Close())
+	}
+	client := redis.NewClusterClient(&redis.ClusterOptions{Addrs: cluster.Addrs(), Username: "apikey", Password: "password"})
+	n := f.nodeOn(client, rediscache.WithPolicy(rediscache.Refuse))
+	for i := range 6 {
+		n.expect(everyLimit(fmt.Sprint(i)), 8, 5)
+	}
+	equal(f, "findings", f.findings(client), "")
+
+	_, err := cluster.Nodes[2].Do("CONFIG", "SET", "maxmemory", "64mb", "maxmemory-policy", "allkeys-lru")
+	f.must(err)
+	equal(f, "findings with one shard that evicts", f.findings(client), "redis_eviction!")
+}

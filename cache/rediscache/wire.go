@@ -8,7 +8,7 @@ import (
 )
 
 // Messages and replies are mostly runs of little-endian doubles, which Lua reads
-// and writes far faster than text. exchange.lua and decide.lua are the other end.
+// and writes far faster than text. The files in the folder lua are the other end.
 
 const numberSize = 8
 

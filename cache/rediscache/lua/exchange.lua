@@ -214,7 +214,9 @@ local function exchange(key, message)
       verdict, pos, left, whole, free, concurrent = decide(state, counters, buckets, message, pos)
       verdicts, recall = verdicts and verdicts .. verdict or verdict, recall or verdict == 'c'
     end
-    if want >= 0 and verdict == 'f' and not recall then spare, spareSlots = reserve(want, wantSlots, left, whole, free, concurrent) end
+    if want >= 0 and verdict == 'f' and not recall then
+      spare, spareSlots = reserve(want, wantSlots, left, whole, free, concurrent, state.missing - state.tokens)
+    end
     local reservation = spare >= 1 and 'q' .. pack('<dd', spare, spareSlots) or spare > 0 and 's' or '-'
     reply = found .. rest .. verdicts .. reservation
   end

@@ -37,10 +37,13 @@ local expiry = clock + lease
 local SLOTS_ONLY = 2 ^ -28
 
 -- reserve returns how much of the main quota, and how many more slots, a node may
--- take in advance (invariant 4). It is given what the last charge left.
-local function reserve(want, wantSlots, left, whole, free, concurrent)
+-- take in advance (invariant 4). It is given what the last charge left, and how many
+-- tokens the bucket lacks apart from those of this exchange. If a small bucket has
+-- filled up again since the last exchange, its subject is far from that limit too.
+local function reserve(want, wantSlots, left, whole, free, concurrent, lackedBefore)
   if free < 4 then return 0, 0 end
-  if want > 0 and left >= 1000 and whole >= 100 then
+  local plentyOfTokens = whole >= 100 or (whole >= 32 and lackedBefore < 1)
+  if want > 0 and left >= 1000 and plentyOfTokens then
     return floor(min(want, left / 32, whole / 8)), concurrent > 0 and floor(min(wantSlots, free / 4)) or 0
   end
   local plentyOfSlots = concurrent > 0 and free >= concurrent / 2

@@ -1,8 +1,8 @@
 
 -- The usual exchange, for speed. Most concern only the main quota, come from a node
 -- that is in step with Redis, and have at most one charge, which fits. shortcut does
--- for those just what exchange does, in local variables and in two thirds of the time.
--- For any other it writes nothing and returns nothing.
+-- for those just what exchange does, in local variables. For any other it writes
+-- nothing and returns nothing. A test runs random histories with it and without it.
 
 local function shortcut(key, message)
   local seq, confirmed, _, knownEpoch, _, seeded, spentAt, at, atCycle, _, ownSlots, tokens,
@@ -64,7 +64,9 @@ local function shortcut(key, message)
     if not fits or hold == 1 then return end
 
     local spareSlots = 0
-    if want >= 0 then spare, spareSlots = reserve(want, wantSlots, left - amount, whole - cost, free - 1, concurrent) end
+    if want >= 0 then
+      spare, spareSlots = reserve(want, wantSlots, left - amount, whole - cost, free - 1, concurrent, missing - tokens)
+    end
     reply = pack(FOUND, epoch, now, itsCycle, slots, unavailable, rate, blockedUntil, u1, u2, u3, u4, u5, u6) ..
       (spare >= 1 and '-fq' .. pack('<dd', spare, spareSlots) or spare > 0 and '-fs' or '-f-')
     taken = amount + (spare - spare % 1)
