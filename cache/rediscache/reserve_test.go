@@ -314,3 +314,31 @@ func TestQuietKeysSlotIsKeptAndCalledBack(t *testing.T) {
 	})
 	nodes[1].awaitInFlight(older, 0)
 }
+
+// Three nodes share a small bucket under uneven load. A true bucket, which is given
+// each admitted request at its time, must never run dry.
+func TestLateTokensNeverOverdrawBucket(t *testing.T) {
+	f, c := parallelFleet(t), roomy("key")
+	c.Bucket = cache.Bucket{Capacity: 50, Rate: 50}
+	nodes, random := f.nodes(3), rand.New(rand.NewPCG(3, 0))
+	var missing float64
+	var refused int
+	for range 150 {
+		pause := time.Duration(random.IntN(400)) * time.Millisecond
+		c.Now = c.Now.Add(pause)
+		missing = max(0, missing-pause.Seconds()*c.Bucket.Rate)
+		n := nodes[random.IntN(len(nodes))]
+		for range []int{1, 1, 2, 3, 5, 6, 7, 55}[random.IntN(8)] {
+			d := n.charge(c)
+			if !d.Admitted {
+				refused++
+				break
+			}
+			d.Hold.Release()
+			if missing++; missing > 50.001 {
+				t.Fatalf("%v tokens are missing at %v", missing, c.Now)
+			}
+		}
+	}
+	equal(f, "any refusal", refused > 0, true)
+}

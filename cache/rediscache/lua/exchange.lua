@@ -87,6 +87,17 @@ local function applyReport(key, field, counter, share, sharePos, unconfirmed, me
   return pos
 end
 
+-- stillMissing returns how many of the tokens that a node took at spentAt the subject's
+-- bucket still lacks. If other nodes have moved the bucket on since, it has regained
+-- them for as long as it seemed to be full. That time is used up.
+local function stillMissing(state, tokens, spentAt)
+  local from = max(spentAt, state.fullSince)
+  if tokens <= 0 or spentAt == 0 or from >= state.fullUntil or state.rate == 0 then return tokens end
+  local regained = min(tokens, (state.fullUntil - from) / 1e6 * state.rate)
+  state.fullSince = from + regained / state.rate * 1e6
+  return tokens - regained
+end
+
 -- applyTokens applies the tokens that a node reports as taken at spentAt, less those
 -- that are undone, and brings the bucket to the present.
 local function applyTokens(bucket, tokens, undone, spentAt, now)
@@ -95,6 +106,9 @@ local function applyTokens(bucket, tokens, undone, spentAt, now)
     bucket.missing = max(0, bucket.missing + (tokens - undone))
   end
   bucket.tokens = tokens
+  if bucket.fullSince then
+    bucket.fullSince, bucket.fullUntil = fullSpan(bucket.fullSince, bucket.fullUntil, bucket.missing, bucket.rate, bucket.at, now)
+  end
   refill(bucket, now)
 end
 
@@ -183,7 +197,7 @@ local function exchange(key, message)
 
   -- 5. Apply the node's report.
   local counterCount, buckets, unconfirmed = 1 + namedCount, NO_BUCKETS, lastSeq > confirmed
-  applyTokens(state, tokens, unconfirmed and forfeited + lastTokens or forfeited, spentAt, now)
+  applyTokens(state, stillMissing(state, tokens, spentAt), unconfirmed and forfeited + lastTokens or forfeited, spentAt, now)
   pos = applyReport(key, 's', state, values[2], MAIN_SHARE, unconfirmed, message, pos)
   for i = 2, counterCount do
     local share = values[2 * i]

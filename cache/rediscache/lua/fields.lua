@@ -70,7 +70,7 @@ local function newState()
   return {
     used = {0, 0, 0, 0, 0, 0, 0, 0}, held = NOTHING, heldUntil = 0, reported = NOTHING, own = NOTHING, taken = 0, holding = 0,
     at = 0, missing = 0, rate = 0, blockedUntil = 0, reserved = 0, tokens = 0,
-    epoch = 0, leftAt = 0, slots = 0, ownSlots = 0, nextExpiry = 0,
+    epoch = 0, leftAt = 0, slots = 0, ownSlots = 0, nextExpiry = 0, fullSince = 0, fullUntil = 0,
   }
 end
 
@@ -103,7 +103,8 @@ local function readState(value, state)
   value, state = value or '', state or newState()
   local size, u = #value, state.used
   state.epoch, state.at, state.blockedUntil, state.missing, state.rate, state.reserved, state.slots, state.nextExpiry,
-    u[1], u[2], u[3], u[4], u[5], u[6], u[8], state.leftAt = read(STATE, size < STATE_SIZE and value .. ZEROS or value)
+    u[1], u[2], u[3], u[4], u[5], u[6], u[8], state.leftAt, state.fullSince, state.fullUntil =
+    read(STATE, size < STATE_SIZE and value .. ZEROS or value)
   u[7] = floor(state.at / MICROS_PER_MINUTE)
   state.held, state.taken, state.holding = NOTHING, 0, 0
   if size > STATE_SIZE then readHolds(state, value, STATE_SIZE + 1) end
@@ -113,7 +114,7 @@ end
 local function packState(state)
   local u1, u2, u3, u4, u5, u6 = usedAfter(state)
   return withHolds(pack(STATE, state.epoch, state.at, state.blockedUntil, state.missing, state.rate, state.reserved,
-    state.slots, state.nextExpiry, u1, u2, u3, u4, u5, u6, state.used[8], state.leftAt), state)
+    state.slots, state.nextExpiry, u1, u2, u3, u4, u5, u6, state.used[8], state.leftAt, state.fullSince, state.fullUntil), state)
 end
 
 -- readCounter reads a field that starts with "q" or "c", which may be missing.

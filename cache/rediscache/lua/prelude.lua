@@ -11,7 +11,7 @@ local MAX_LAG = 120e6 -- cache.MaxLag
 
 -- The layouts of values, which fields.lua explains.
 local COUNT, COUNT_SIZE = '<dddddddd', 64
-local STATE, STATE_SIZE = '<dddddddddddddddd', 128
+local STATE, STATE_SIZE = '<dddddddddddddddddd', 144
 local OWN = '<ddddddddddddddd' -- the node's own field
 local NAMED_SHARE, MAIN_SHARE = 9, 57 -- where the first count of a share starts
 
@@ -30,6 +30,14 @@ local nodeField = 'h' .. node
 local time = try('TIME')
 if not time.err then clock = time[1] * 1e6 + time[2] end
 local expiry = clock + lease
+
+-- fullSpan returns the latest span in which a bucket has been full, given the span
+-- until now, and that it lacked missing tokens at the time from.
+local function fullSpan(fullSince, fullUntil, missing, rate, from, now)
+  local fullAt = rate > 0 and from + missing / rate * 1e6 or NEVER
+  if fullAt >= now then return fullSince, fullUntil end
+  return fullAt > fullUntil and fullAt or fullSince, now
+end
 
 -- SLOTS_ONLY is the size of a reservation that has only slots. It is too small to
 -- change a count of tokens. But it makes a node of the first release call the

@@ -177,7 +177,7 @@ local function rare()
       end
       if part.missing then switchBucket(part, left, from, leftAt, to) end
     end
-    state.leftAt = from
+    state.leftAt, state.fullSince, state.fullUntil = from, 0, 0
   end
 
   -- leave keeps a copy of the subject, and then either switches it to another clock

@@ -15,7 +15,8 @@ local function shortcut(key, message)
   local values = try('HMGET', key, 's', nodeField)
   local state, own = values and values[1], values and values[2]
   if not state or not own or #state ~= STATE_SIZE or #own ~= MAIN_SHARE + COUNT_SIZE - 1 then return end
-  local epoch, before, blockedUntil, missing, rate, reserved, slots, nextExpiry, u1, u2, u3, u4, u5, u6, itsCycle, leftAt = read(STATE, state)
+  local epoch, before, blockedUntil, missing, rate, reserved, slots, nextExpiry,
+    u1, u2, u3, u4, u5, u6, itsCycle, leftAt, fullSince, fullUntil = read(STATE, state)
   local _, lastSeq, _, lastSlots, lastSpare, forfeited = read('<dddddd', own)
   if epoch ~= knownEpoch or lastSeq ~= confirmed then return end
 
@@ -42,10 +43,14 @@ local function shortcut(key, message)
     u1, u2, u3, u4, u5, u6 = u1 + p1, u2 + p2, u3 + p3, u4 + p4, u5 + p5, u6 + p6
     if min(u1, u2, u3, u4, u5, u6) < 0 then return end
   end
+
+  -- None of its tokens may have been regained while another node moved the bucket on.
+  if tokens > 0 and spentAt < fullUntil then return end
   if tokens ~= forfeited then
     local spent = max(before, min(spentAt, now))
     missing, before = max(0, max(0, missing - (spent - before) / 1e6 * rate) + (tokens - forfeited)), spent
   end
+  fullSince, fullUntil = fullSpan(fullSince, fullUntil, missing, rate, before, now)
   missing = missing - (now - before) / 1e6 * rate
   if missing < 0 then missing = 0 end
 
@@ -78,7 +83,7 @@ local function shortcut(key, message)
   if ownSlots + spare > 0 and expiry < nextExpiry then nextExpiry = expiry end
   call('HSET', key,
     's', pack(STATE, epoch, now, blockedUntil, missing, rate, reserved + spare, slots + ownSlots, nextExpiry,
-      u1 + taken, u2 + taken, u3 + taken, u4 + taken, u5 + taken, u6 + taken, itsCycle, leftAt),
+      u1 + taken, u2 + taken, u3 + taken, u4 + taken, u5 + taken, u6 + taken, itsCycle, leftAt, fullSince, fullUntil),
     nodeField, pack(OWN, 0, seq, expiry, ownSlots, spare, 0, tokens,
       p1 + taken, p2 + taken, p3 + taken, p4 + taken, p5 + taken, p6 + taken, nowMinute, itsCycle))
   return reply
