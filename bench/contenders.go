@@ -3,8 +3,6 @@ package main
 import (
 	"context"
 	"crypto/sha256"
-	"errors"
-	"fmt"
 	"net/http"
 	"strconv"
 	"strings"
@@ -17,6 +15,7 @@ import (
 	ululememory "github.com/ulule/limiter/v3/drivers/store/memory"
 	ululeredis "github.com/ulule/limiter/v3/drivers/store/redis"
 
+	"github.com/apikey/apikey"
 	"github.com/apikey/apikey/cache/rediscache"
 	"github.com/apikey/apikey/internal/secret"
 )
@@ -26,6 +25,7 @@ type contender struct {
 	name    string
 	handler http.Handler
 	peer    bool
+	versus  string // the name of another, to whose rate its own is compared
 
 	// settle is timed with a round. Verify is not, and is told how many
 	// requests have been admitted at least and at most.
@@ -43,65 +43,99 @@ func newSecrets(n int) []string {
 	return secrets
 }
 
-// contenders returns apikey first, then its peers, a variant that explains
+// readsIdentity is a handler that asks apikey who is calling.
+var readsIdentity = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	who, _ := apikey.IdentityFromContext(r.Context())
+	answer(w, who.KeyID)
+})
+
+func answer(w http.ResponseWriter, keyID string) {
+	if keyID == "" {
+		w.WriteHeader(http.StatusInternalServerError)
+		return
+	}
+	w.WriteHeader(http.StatusOK)
+}
+
+// idsOf gives the peers what they look a secret up in.
+func idsOf(secrets []string) map[[sha256.Size]byte]string {
+	ids := make(map[[sha256.Size]byte]string, len(secrets))
+	for i, plain := range secrets {
+		ids[sha256.Sum256([]byte(plain))] = "key_" + strconv.Itoa(i)
+	}
+	return ids
+}
+
+// contenders returns apikey first, then its peers, the variants that explain
 // the gap between them, and the bare handler.
-func (l *lab) contenders(b backEnd, secrets []string) ([]contender, error) {
-	ours, err := l.ours("apikey", b, secrets)
+func (l *lab) contenders(ld load, secrets []string) ([]contender, error) {
+	usual := setup{name: "apikey", backEnd: ld.backEnd, handler: bare, quiet: ld.quiet}
+	ours, err := l.ours(usual, secrets)
 	if err != nil || *profile != "" {
 		return []contender{ours}, err
 	}
 	limiters := l.memoryLimiters
-	if b == fleet {
+	if ld.backEnd == fleet {
 		limiters = l.redisLimiters
 	}
 	peers, err := limiters()
 	if err != nil {
 		return nil, err
 	}
-	ids := make(map[[sha256.Size]byte]string, len(secrets))
-	for i, plain := range secrets {
-		ids[sha256.Sum256([]byte(plain))] = "key_" + strconv.Itoa(i)
-	}
+	ids := idsOf(secrets)
+	ours.versus = peers[0].name
 	all := []contender{ours}
 	for _, p := range peers {
 		all = append(all, contender{name: p.name, peer: true, handler: behindLookUp(ids, p.allow, plainly)})
 	}
-	if b == embedded {
-		all = append(all, contender{name: "go-limiter + context", handler: behindLookUp(ids, peers[0].allow, withContext)})
-	} else {
-		unreserved, err := l.ours("apikey, unreserved", b, secrets, rediscache.WithoutReservations(), rediscache.WithPrefix("unreserved"))
-		if err != nil {
-			return nil, err
-		}
-		all = append(all, unreserved)
+
+	variant := usual
+	switch {
+	case ld.backEnd == embedded:
+		theirs := contender{name: "go-limiter + caller", handler: behindLookUp(ids, peers[0].allow, withContext)}
+		variant.name = "apikey + caller"
+		variant.handler = readsIdentity
+		ours, err = l.ours(variant, secrets)
+		ours.versus = theirs.name
+		all = append(all, ours, theirs)
+	case !ld.quiet: // quiet keys reserve nothing anyway
+		variant.name = "apikey, unreserved"
+		variant.cacheOptions = []rediscache.Option{rediscache.WithoutReservations(), rediscache.WithPrefix("unreserved")}
+		ours, err = l.ours(variant, secrets)
+		all = append(all, ours)
 	}
-	return append(all, contender{name: "bare handler", handler: bare}), nil
+	return append(all, contender{name: "bare handler", handler: bare}), err
 }
 
-func (l *lab) ours(name string, b backEnd, secrets []string, options ...rediscache.Option) (contender, error) {
-	db, err := l.newDatabase(b)
+// setup is one way to run apikey.
+type setup struct {
+	name string
+	backEnd
+	handler      http.Handler
+	quiet        bool // with a burst of 50, and 10 concurrent requests
+	cacheOptions []rediscache.Option
+}
+
+func (l *lab) ours(s setup, secrets []string) (contender, error) {
+	db, err := l.newDatabase(s.backEnd)
 	if err != nil {
 		return contender{}, err
 	}
-	db.cacheOptions = options
+	db.cacheOptions = s.cacheOptions
+	if s.quiet {
+		db.tiers[0].Limits.Burst = 50
+		db.tiers[0].Limits.Concurrent = 10
+	}
 	svc, err := l.open(db)
 	if err != nil {
 		return contender{}, err
 	}
 	return contender{
-		name: name, handler: protect(svc),
-		settle: func() error { return svc.Flush(ctx) },
-		verify: func(least, most int64) error {
-			sum, err := storedRequests(svc)
-			if sum < least || sum > most {
-				err = errors.Join(err, fmt.Errorf("%d requests are stored, and %d to %d were admitted", sum, least, most))
-			}
-			if n := svc.Health().Fallbacks; n > 0 {
-				err = errors.Join(err, fmt.Errorf("%d requests were decided without Redis", n))
-			}
-			return err
-		},
-	}, fill(svc, secrets)
+		name:    s.name,
+		handler: guard(svc, s.handler),
+		settle:  func() error { return svc.Flush(ctx) },
+		verify:  func(least, most int64) error { return verifyStored(svc, least, most) },
+	}, fill(svc, secrets, keysPerUser)
 }
 
 // peer is a rate limiter with one limit. It sets its three headers.
@@ -116,8 +150,15 @@ type idKey struct{}
 
 // withContext tells the handler who is calling, as apikey does and no peer does.
 func withContext(w http.ResponseWriter, r *http.Request, id string) {
-	bare(w, r.WithContext(context.WithValue(r.Context(), idKey{}, id)))
+	readsContext.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), idKey{}, id)))
 }
+
+// readsContext is readsIdentity for a peer. As an interface it is never inlined,
+// which no real middleware's next handler is either.
+var readsContext http.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	id, _ := r.Context().Value(idKey{}).(string)
+	answer(w, id)
+})
 
 func behindLookUp(ids map[[sha256.Size]byte]string, allow func(http.ResponseWriter, *http.Request, string) bool,
 	serve func(http.ResponseWriter, *http.Request, string),

@@ -32,7 +32,16 @@ const (
 const (
 	callers = 64
 	ample   = 1_000_000_000 // a limit that no round reaches
+
+	tierName    = "pro" // as among the default tiers
+	keysPerUser = 10
 )
+
+var ampleLimits = apikey.Limits{PerHour: ample, PerDay: 10 * ample, PerMonth: 100 * ample, Burst: ample / 10, Concurrent: 1000}
+
+func tiersWith(limits apikey.Limits) []apikey.Tier {
+	return []apikey.Tier{{Name: tierName, Permissions: []apikey.Permission{"search:read", "database:read"}, Limits: limits}}
+}
 
 var ctx = context.Background()
 
@@ -47,15 +56,18 @@ type lab struct {
 
 func newLab() (l *lab, err error) {
 	l = new(lab)
-	if l.dir, err = os.MkdirTemp("", "apikey-bench"); err != nil {
+	l.dir, err = os.MkdirTemp("", "apikey-bench")
+	if err != nil {
 		return l, err
 	}
 	l.later(func() error { return os.RemoveAll(l.dir) })
-	if l.postgres, err = testserver.StartPostgres(testserver.PostgresOptions{Stock: true}); err != nil {
+	l.postgres, err = testserver.StartPostgres(testserver.PostgresOptions{Stock: true})
+	if err != nil {
 		return l, err
 	}
 	l.later(l.postgres.Stop)
-	if l.redis, err = testserver.StartRedis(testserver.RedisOptions{}); err != nil {
+	l.redis, err = testserver.StartRedis(testserver.RedisOptions{})
+	if err != nil {
 		return l, err
 	}
 	l.later(l.redis.Stop)
@@ -91,19 +103,21 @@ func (l *lab) redisClient() *redis.Client {
 type database struct {
 	backEnd
 	source        string
+	tiers         []apikey.Tier
 	flushInterval time.Duration // zero for the default
 	cacheOptions  []rediscache.Option
 }
 
 func (l *lab) newDatabase(b backEnd) (db database, err error) {
 	l.made++
-	if db = (database{backEnd: b, source: filepath.Join(l.dir, fmt.Sprint(l.made, ".db"))}); b == fleet {
+	db = database{backEnd: b, source: filepath.Join(l.dir, fmt.Sprint(l.made, ".db")), tiers: tiersWith(ampleLimits)}
+	if b == fleet {
 		db.source, err = l.postgres.CreateDatabase()
 	}
 	return db, err
 }
 
-// open returns a service with default settings, apart from its one tier and the
+// open returns a service with default settings, apart from its tiers and the
 // prefix of the keys that fill makes.
 func (l *lab) open(db database) (*apikey.Service, error) {
 	var store interface {
@@ -125,10 +139,7 @@ func (l *lab) open(db database) (*apikey.Service, error) {
 	svc, err := apikey.New(ctx, apikey.Config{
 		Store: store, Cache: cache, ImportedPrefixes: []string{"ak_"}, Usage: apikey.UsageConfig{FlushInterval: db.flushInterval},
 		Logger: slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelError})),
-		Tiers: []apikey.Tier{{
-			Name: "ample", Permissions: []apikey.Permission{"search:read", "database:read"},
-			Limits: apikey.Limits{PerHour: ample, PerDay: 10 * ample, PerMonth: 100 * ample, Burst: ample / 10, Concurrent: 1000},
-		}},
+		Tiers:  db.tiers,
 	})
 	if err == nil {
 		l.later(func() error { return svc.Close(ctx) })
@@ -136,19 +147,23 @@ func (l *lab) open(db database) (*apikey.Service, error) {
 	return svc, err
 }
 
-func protect(svc *apikey.Service) http.Handler {
-	return apikey.Middleware(svc, apikey.Require("search:read"))(bare)
+func protect(svc *apikey.Service) http.Handler { return guard(svc, bare) }
+
+func guard(svc *apikey.Service, h http.Handler) http.Handler {
+	return apikey.Middleware(svc, apikey.Require("search:read"))(h)
 }
 
-// fill stores keys with these secrets, ten for each user. Importing is only the
+func userName(i int) string { return fmt.Sprint("user-", i) }
+
+// fill stores keys with these secrets, so many for each user. Importing is only the
 // quick way in: the secrets have the usual form, and so take the usual path.
-func fill(svc *apikey.Service, secrets []string) error {
+func fill(svc *apikey.Service, secrets []string, perUser int) error {
 	done := 0
 	for chunk := range slices.Chunk(secrets, 10_000) {
 		rows := make([]apikey.ImportRow, len(chunk))
 		for i, plain := range chunk {
-			rows[i] = apikey.ImportRow{UserID: fmt.Sprint("user-", (done+i)/10), Secret: plain, CreateRequest: apikey.CreateRequest{
-				Name: "Benchmark", Tier: "ample", Environment: apikey.Live, Permissions: []apikey.Permission{"search:read"},
+			rows[i] = apikey.ImportRow{UserID: userName((done + i) / perUser), Secret: plain, CreateRequest: apikey.CreateRequest{
+				Name: "Benchmark", Tier: tierName, Environment: apikey.Live, Permissions: []apikey.Permission{"search:read"},
 			}}
 		}
 		results, err := svc.ImportKeys(ctx, apikey.ImportRequest{Rows: rows})
@@ -174,8 +189,21 @@ func storedRequests(svc *apikey.Service) (sum int64, err error) {
 		for i := range page.Items {
 			sum += page.Items[i].TotalRequests
 		}
-		if q.Cursor = page.NextCursor; q.Cursor == "" {
+		if page.NextCursor == "" {
 			return sum, nil
 		}
+		q.Cursor = page.NextCursor
 	}
+}
+
+// verifyStored checks that what was admitted is stored, and that Redis decided it.
+func verifyStored(svc *apikey.Service, least, most int64) error {
+	sum, err := storedRequests(svc)
+	if sum < least || sum > most {
+		err = errors.Join(err, fmt.Errorf("%d requests are stored, and %d to %d were admitted", sum, least, most))
+	}
+	if n := svc.Health().Fallbacks; n > 0 {
+		err = errors.Join(err, fmt.Errorf("%d requests were decided without Redis", n))
+	}
+	return err
 }

@@ -1,9 +1,12 @@
 // Bench compares apikey.Middleware with bare rate limiters, and measures how it
 // scales. It starts its own PostgreSQL and Redis on loopback.
 //
-//	go run . [flags] [speed] [mixed] [http] [scale] [heap] [memory]
+//	go run . [flags] [everyday] [quiet] [speed] [mixed] [metered] [http] [scale] [heap] [memory]
 //
-// Without names it runs speed, mixed and http.
+// Without names it runs everyday, quiet, speed, mixed, metered and http. For a
+// short run, try:
+//
+//	go run . -rounds 1 -time 1s -many 1000 -everyday-keys 4000 -everyday-time 8s
 package main
 
 import (
@@ -11,9 +14,11 @@ import (
 	"flag"
 	"fmt"
 	"log"
+	"maps"
 	"os"
 	"runtime"
 	"runtime/pprof"
+	"slices"
 	"time"
 )
 
@@ -24,6 +29,12 @@ var (
 	profile = flag.String("cpuprofile", "", "run apikey alone, and write a CPU profile to this file")
 	stored  = flag.Int("keys", 100_000, "scale: the smaller number of stored keys; memory: half of the keys")
 	soak    = flag.Duration("soak", 10*time.Minute, "memory: length of the run with changing keys")
+
+	manyKeys     = flag.Int("many", 10_000, "the keys, or accounts, of a load at full speed that has many")
+	everydayKeys = flag.Int("everyday-keys", 20_000, "everyday: keys")
+	pacedRate    = flag.Int("everyday-rate", 2000, "everyday: requests a second")
+	pacedSpan    = flag.Duration("everyday-time", 20*time.Second, "everyday: length of a round")
+	checkpoint   = flag.Bool("checkpoint", false, "everyday: start each round with a checkpoint, after which PostgreSQL logs whole pages")
 )
 
 func main() {
@@ -31,7 +42,7 @@ func main() {
 	flag.Parse()
 	names := flag.Args()
 	if len(names) == 0 {
-		names = []string{"speed", "mixed", "http"}
+		names = []string{"everyday", "quiet", "speed", "mixed", "metered", "http"}
 	}
 	if err := run(names); err != nil {
 		log.Fatal(err)
@@ -39,10 +50,13 @@ func main() {
 }
 
 func run(names []string) error {
-	suites := map[string]func(*lab) error{"speed": speed, "mixed": mixed, "http": overHTTP, "scale": scale, "heap": keyHeap, "memory": soakHeap}
+	suites := map[string]func(*lab) error{
+		"everyday": everyday, "quiet": quiet, "speed": speed, "mixed": mixed, "metered": metered,
+		"http": overHTTP, "scale": scale, "heap": keyHeap, "memory": soakHeap,
+	}
 	for _, name := range names {
 		if suites[name] == nil {
-			return fmt.Errorf("%q is not speed, mixed, http, scale, heap or memory", name)
+			return fmt.Errorf("%q is not one of %v", name, slices.Sorted(maps.Keys(suites)))
 		}
 	}
 	fmt.Printf("%s, %d cores, %d rounds of %v\n", runtime.Version(), runtime.GOMAXPROCS(0), *rounds, *span)

@@ -18,7 +18,7 @@ func TestARoundFailsUnlessEveryRequestIsAdmittedAndStored(t *testing.T) {
 	})
 	testserver.Require(t, err)
 	secrets, ld := newSecrets(3), load{backEnd: embedded, keys: 3, callers: 2}
-	all, err := l.contenders(embedded, secrets)
+	all, err := l.contenders(ld, secrets)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -33,7 +33,9 @@ func (r *result) warm(bearers []string) error {
 func (r *result) add(run func(contender) (round, error)) error {
 	runtime.GC()
 	done, err := run(r.contender)
-	r.rounds, r.least, r.most = append(r.rounds, done), r.least+done.admitted, r.most+done.admitted+done.unseen
+	r.rounds = append(r.rounds, done)
+	r.least += done.admitted
+	r.most += done.admitted + done.unseen
 	if err != nil || r.verify == nil {
 		return err
 	}
@@ -68,6 +70,12 @@ func report(title string, results []result) {
 		}
 		if r.peer {
 			fastest = max(fastest, r.median(rate))
+		}
+	}
+	for i := range results {
+		r := &results[i]
+		if other := slices.IndexFunc(results, func(other result) bool { return other.name == r.versus }); other >= 0 {
+			fmt.Printf("  %s is %.2f× %s\n", r.name, r.median(rate)/results[other].median(rate), r.versus)
 		}
 	}
 	if fastest > 0 {

@@ -27,7 +27,7 @@ func (l *lab) filled(b backEnd, keys int) (f filled, err error) {
 		if err != nil {
 			return err
 		}
-		return fill(svc, f.secrets)
+		return fill(svc, f.secrets, keysPerUser)
 	})
 }
 

@@ -18,11 +18,15 @@ type load struct {
 	backEnd
 	keys, callers int
 	zipf          bool
+	quiet         bool // the keys' limits are too low for a node to reserve any
 	flood         bool // every second request has a made-up key with a valid checksum
 }
 
 func (ld load) String() string {
 	title := fmt.Sprintf("%s, keys: %d, callers: %d", ld.backEnd, ld.keys, ld.callers)
+	if ld.quiet {
+		title = "Quiet keys, " + title
+	}
 	if ld.zipf {
 		title += ", Zipf"
 	}
@@ -34,16 +38,23 @@ func (ld load) String() string {
 
 func speed(l *lab) error {
 	return l.compare([]load{
-		{backEnd: embedded, keys: 1, callers: callers}, {backEnd: embedded, keys: 10_000, callers: callers},
-		{backEnd: fleet, keys: 10_000, callers: callers}, {backEnd: fleet, keys: 1, callers: callers},
-		{backEnd: fleet, keys: 10_000, callers: 1},
+		{backEnd: embedded, keys: 1, callers: callers}, {backEnd: embedded, keys: *manyKeys, callers: callers},
+		{backEnd: fleet, keys: *manyKeys, callers: callers}, {backEnd: fleet, keys: 1, callers: callers},
+		{backEnd: fleet, keys: *manyKeys, callers: 1},
+	})
+}
+
+func quiet(l *lab) error {
+	return l.compare([]load{
+		{backEnd: fleet, keys: *manyKeys, callers: callers, quiet: true},
+		{backEnd: fleet, keys: *manyKeys, callers: 1, quiet: true},
 	})
 }
 
 func mixed(l *lab) error {
 	return l.compare([]load{
-		{backEnd: embedded, keys: 10_000, callers: callers, zipf: true}, {backEnd: fleet, keys: 10_000, callers: callers, zipf: true},
-		{backEnd: embedded, keys: 10_000, callers: callers, flood: true}, {backEnd: fleet, keys: 10_000, callers: callers, flood: true},
+		{backEnd: embedded, keys: *manyKeys, callers: callers, zipf: true}, {backEnd: fleet, keys: *manyKeys, callers: callers, zipf: true},
+		{backEnd: embedded, keys: *manyKeys, callers: callers, flood: true}, {backEnd: fleet, keys: *manyKeys, callers: callers, flood: true},
 	})
 }
 
@@ -54,8 +65,9 @@ func (l *lab) compare(loads []load) error {
 		if ld.flood {
 			madeUp = bearers(newSecrets(50_000))
 		}
-		err := l.race(ld.String(), ld.backEnd, secrets, func(c contender) (round, error) { return ld.run(c, valid, madeUp) })
-		if err != nil {
+		enter := func() ([]contender, error) { return l.contenders(ld, secrets) }
+		run := func(c contender) (round, error) { return ld.run(c, valid, madeUp) }
+		if err := l.race(ld.String(), secrets, enter, run); err != nil {
 			return err
 		}
 	}
@@ -71,12 +83,12 @@ func bearers(secrets []string) []string {
 }
 
 // race warms each contender, runs them in turn, and prints the outcome.
-func (l *lab) race(title string, b backEnd, secrets []string, run func(contender) (round, error)) error {
+func (l *lab) race(title string, secrets []string, enter func() ([]contender, error), run func(contender) (round, error)) error {
 	if !strings.Contains(title, *only) {
 		return nil
 	}
 	return l.within(func() error {
-		all, err := l.contenders(b, secrets)
+		all, err := enter()
 		if err != nil {
 			return err
 		}
@@ -163,7 +175,9 @@ func (ld load) run(c contender, valid, madeUp []string) (round, error) {
 	for i := range ld.callers {
 		group.Go(func() {
 			random := rand.New(rand.NewPCG(uint64(i), 0))
-			client, attacker, zipf := newCaller(clientAddr), newCaller(floodAddr), rand.NewZipf(random, 1.1, 1, uint64(ld.keys-1))
+			client := newCaller(clientAddr)
+			attacker := newCaller(floodAddr)
+			zipf := rand.NewZipf(random, 1.1, 1, uint64(ld.keys-1))
 			var n int64
 			for ; !stop.Load(); n++ {
 				key := random.IntN(ld.keys)

@@ -32,13 +32,14 @@ end
 
 // overHTTP measures real requests over loopback. The client shares the cores.
 func overHTTP(l *lab) error {
-	secrets := newSecrets(10_000)
+	secrets := newSecrets(*manyKeys)
 	script, keys := filepath.Join(l.dir, "keys.lua"), filepath.Join(l.dir, "keys.txt")
 	err := errors.Join(os.WriteFile(script, []byte(wrkScript), 0o600), os.WriteFile(keys, []byte(strings.Join(secrets, "\n")), 0o600))
 	for _, b := range []backEnd{embedded, fleet} {
 		if err == nil {
 			title := fmt.Sprintf("%s, HTTP with wrk, keys: %d, connections: %d", b, len(secrets), callers)
-			err = l.race(title, b, secrets, func(c contender) (round, error) { return runWrk(c, script, keys) })
+			enter := func() ([]contender, error) { return l.contenders(load{backEnd: b}, secrets) }
+			err = l.race(title, secrets, enter, func(c contender) (round, error) { return runWrk(c, script, keys) })
 		}
 	}
 	return err
@@ -60,6 +61,8 @@ func runWrk(c contender, script, keys string) (round, error) {
 	if _, err := fmt.Sscan(figures, &r.admitted, &failures, &p50, &p99); err != nil || failures > 0 {
 		return round{}, fmt.Errorf("wrk saw failures or gave no figures:\n%s", out)
 	}
-	r.rate, r.p50, r.p99 = float64(r.admitted)/time.Since(began).Seconds(), time.Duration(p50)*time.Microsecond, time.Duration(p99)*time.Microsecond
+	r.rate = float64(r.admitted) / time.Since(began).Seconds()
+	r.p50 = time.Duration(p50) * time.Microsecond
+	r.p99 = time.Duration(p99) * time.Microsecond
 	return r, nil
 }
