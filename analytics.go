@@ -421,6 +421,11 @@ func (c *catalog) adviceKey(k *record.Key, asked []Permission) *advice.Key {
 			facts.Unused = append(facts.Unused, string(p))
 		}
 	}
+	if k.Account {
+		// Its limits and its tier are the account's, of which one key's traffic says little.
+		facts.Tier = advice.Tier{}
+		return facts
+	}
 	for _, t := range c.ranked {
 		lost := func(p Permission) bool { return permits(effective, p) && !permits(t.Permissions, p) }
 		if !own.Custom && !t.Custom && !slices.ContainsFunc(asked, lost) {

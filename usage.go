@@ -30,7 +30,7 @@ type UsageConfig struct {
 
 	// RequestLogBuffer is how many records of the request log can wait for a
 	// flush, half of them for one key. Further requests are counted but not
-	// logged. Default 10,000.
+	// logged, and their keys cost the store more to write. Default 10,000.
 	RequestLogBuffer int
 
 	// Geolocator, if set, gives each client a country and region.

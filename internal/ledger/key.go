@@ -33,12 +33,6 @@ type sideTallies struct {
 // keeping one for each core. Any value will do.
 type Stripe uint8
 
-// The former names of Key and Stripe.
-type (
-	Account = Key    // Account is Key.
-	Lane    = Stripe // Lane is Stripe.
-)
-
 // tallyID has a side of zero for a key's main tally.
 type tallyID struct {
 	keyID string
