@@ -117,7 +117,8 @@ func (c Config) withDefaults() Config {
 	c.Hash = cmp.Or(c.Hash, HashSHA256)
 	c.Peppers = mapSlice(c.Peppers, bytes.Clone)
 	c.ImportedPrefixes = slices.Clone(c.ImportedPrefixes)
-	if c.Tiers = mapSlice(c.Tiers, Tier.clone); len(c.Tiers) == 0 {
+	c.Tiers = mapSlice(c.Tiers, Tier.clone)
+	if len(c.Tiers) == 0 {
 		c.Tiers = DefaultTiers()
 	}
 	c.Roles = mapValues(c.Roles, slices.Clone)
@@ -144,7 +145,8 @@ func (c Config) withDefaults() Config {
 	sec.MinRequests = cmp.Or(sec.MinRequests, detect.DefaultPolicy.MinRequests)
 	sec.UnknownKeysPerMinute = cmp.Or(sec.UnknownKeysPerMinute, 60)
 
-	if c.Alerts.QuotaThresholds = slices.Sorted(slices.Values(c.Alerts.QuotaThresholds)); len(c.Alerts.QuotaThresholds) == 0 {
+	c.Alerts.QuotaThresholds = slices.Sorted(slices.Values(c.Alerts.QuotaThresholds))
+	if len(c.Alerts.QuotaThresholds) == 0 {
 		c.Alerts.QuotaThresholds = []float64{0.8, 1}
 	}
 	c.Billing = c.Billing.withDefaults()

@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/http"
 	"slices"
+	"sync"
 	"sync/atomic"
 
 	"github.com/apikey/apikey/internal/response"
@@ -31,14 +32,17 @@ import (
 // Middleware panics if an option is invalid, as [http.Handle] does.
 func Middleware(svc *Service, options ...Option) func(http.Handler) http.Handler {
 	settings := newSettings(svc, options)
-	return func(next http.Handler) http.Handler { return &guard{svc, *settings, next} }
+	return func(next http.Handler) http.Handler {
+		return &guard{svc: svc, settings: *settings, next: next}
+	}
 }
 
 // guard is the handler that one Middleware puts around another.
 type guard struct {
 	svc *Service
 	settings
-	next http.Handler
+	next   http.Handler
+	canned sync.Map // a *response.Canned for each keylessRefusal so far
 }
 
 func (g *guard) ServeHTTP(w http.ResponseWriter, r *http.Request) {
@@ -76,7 +80,7 @@ func (g *guard) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		g.svc.logUnavailable(err)
 	}
 	if req.reason != "" {
-		g.style.refuse(w, r, req.result(), req.now)
+		g.refuse(w, r, req)
 		return
 	}
 
@@ -90,6 +94,29 @@ func (g *guard) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	c.publish(req)
 	g.next.ServeHTTP(watched, &c.copied)
 	c.returned = true
+}
+
+// keylessRefusal is all that can differ between refusals of requests that have no
+// key. The throttle's waits are short, so there are few.
+type keylessRefusal struct {
+	reason     Reason
+	retryAfter int64
+}
+
+// refuse answers a refused request. A flood has no key and gets the same few
+// answers again and again, so each of those is made only once.
+func (g *guard) refuse(w http.ResponseWriter, r *http.Request, req *request) {
+	if req.key != nil || g.style.onRefusal != nil {
+		g.style.refuse(w, r, req.result(), req.now)
+		return
+	}
+	kind := keylessRefusal{req.reason, wholeSeconds(req.throttled)}
+	answer, ok := g.canned.Load(kind)
+	if !ok {
+		answer = response.Can(func(w http.ResponseWriter) { g.style.refuse(w, r, req.result(), req.now) })
+		g.canned.Store(kind, answer)
+	}
+	answer.(*response.Canned).Send(w)
 }
 
 func isPreflight(r *http.Request) bool {

@@ -106,7 +106,7 @@ func (r *request) find(ctx context.Context, plain string) (*loadedKey, Reason, e
 			return nil, ReasonRateLimited, nil
 		case err != nil:
 			return nil, "", failed("look up a key", err)
-		case loaded == nil && readStore && !s.cfg.Disable.Throttle:
+		case readStore && !s.cfg.Disable.Throttle && (loaded == nil || s.throttle.Respelled(plain)):
 			s.throttle.Spend(r.addr, digest, r.now)
 		}
 		key = loaded
@@ -304,9 +304,9 @@ func (r *request) recharge(ctx context.Context, inner *route) (Reason, error) {
 		cost:        max(r.charge.Cost, inner.cost),
 		meters:      slices.Concat(r.meters, inner.meters),
 	}
-	var mistakes fieldErrors
-	mistakes.checkApart(both.namedLimits, both.meters)
-	if err := mistakes.err(); err != nil {
+	var m fieldErrors
+	m.checkApart(both.namedLimits, both.meters)
+	if err := m.err(); err != nil {
 		return "", err
 	}
 	r.refund()
@@ -336,7 +336,7 @@ func (r *request) refund() {
 }
 
 // Step 4, serving, is the handler's. It reports units with Spend, in meter.go. If
-// it streams, stream.go goes on checking its secret.
+// it streams, streamSecret, in request.go, goes on checking its secret.
 
 // end settles and records a request, admitted or not. The way in has put what
 // only it knows into r.usage.

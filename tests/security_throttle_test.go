@@ -98,3 +98,15 @@ func TestATokenForAnotherSystemCostsNoLookUpForEachRequest(t *testing.T) {
 	}
 	with(n.key().Secret).want(t, apikey.ReasonConflictingKeys)
 }
+
+func TestSpellingsOfOneImportedSecretAreThrottled(t *testing.T) {
+	n := newNode(t, withImports(""), withSecurity(func(c *apikey.SecurityConfig) { c.UnknownKeysPerMinute = 2 }))
+	for i := range 5 { // customers behind one address, each with one spelling
+		check(t, soleItem(t, n.importRows(legacyRow(i))).Err)
+		n.get("1|"+legacySecret(i)).want(t, "")
+	}
+	n.get("2|"+legacySecret(0)).want(t, "")
+	n.get("3|"+legacySecret(0)).want(t, "")
+	n.get("4|"+legacySecret(0)).want(t, apikey.ReasonRateLimited)
+	n.get("1|"+legacySecret(0)).want(t, "")
+}

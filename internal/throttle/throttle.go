@@ -38,6 +38,10 @@ type Throttle struct {
 	// charged holds the secrets that have been paid for.
 	charged *otter.Cache[secret.Digest, struct{}]
 
+	// spellings holds, by the digest of its token, that of an imported secret
+	// as it was first presented.
+	spellings *otter.Cache[secret.Digest, secret.Digest]
+
 	mu       sync.Mutex // guards the rest
 	attempts int64
 	sources  map[netip.Prefix]int64
@@ -47,10 +51,11 @@ type Throttle struct {
 func New(perMinute int) *Throttle {
 	inline := func(fn func()) { fn() }
 	return &Throttle{
-		price:   time.Minute / time.Duration(perMinute),
-		paidAt:  otter.Must(&otter.Options[netip.Prefix, *atomic.Int64]{MaximumSize: maxNetworks, Executor: inline}),
-		charged: otter.Must(&otter.Options[secret.Digest, struct{}]{MaximumSize: maxSecrets, Executor: inline}),
-		sources: map[netip.Prefix]int64{},
+		price:     time.Minute / time.Duration(perMinute),
+		paidAt:    otter.Must(&otter.Options[netip.Prefix, *atomic.Int64]{MaximumSize: maxNetworks, Executor: inline}),
+		charged:   otter.Must(&otter.Options[secret.Digest, struct{}]{MaximumSize: maxSecrets, Executor: inline}),
+		spellings: otter.Must(&otter.Options[secret.Digest, secret.Digest]{MaximumSize: maxSecrets, Executor: inline}),
+		sources:   map[netip.Prefix]int64{},
 	}
 }
 
@@ -97,6 +102,19 @@ func (t *Throttle) Spend(addr netip.Addr, unknown secret.Digest, now time.Time) 
 			return
 		}
 	}
+}
+
+// Respelled reports whether a working secret has been presented before with
+// another ID in front of its token. That ID is not checked, so a key's holder could
+// otherwise cause any number of look-ups that all succeed.
+func (t *Throttle) Respelled(plain string) bool {
+	token := secret.Token(plain)
+	if token == plain {
+		return false
+	}
+	whole := secret.Sum(plain)
+	first, _ := t.spellings.SetIfAbsent(secret.Sum(token), whole)
+	return first != whole
 }
 
 // Count notes an invalid attempt.
