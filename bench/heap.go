@@ -35,7 +35,9 @@ func soakHeap(l *lab) error {
 		services, keys = append(services, svc), append(keys, bearers(db.secrets))
 	}
 
-	base, began, used := liveHeap(), time.Now(), 0
+	base := liveHeap()
+	began := time.Now()
+	used := 0
 	handlers := []http.Handler{protect(services[0]), protect(services[1])}
 	show := func(when string) {
 		fmt.Printf("  %-8s %6.1f MiB, %d keys in memory\n", when, (liveHeap()-base)/(1<<20),

@@ -87,7 +87,9 @@ func (l *lab) probe(db filled, times timings) error {
 	if err != nil {
 		return err
 	}
-	h, client, q := protect(svc), newCaller(clientAddr), apikey.KeyQuery{}
+	h := protect(svc)
+	client := newCaller(clientAddr)
+	var q apikey.KeyQuery
 	for i := 0; i < 100 && err == nil; i++ {
 		bearer := "Bearer " + db.secrets[rand.IntN(len(db.secrets))]
 		err = times.time(coldRequest, func() error {
