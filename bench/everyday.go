@@ -104,7 +104,7 @@ func (l *lab) everydayOurs(db database, gauges *gauges, clients []client, round 
 		}
 		handler := guard(svc, readsIdentity)
 		settle := func() error { return errors.Join(svc.Flush(ctx), svc.Maintain(ctx)) }
-		first, err := pace(handler, len(clients), func(i int) client { return clients[i] })
+		first, err := useFirst(handler, clients)
 		if err := errors.Join(err, settle()); err != nil {
 			return err
 		}
@@ -122,6 +122,18 @@ func (l *lab) everydayOurs(db database, gauges *gauges, clients []client, round 
 	return done, err
 }
 
+// useFirst makes each key's first request, and returns how long a sample took.
+// The sample goes at a quarter of the pace, or it would time a queue of look-ups
+// that only a restart brings about.
+func useFirst(h http.Handler, clients []client) ([]time.Duration, error) {
+	sample := clients[:max(1, len(clients)/10)]
+	rest := clients[len(sample):]
+	if _, err := pace(h, len(rest), *pacedRate, func(i int) client { return rest[i] }); err != nil {
+		return nil, err
+	}
+	return pace(h, len(sample), max(1, *pacedRate/4), func(i int) client { return sample[i] })
+}
+
 // measure sends the load to a handler. Settle, which may be nil, is inside the span.
 func (g *gauges) measure(h http.Handler, clients []client, settle func() error) (pacedRound, error) {
 	if *checkpoint {
@@ -135,7 +147,7 @@ func (g *gauges) measure(h http.Handler, clients []client, settle func() error) 
 		return pacedRound{}, err
 	}
 	requests := int(pacedSpan.Seconds() * float64(*pacedRate))
-	waits, err := pace(h, requests, func(int) client { return clients[rand.IntN(len(clients))] })
+	waits, err := pace(h, requests, *pacedRate, func(int) client { return clients[rand.IntN(len(clients))] })
 	if err == nil && settle != nil {
 		err = settle()
 	}
@@ -145,9 +157,9 @@ func (g *gauges) measure(h http.Handler, clients []client, settle func() error) 
 
 // pace sends requests on a schedule, from enough callers that a slow one does
 // not delay the next. It returns how long each took, sorted.
-func pace(h http.Handler, requests int, pick func(i int) client) ([]time.Duration, error) {
+func pace(h http.Handler, requests, perSecond int, pick func(i int) client) ([]time.Duration, error) {
 	waits := make([]time.Duration, requests)
-	gap := time.Second / time.Duration(*pacedRate)
+	gap := time.Second / time.Duration(perSecond)
 	began := time.Now()
 	var refused atomic.Int64
 	var group sync.WaitGroup
