@@ -45,7 +45,7 @@ func (s *Store) EditUsage(ctx context.Context, scope store.UsageScope, edit func
 		if refusal != nil {
 			return refusal
 		}
-		return writeUsage(ctx, tx, write)
+		return writeUsage(ctx, tx, write, buckets)
 	})
 	return cmp.Or(refusal, s.dialect.wrap("edit usage", err))
 }
@@ -101,17 +101,46 @@ func (s *Store) lookupBuckets(ctx context.Context, tx Tx, ids []store.BucketID) 
 }
 
 // writeUsage applies the result of an edit, in one statement for each sort of row.
-func writeUsage(ctx context.Context, tx Tx, w store.UsageWrite) error {
+// Existing holds the buckets that the edit was given.
+func writeUsage(ctx context.Context, tx Tx, w store.UsageWrite, existing []store.Bucket) error {
 	if _, err := update(ctx, tx, with(totalsTable, w.Totals, totalsValues)); err != nil {
 		return err
 	}
-	if err := upsert(ctx, tx, with(bucketsTable, w.Buckets, bucketValues)); err != nil {
+	if err := writeBuckets(ctx, tx, w.Buckets, existing); err != nil {
 		return err
 	}
 	if err := remove(ctx, tx, with(bucketIDs, w.DeleteBuckets, bucketIDValues)); err != nil {
 		return err
 	}
 	return insert(ctx, tx, with(requestsTable, w.Requests, requestValues))
+}
+
+// writeBuckets updates the buckets that are known to exist, and upserts the
+// others. For an upsert PostgreSQL would first lock the row, and log that too.
+func writeBuckets(ctx context.Context, tx Tx, buckets, existing []store.Bucket) error {
+	type rowID struct {
+		keyID string
+		start int64
+		daily bool
+	}
+	idOf := func(b *store.Bucket) rowID { return rowID{b.KeyID, micros(b.Start), b.Daily} }
+	exists := make(map[rowID]bool, len(existing))
+	for i := range existing {
+		exists[idOf(&existing[i])] = true
+	}
+	known := bucketsTable
+	others := bucketsTable
+	for i := range buckets {
+		if b := &buckets[i]; exists[idOf(b)] {
+			known.Rows = append(known.Rows, bucketValues(b))
+		} else {
+			others.Rows = append(others.Rows, bucketValues(b))
+		}
+	}
+	if _, err := update(ctx, tx, known); err != nil {
+		return err
+	}
+	return upsert(ctx, tx, others)
 }
 
 func totalsValues(t *store.Totals) []any {

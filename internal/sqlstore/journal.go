@@ -161,7 +161,7 @@ func (s *Store) FoldDeltas(ctx context.Context, part string, plan func([]store.D
 		if refusal != nil {
 			return refusal
 		}
-		if err := writeUsage(ctx, tx, write); err != nil {
+		if err := writeUsage(ctx, tx, write, buckets); err != nil {
 			return err
 		}
 		return s.markFolded(ctx, tx, blocks, deleted)
