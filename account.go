@@ -204,7 +204,8 @@ func (s *Service) CloseAccount(ctx context.Context, userID string, req CloseRequ
 
 // DeleteAccount removes an account with its credit and all its statements, also
 // those that a billing job has not read yet. The user's keys stay on their tier,
-// and work as the keys of any user without an account do.
+// and work as the keys of any user without an account do. On a Custom tier, each
+// key that has no limits of its own gets those that the account had.
 func (s *Service) DeleteAccount(ctx context.Context, userID string) error {
 	if err := checkUserID(userID); err != nil {
 		return err
@@ -236,8 +237,10 @@ func (s *Service) changeAccount(ctx context.Context, userID string, edit func(co
 	}
 	var account *Account
 	var refusal error
-	err := s.books.Change(ctx, userID, func(ctx context.Context, e *billing.Edit) error {
+	var keyIDs []string
+	err := s.books.Change(ctx, userID, func(ctx context.Context, e *billing.Edit) (err error) {
 		before := auditedAccountFields(e.Account, e.Now)
+		existing := e.Account
 		var entry AuditEntry
 		entry, refusal = edit(ctx, e)
 		if refusal != nil {
@@ -247,11 +250,15 @@ func (s *Service) changeAccount(ctx context.Context, userID string, edit func(co
 		if err := s.auditAccount(ctx, e, &entry); err != nil {
 			return err
 		}
-		return s.alignKeys(ctx, e)
+		keyIDs, err = s.alignKeys(ctx, e, existing)
+		return err
 	}, func(a *billing.Account, now time.Time) { account = s.accountOf(a, now) })
 	if err != nil {
 		return nil, cmp.Or(refusal, failed("change the account", err))
 	}
+	// A call that changed nothing may repeat another node's, of which this node
+	// has not heard yet. It must hold here all the same.
+	s.table.Invalidate(keyIDs)
 	return account, nil
 }
 
@@ -301,12 +308,13 @@ func jsonText[V any](byMeter map[string]V) string {
 
 // alignKeys puts the user's keys on the account's tier and marks them as an
 // account's, or takes the mark off if there is none. Grants stay as they are, and
-// the tier's MaxKeys does not stand in the way.
-func (s *Service) alignKeys(ctx context.Context, e *billing.Edit) error {
+// the tier's MaxKeys does not stand in the way. Existing is the account that the
+// edit began with, if any. It returns the IDs of the keys that may yet work.
+func (s *Service) alignKeys(ctx context.Context, e *billing.Edit, existing *billing.Account) ([]string, error) {
 	tx := &transaction{svc: s, reader: e.Reader, now: e.Now, uncapped: true}
 	drafts, err := tx.open(ctx, store.KeyFilter{UserID: e.Write.UserID, States: unrevoked})
 	if err != nil {
-		return err
+		return nil, err
 	}
 	for _, d := range drafts {
 		d.Account = e.Account != nil
@@ -315,12 +323,31 @@ func (s *Service) alignKeys(ctx context.Context, e *billing.Edit) error {
 			d.Tier = e.Account.Tier
 			d.audit.Kind = AuditTierChanged
 		}
+		if e.Write.Delete {
+			s.inheritLimits(d.Key, existing)
+		}
 		if err := tx.save(ctx, d); err != nil {
-			return err
+			return nil, err
 		}
 	}
 	e.Write.Keys = tx.writes
-	return nil
+	return mapSlice(drafts, func(d *draft) string { return d.ID }), nil
+}
+
+// inheritLimits gives a key the limits of its deleted account, if it is on a Custom
+// tier and would otherwise have none.
+func (s *Service) inheritLimits(k *record.Key, deleted *billing.Account) {
+	own := overridesOf(k)
+	if t := s.catalog.tiers[k.Tier]; t == nil || !t.Custom || own.setsLimit() {
+		return
+	}
+	inherited := decodeLimits[Overrides](deleted.Overrides)
+	inherited.Entitlements = own.Entitlements
+	if inherited.Named == nil {
+		inherited.Named = map[string]Quota{}
+	}
+	maps.Copy(inherited.Named, own.Named) // the key's caps on meters stay
+	k.Overrides = encodeLimits(inherited)
 }
 
 // joinAccount puts a new key on the account of its user, if there is one.

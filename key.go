@@ -87,8 +87,8 @@ type KeyUse struct {
 	LastUsedAt time.Time  `json:"lastUsedAt,omitzero"`
 	LastUsedIP netip.Addr `json:"lastUsedIp,omitzero"`
 
-	// FailedAttempts counts the refusals, other than for rate, since the
-	// secret was issued.
+	// FailedAttempts counts the refusals, other than for rate, an allowance
+	// or an account, since the secret was issued.
 	FailedAttempts int64 `json:"failedAttempts"`
 
 	TotalRequests      int64 `json:"totalRequests"`

@@ -199,8 +199,39 @@ func (s *Service) loadKeyByID(ctx context.Context, id string) (*loadedKey, error
 	}
 	ctx, cancel := context.WithTimeout(ctx, s.callTimeout())
 	defer cancel()
+	if k.Revocation != nil && s.books != nil {
+		// SetAccount marks no revoked key, yet a job's units are billed to the account.
+		k.Account = true
+	}
 	key := new(loadedKey)
 	return key, s.fill(ctx, key, k, use)
+}
+
+// catchUp returns an admitted request's key with its account as that is now, and
+// makes the request count its units in the cycle that is open now. It reads the
+// store only if the key has changed and no request has loaded it since. If that
+// fails, or the account is gone, the request keeps the key that it has.
+func (s *Service) catchUp(ctx context.Context, key *loadedKey) *loadedKey {
+	account := key.limits.Account
+	if account == nil {
+		return key
+	}
+	latest := s.table.Latest(account.Digest)
+	if latest == nil {
+		// A request's context may have ended by now.
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), s.cfg.StoreTimeout)
+		defer cancel()
+		var err error
+		latest, err = s.loadKeyByID(ctx, key.tally.KeyID)
+		if err != nil {
+			return key
+		}
+	}
+	if latest == key || latest.limits.Subject != key.limits.Subject {
+		return key
+	}
+	account.Follow(latest.limits.Account.Loaded)
+	return latest
 }
 
 // wellFormed reports whether a key could have this secret.
@@ -237,7 +268,11 @@ func (s *Service) loadKey(ctx context.Context, plain string, key *loadedKey) (id
 		if match, ok := k.Find(hashes); ok {
 			key.retires = match.Until
 			key.foreign = !secret.Valid(plain)
-			return k.ID, s.fill(ctx, key, k, use)
+			err := s.fill(ctx, key, k, use)
+			if account := key.limits.Account; account != nil {
+				account.Digest = secret.Sum(plain)
+			}
+			return k.ID, err
 		}
 	}
 	return "", nil

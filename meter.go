@@ -151,7 +151,8 @@ func (r *Result) Spend(ctx context.Context, meter string, units int64) error {
 // can spend within all of its enforced limits and its allowance. That includes
 // what the request holds itself. It is [Unlimited] if nothing bounds the meter.
 //
-// It asks the cache, so a stream should call it now and then, not for each unit.
+// It follows changes to the account, such as a top-up. It asks the cache, so a
+// stream should call it now and then, not for each unit.
 func Remaining(ctx context.Context, meter string) (int64, error) {
 	return handleFrom(ctx).remaining(ctx, meter)
 }
@@ -206,7 +207,7 @@ func (h *handle) spend(ctx context.Context, name string, units int64) error {
 		// the two steps.
 		now := s.clockAt(time.Now())
 		h.request.charge.Spend(running, units, now)
-		s.storeUnits(key, &h.request.tallyStripe, name, units, now)
+		s.storeUnits(key, &h.request.tallyStripe, name, units, h.request.countedAt(now))
 	}
 	h.mu.Unlock()
 
@@ -227,6 +228,7 @@ func (s *Service) spendLate(ctx context.Context, key *loadedKey, meter limit.Met
 		return ErrClosed
 	}
 	defer s.leave(0)
+	key = s.catchUp(ctx, key)
 	now := s.Now()
 	// The cache comes first: if it had to restore the counters after the units
 	// were stored, it would count them twice.
@@ -274,6 +276,7 @@ func (h *handle) remaining(ctx context.Context, name string) (int64, error) {
 	if err != nil {
 		return 0, err
 	}
+	key = h.svc.catchUp(ctx, key)
 	left, err := limit.Left(ctx, h.svc.cfg.Cache, &key.limits, meter, own, h.svc.Now())
 	return left, failed("check limits", err)
 }

@@ -13,6 +13,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/inflight"
 	"github.com/apikey/apikey/internal/ledger"
 	"github.com/apikey/apikey/internal/limit"
@@ -65,6 +66,10 @@ type request struct {
 	ended    time.Time // on the service's Clock, for its meters
 	usage    ledger.Record
 
+	// statusCorrected says that Finish was given a status that HTTP lacks. The
+	// record has a 200 in its place, which is no ground for a charge.
+	statusCorrected bool
+
 	// Its place among the service's requests in flight, if it has one.
 	inFlight bool
 	link     inflight.Link[handle]
@@ -98,6 +103,17 @@ func (s *Service) begin(h *handle) *request {
 // readClock brings r.now up to date before a later decision. To the cache, an old
 // time would look like a clock that was put back.
 func (r *request) readClock() { r.now = r.svc.clockAt(time.Now()) }
+
+// countedAt returns the time at which the cache counts units that are reported now.
+// That is later if this node's clock lags the decision's. By its own clock the node
+// would bill them in a cycle whose allowance did not admit the request.
+func (r *request) countedAt(now time.Time) time.Time {
+	decided := r.charge.DecidedAt()
+	if lag := decided.Sub(now); lag > 0 && lag <= cache.MaxLag {
+		return decided
+	}
+	return now
+}
 
 // noteEnd reads the clock once, for the duration and for the meters.
 func (r *request) noteEnd() {

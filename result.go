@@ -207,6 +207,7 @@ func (r *request) describeLimits(result *Result) {
 // The key, time and address are those of
 // the request, and so are Endpoint, Method, UserAgent and Duration if u has
 // none. A field that TrackUsage would refuse is corrected, so the request counts.
+// A status of zero stands for 200. Any other that HTTP lacks charges no estimate.
 //
 // Finish does nothing on a nil Result, a refusal, a dry run, a Result of
 // [Middleware], or a second call. So a deferred call can stand in for a panic:
@@ -232,6 +233,7 @@ func (r *Result) Finish(u Usage) {
 	req.usage.UserAgent = cmp.Or(req.usage.UserAgent, given.UserAgent)
 	req.usage.Features = given.Features
 	req.usage.Cost = given.Cost
+	req.statusCorrected = u.Status != 0 && u.Status != req.usage.Status
 	req.release()
 }
 

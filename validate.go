@@ -376,11 +376,11 @@ func (r *request) settleMeters() {
 	for i := range meters {
 		meter := &meters[i]
 		var units int64
-		if succeeded && !meter.Reported {
+		if succeeded && !r.statusCorrected && !meter.Reported {
 			units = meter.Estimate
 		}
 		r.charge.Settle(meter, units, r.ended)
-		r.svc.storeUnits(r.key, &r.tallyStripe, meter.Name, units, r.ended)
+		r.svc.storeUnits(r.key, &r.tallyStripe, meter.Name, units, r.countedAt(r.ended))
 		r.svc.tellUnits(r.key, meter.Name, units)
 	}
 }
@@ -394,11 +394,12 @@ func (r *request) record() {
 	usage.Units = r.units[:0]
 	if r.reason != "" {
 		unavailable := r.reason == ReasonUnavailable
+		unpaid := r.reason == ReasonAllowanceSpent || r.reason == ReasonAccountRequired
 		outOfService := r.key != nil && r.key.standing(r.now) != ""
 		usage.Status = r.reason.HTTPStatus()
 		usage.Refusal = string(r.reason)
 		usage.Duration = 0
-		usage.ForRate = unavailable || r.reason == ReasonRateLimited || r.reason == ReasonAllowanceSpent
+		usage.ForRate = unavailable || unpaid || r.reason == ReasonRateLimited
 		usage.ForState = unavailable || outOfService
 	}
 	for _, meter := range r.charge.Meters() {

@@ -36,6 +36,9 @@ type Terms struct {
 // Available is what an account may use of one meter in one cycle.
 type Available struct {
 	Included, Credit, Overage, Test int64
+
+	// NextIncluded is what the next cycle will include. After a downgrade that is less.
+	NextIncluded int64
 }
 
 // Live returns the most that live keys may use in the cycle.
@@ -86,7 +89,8 @@ func (s *snapshot) termsOf(a *Account, at time.Time, tiers *catalog) *Terms {
 	}
 	t := s.newTerms(open.Period, at)
 	for meter, line := range open.Meters {
-		available := Available{Included: line.Allowance, Overage: allowances[meter].Overage, Test: allowances[meter].Test}
+		allowance := allowances[meter]
+		available := Available{Included: line.Allowance, Overage: allowance.Overage, Test: allowance.Test, NextIncluded: allowance.Included}
 		// Late units are not in this cycle's counter. They must not lock the
 		// customer out, but credit that they alone have used is gone.
 		available.Credit = split(Totals{Allowance: line.Allowance, Used: line.Late}, line.credit()).CreditLeft
@@ -120,6 +124,8 @@ func (s *snapshot) termsOfFinal(next *Statement, allowances map[string]Allowance
 				Credit:   add(line.FromCredit, next.Meters[meter].credit()),
 				Overage:  allowances[meter].Overage,
 				Test:     allowances[meter].Test,
+
+				NextIncluded: allowances[meter].Included,
 			}
 		}
 	}
@@ -211,6 +217,9 @@ func (l *Loaded) At(now time.Time) *Terms {
 	l.terms.CompareAndSwap(current, terms) // unless the store has told better meanwhile
 	return terms
 }
+
+// Follow gives l the terms of a later reading of the same account.
+func (l *Loaded) Follow(later *Loaded) { l.terms.Store(later.terms.Load()) }
 
 // renewalRetry is how long provisional terms are used after the store has failed.
 const renewalRetry = 5 * time.Second

@@ -159,6 +159,16 @@ func (t *Table[V]) Peek(d secret.Digest, now time.Time) *V {
 	return &e.value
 }
 
+// Latest returns the value for d if it is in memory and not known to have changed.
+// Unlike Peek's it may be of any age, so it must admit no request.
+func (t *Table[V]) Latest(d secret.Digest) *V {
+	e := t.find(&d)
+	if e == nil || e.changed.Load() {
+		return nil
+	}
+	return &e.value
+}
+
 // find returns the loaded key for a digest, trusted or not. It takes no lock.
 func (t *Table[V]) find(d *secret.Digest) *loaded[V] {
 	if e, final := t.shortcuts.Load().find(d); final {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/billing"
+	"github.com/apikey/apikey/internal/secret"
 )
 
 // Plan is a set of limits in the form that a cache takes. It never changes.
@@ -107,6 +108,10 @@ type Account struct {
 	*billing.Loaded
 	Test bool // the key is a test key
 	Caps *Caps
+
+	// Digest finds the key in the key table again, for a request that outlasts a
+	// change of the account. It is zero if the key was loaded by its ID.
+	Digest secret.Digest
 }
 
 // Allowed returns how many units of a meter the key's account may use in a cycle.

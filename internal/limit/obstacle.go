@@ -115,7 +115,9 @@ func (c *Charge) renewedAllowance(w *Window) int64 {
 		return w.Limit
 	}
 	available := c.metered.terms.Meters[w.Quota]
-	return w.Limit - CreditUsed(available, w.Used)
+	available.Credit -= CreditUsed(available, w.Used)
+	available.Included = available.NextIncluded
+	return available.Live()
 }
 
 // unseenObstacle explains a charge whose state shows no lack.
