@@ -37,6 +37,11 @@ type Health struct {
 	StoreFaults int64 `json:"storeFaults"`
 	CacheFaults int64 `json:"cacheFaults"`
 	Fallbacks   int64 `json:"fallbacks"`
+
+	// AlertFailures counts failed attempts, of which an alert may have many.
+	AlertsDelivered int64 `json:"alertsDelivered"`
+	AlertFailures   int64 `json:"alertFailures"`
+	AlertsGivenUp   int64 `json:"alertsGivenUp"`
 }
 
 // Degradation is one thing that does not work.
@@ -64,6 +69,7 @@ func (h Health) OK() bool { return len(h.Degraded) == 0 }
 func (s *Service) Health() Health {
 	table := s.table.Stats()
 	usage := s.ledger.Stats()
+	alerts := s.alerts.Stats()
 	h := Health{
 		Degraded:          []Degradation{}, // so that JSON has a list
 		FeedAge:           table.FeedAge,
@@ -73,6 +79,9 @@ func (s *Service) Health() Health {
 		UnwrittenRefusals: usage.Refusals,
 		ShedDetail:        usage.ShedDetail,
 		StoreFaults:       s.storeFaults.Load(),
+		AlertsDelivered:   alerts.Delivered,
+		AlertFailures:     alerts.Failed,
+		AlertsGivenUp:     alerts.GivenUp,
 	}
 	if !s.cfg.Disable.RequestLog {
 		h.ShedLogRecords = usage.ShedLog

@@ -33,6 +33,9 @@ func figures(h apikey.Health) []figure {
 		counter("store_faults_total", "Calls to the store that failed.", h.StoreFaults),
 		counter("cache_faults_total", "Calls to the cache's server that failed.", h.CacheFaults),
 		counter("cache_fallbacks_total", "Decisions made without the cache's server.", h.Fallbacks),
+		counter("alerts_delivered_total", "Alerts that the handler accepted.", h.AlertsDelivered),
+		counter("alert_failures_total", "Attempts to deliver an alert that failed.", h.AlertFailures),
+		counter("alerts_given_up_total", "Alerts that were given up, and wait for an operator.", h.AlertsGivenUp),
 	}
 }
 

@@ -1,7 +1,7 @@
 // Package metrics exports what one node of a service does to Prometheus.
 //
-// All names start with "apikey_", and no label names a key, a user or an
-// endpoint. For a prefix or labels of your own, or for several services in one
+// All names start with "apikey_", and no label names a key, a user, an account
+// or an endpoint. For a prefix or labels of your own, or for several services in one
 // registry, register through [prometheus.WrapRegistererWithPrefix] or
 // [prometheus.WrapRegistererWith].
 package metrics
@@ -10,6 +10,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"strconv"
 
@@ -28,16 +29,23 @@ type config struct{ buckets []float64 }
 // apikey_request_duration_seconds. The default is [prometheus.DefBuckets].
 func WithBuckets(bounds ...float64) Option {
 	return func(c *config) error {
-		previous, rising := 0.0, len(bounds) > 0
-		for _, bound := range bounds {
-			previous, rising = bound, rising && bound > previous
-		}
-		if !rising {
+		if !positiveAndRising(bounds) {
 			return fmt.Errorf("metrics: WithBuckets needs bounds that are above 0 and rise, not %v", bounds)
 		}
 		c.buckets = slices.Clone(bounds)
 		return nil
 	}
+}
+
+func positiveAndRising(bounds []float64) bool {
+	previous := 0.0
+	for _, bound := range bounds {
+		if math.IsNaN(bound) || bound <= previous {
+			return false
+		}
+		previous = bound
+	}
+	return len(bounds) > 0
 }
 
 // decisionBuckets reach from a key in memory to a store that times out.
@@ -46,29 +54,41 @@ var decisionBuckets = []float64{5e-6, 25e-6, 1e-4, 5e-4, 0.001, 0.005, 0.025, 0.
 // Collector is a [prometheus.Collector] for one service. Counting a request
 // takes no lock and allocates nothing, and a scrape asks no server.
 type Collector struct {
-	svc  *apikey.Service
-	stop func()
+	svc   *apikey.Service
+	stops []func()
 
-	decisions, unenforced *prometheus.CounterVec
-	hits, misses          prometheus.Counter
-	deciding              prometheus.Histogram
-	durations             *prometheus.HistogramVec
+	decisions  *prometheus.CounterVec
+	unenforced *prometheus.CounterVec
+	cost       *prometheus.CounterVec
+	units      *prometheus.CounterVec
+	hits       prometheus.Counter
+	misses     prometheus.Counter
+	deciding   prometheus.Histogram
+	durations  *prometheus.HistogramVec
 
 	// These hold the vectors' children, as asking a vector takes its lock.
-	outcomes *xsync.Map[outcome, counters]
-	byClass  [5]prometheus.Observer
+	byOutcome *xsync.Map[outcome, outcomeCounters]
+	byMeter   *xsync.Map[meterLabels, prometheus.Counter]
+	byClass   [5]prometheus.Observer // of status, from 1xx to 5xx
 }
 
 var _ prometheus.Collector = (*Collector)(nil)
 
+// outcome is the labels of a decision. Its reason is empty if it allowed the request.
 type outcome struct {
 	reason apikey.Reason
 	tier   string
 }
 
-type counters struct {
-	decisions  prometheus.Counter
-	unenforced prometheus.Counter // nil for a refusal
+// outcomeCounters has only decisions for a refusal.
+type outcomeCounters struct {
+	decisions, unenforced, cost prometheus.Counter
+}
+
+// meterLabels are few, since a service counts only the meters that its tiers name.
+type meterLabels struct {
+	meter, tier string
+	environment apikey.Environment
 }
 
 // New returns a Collector that counts the requests of svc from now on. It
@@ -85,80 +105,148 @@ func New(svc *apikey.Service, opts ...Option) (*Collector, error) {
 	if err != nil {
 		return nil, err
 	}
+	c := newCollector(svc, cfg)
+	c.startAtZero(svc.Tiers())
+	c.stops = []func(){svc.Observe(c.observe), svc.ObserveUnits(c.observeUnits)}
+	return c, nil
+}
+
+func newCollector(svc *apikey.Service, cfg config) *Collector {
 	c := &Collector{
-		svc: svc, outcomes: xsync.NewMap[outcome, counters](),
+		svc:       svc,
+		byOutcome: xsync.NewMap[outcome, outcomeCounters](),
+		byMeter:   xsync.NewMap[meterLabels, prometheus.Counter](),
+
 		decisions: prometheus.NewCounterVec(prometheus.CounterOpts{
-			Name: "apikey_decisions_total", Help: `Requests, by the reason for their refusal or "allowed", and by the tier of a known key.`,
+			Name: "apikey_decisions_total",
+			Help: `Requests, by the reason for their refusal or "allowed", and by the tier of a known key.`,
 		}, []string{"reason", "tier"}),
 		unenforced: prometheus.NewCounterVec(prometheus.CounterOpts{
-			Name: "apikey_unenforced_limits_total", Help: "Requests that exceeded an observe-only limit, and were allowed.",
+			Name: "apikey_unenforced_limits_total",
+			Help: "Requests that exceeded an observe-only limit, and were allowed.",
 		}, []string{"tier"}),
+		cost: prometheus.NewCounterVec(prometheus.CounterOpts{
+			Name: "apikey_request_cost_total",
+			Help: "Allowed requests, each counted by its cost.",
+		}, []string{"tier"}),
+		units: prometheus.NewCounterVec(prometheus.CounterOpts{
+			Name: "apikey_meter_units_total",
+			Help: "Units spent, by meter, and by the tier and environment of the key.",
+		}, []string{"meter", "tier", "environment"}),
 		hits: prometheus.NewCounter(prometheus.CounterOpts{
-			Name: "apikey_key_table_hits_total", Help: "Requests whose key was in memory.",
+			Name: "apikey_key_table_hits_total",
+			Help: "Requests whose key was in memory.",
 		}),
 		misses: prometheus.NewCounter(prometheus.CounterOpts{
-			Name: "apikey_key_table_misses_total", Help: "Requests with a well-formed key that was not in memory.",
+			Name: "apikey_key_table_misses_total",
+			Help: "Requests with a well-formed key that was not in memory.",
 		}),
 		deciding: prometheus.NewHistogram(prometheus.HistogramOpts{
-			Name: "apikey_decision_duration_seconds", Help: "Time taken to allow or refuse a request.", Buckets: decisionBuckets,
+			Name:    "apikey_decision_duration_seconds",
+			Help:    "Time taken to allow or refuse a request.",
+			Buckets: decisionBuckets,
 		}),
 		durations: prometheus.NewHistogramVec(prometheus.HistogramOpts{
-			Name: "apikey_request_duration_seconds", Help: "Time until an allowed request ended, by the class of its status.", Buckets: cfg.buckets,
+			Name:    "apikey_request_duration_seconds",
+			Help:    "Time until an allowed request ended, by the class of its status.",
+			Buckets: cfg.buckets,
 		}, []string{"status"}),
 	}
 	for i := range c.byClass {
 		c.byClass[i] = c.durations.WithLabelValues(strconv.Itoa(i+1) + "xx")
 	}
-	// The series that people alert on start at zero, or rate() would miss their first rise.
+	return c
+}
+
+// startAtZero creates the series that people alert on. If one first appeared
+// with a count, rate() would miss that rise.
+func (c *Collector) startAtZero(tiers []apikey.Tier) {
+	sellsMeters := slices.ContainsFunc(tiers, func(t apikey.Tier) bool { return len(t.Meters) > 0 })
+	reasons := []apikey.Reason{"", apikey.ReasonRateLimited, apikey.ReasonUnavailable}
+	if sellsMeters {
+		reasons = append(reasons, apikey.ReasonAllowanceSpent, apikey.ReasonAccountRequired)
+	}
 	c.countersFor(outcome{reason: apikey.ReasonUnavailable})
-	for _, tier := range svc.Tiers() {
-		for _, reason := range []apikey.Reason{"", apikey.ReasonRateLimited, apikey.ReasonUnavailable} {
-			c.countersFor(outcome{reason, tier.Name})
+	for _, tier := range tiers {
+		for _, reason := range reasons {
+			c.countersFor(outcome{reason: reason, tier: tier.Name})
+		}
+		for meter := range tier.Meters {
+			c.unitsFor(meterLabels{meter: meter, tier: tier.Name, environment: apikey.Live})
 		}
 	}
-	c.stop = svc.Observe(c.observe)
-	return c, nil
 }
 
 // Stop ends the counting of requests. Only a Collector that is dropped before
 // its service needs it.
-func (c *Collector) Stop() { c.stop() }
-
-func (c *Collector) observe(o apikey.Observation) {
-	count := c.countersFor(outcome{o.Reason, o.Tier})
-	count.decisions.Inc()
-	if o.Deciding > 0 { // zero if it was not measured
-		c.deciding.Observe(o.Deciding.Seconds())
-	}
-	if o.Warm {
-		c.hits.Inc()
-	} else if o.Tier != "" || !slices.Contains(beforeLookUp, o.Reason) {
-		c.misses.Inc()
-	}
-	if o.Reason == "" {
-		c.byClass[min(max(o.Status/100, 1), len(c.byClass))-1].Observe(o.Duration.Seconds())
-		if o.Exceeded {
-			count.unenforced.Inc()
-		}
+func (c *Collector) Stop() {
+	for _, stop := range c.stops {
+		stop()
 	}
 }
 
+// beforeLookUp has the reasons for which a request can be refused before its key
+// is looked up.
 var beforeLookUp = []apikey.Reason{apikey.ReasonTLSRequired, apikey.ReasonMissingKey, apikey.ReasonConflictingKeys, apikey.ReasonMalformedKey}
 
-func (c *Collector) countersFor(o outcome) counters {
-	count, ok := c.outcomes.Load(o)
-	if !ok { // callers that race get the same children
-		count.decisions = c.decisions.WithLabelValues(cmp.Or(string(o.reason), "allowed"), o.tier)
-		if o.reason == "" {
-			count.unenforced = c.unenforced.WithLabelValues(o.tier)
-		}
-		c.outcomes.Store(o, count)
+func (c *Collector) observe(o apikey.Observation) {
+	counters := c.countersFor(outcome{reason: o.Reason, tier: o.Tier})
+	counters.decisions.Inc()
+	if o.Deciding > 0 { // It is zero if it was not measured.
+		c.deciding.Observe(o.Deciding.Seconds())
 	}
-	return count
+
+	lookedUp := o.Tier != "" || !slices.Contains(beforeLookUp, o.Reason)
+	if o.Warm {
+		c.hits.Inc()
+	} else if lookedUp {
+		c.misses.Inc()
+	}
+
+	if o.Reason != "" {
+		return
+	}
+	class := min(max(o.Status/100, 1), len(c.byClass))
+	c.byClass[class-1].Observe(o.Duration.Seconds())
+	counters.cost.Add(float64(o.Cost))
+	if o.Exceeded {
+		counters.unenforced.Inc()
+	}
 }
 
+func (c *Collector) observeUnits(o apikey.UnitsObservation) {
+	c.unitsFor(meterLabels{meter: o.Meter, tier: o.Tier, environment: o.Environment}).Add(float64(o.Units))
+}
+
+// countersFor needs no lock, since callers that race get the same children from
+// the vectors. The same holds for unitsFor.
+func (c *Collector) countersFor(o outcome) outcomeCounters {
+	counters, ok := c.byOutcome.Load(o)
+	if ok {
+		return counters
+	}
+	counters.decisions = c.decisions.WithLabelValues(cmp.Or(string(o.reason), "allowed"), o.tier)
+	if o.reason == "" {
+		counters.unenforced = c.unenforced.WithLabelValues(o.tier)
+		counters.cost = c.cost.WithLabelValues(o.tier)
+	}
+	c.byOutcome.Store(o, counters)
+	return counters
+}
+
+func (c *Collector) unitsFor(labels meterLabels) prometheus.Counter {
+	counter, ok := c.byMeter.Load(labels)
+	if !ok {
+		counter = c.units.WithLabelValues(labels.meter, labels.tier, string(labels.environment))
+		c.byMeter.Store(labels, counter)
+	}
+	return counter
+}
+
+// ofRequests lists the collectors that requests feed. The other figures are read
+// from the service's Health at each scrape.
 func (c *Collector) ofRequests() []prometheus.Collector {
-	return []prometheus.Collector{c.decisions, c.unenforced, c.hits, c.misses, c.deciding, c.durations}
+	return []prometheus.Collector{c.decisions, c.unenforced, c.cost, c.units, c.hits, c.misses, c.deciding, c.durations}
 }
 
 // Describe implements [prometheus.Collector].
