@@ -29,8 +29,13 @@ var errBackEnd = errors.New("dial db.internal:5432: password refused")
 type hookedStore struct {
 	apikey.Store
 	store.AlertQueue
+	store.KeySearcher
+	accountStore
 	before atomic.Pointer[func(method string) error]
 }
+
+// accountStore lets hookedStore embed the interface and have a method of its name.
+type accountStore = store.Accounts
 
 func (s *hookedStore) install(t *testing.T) func(*apikey.Config) {
 	return func(cfg *apikey.Config) {
@@ -41,6 +46,8 @@ func (s *hookedStore) install(t *testing.T) func(*apikey.Config) {
 		t.Cleanup(func() { _ = db.Close() })
 		s.Store = db
 		s.AlertQueue = db
+		s.KeySearcher = db
+		s.accountStore = db
 		cfg.Store = s
 		cfg.Usage.FlushInterval = time.Minute
 		cfg.Disable.Maintenance = true
@@ -114,12 +121,26 @@ func (s *hookedStore) ResetAlert(ctx context.Context, id string) (bool, error) {
 	return s.AlertQueue.ResetAlert(ctx, id)
 }
 
+func (s *hookedStore) Accounts(ctx context.Context, filter store.AccountFilter) ([]store.Account, error) {
+	if err := s.enter("Accounts"); err != nil {
+		return nil, err
+	}
+	return s.accountStore.Accounts(ctx, filter)
+}
+
+func (s *hookedStore) EditAccounts(ctx context.Context, scope store.AccountScope, edit func(store.Reader, []store.Account) ([]store.AccountWrite, error)) error {
+	if err := s.enter("Accounts"); err != nil {
+		return err
+	}
+	return s.accountStore.EditAccounts(ctx, scope, edit)
+}
+
 func TestABackEndsErrorGoesOnlyToTheLog(t *testing.T) {
 	var db hookedStore
 	var log bytes.Buffer
-	f := newFixture(t, db.install(t))
+	f := newFixture(t, db.install(t), tokenTiers)
 	key, c := f.issue("ada"), f.as(operator, admin.WithLogger(slog.New(slog.NewTextHandler(&log, nil))))
-	db.fail("Keys", "EditKeys", "Audit", "Buckets", "Alerts")
+	db.fail("Keys", "EditKeys", "Audit", "Buckets", "Alerts", "Accounts")
 	for _, pattern := range allRoutes() {
 		if r := c.attempt(pattern, &key.Key).lacks("db.internal", "password"); strings.Contains(pattern, "{id}") {
 			r.want(503)

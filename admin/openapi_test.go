@@ -170,6 +170,7 @@ func TestEveryDocumentedParameterIsRead(t *testing.T) {
 	f, d := newFixture(t), theDocument(t)
 	c, key := f.as(operator), f.issue("ada")
 	for path, operations := range d.Paths {
+		f.accountFor(path)
 		for _, name := range d.queryNames(operations["get"]) {
 			// No parameter takes a NUL, so each must be refused under its own name.
 			r := c.api("GET "+fill(path, key.ID)+"?"+name+"=%00", "").lacks("is not a parameter")

@@ -1,6 +1,7 @@
 package admin_test
 
 import (
+	"errors"
 	"maps"
 	"net/url"
 	"slices"
@@ -25,7 +26,7 @@ func allRoutes() []string {
 
 // fill aims a pattern at ada, or at a key.
 func fill(pattern, keyID string) string {
-	return strings.NewReplacer("/users/{id}", "/users/ada", "{id}", keyID, "{$}", "").Replace(pattern)
+	return strings.NewReplacer("/users/{id}", "/users/ada", "/accounts/{id}", "/accounts/ada", "{statement}", "current", "{id}", keyID, "{$}", "").Replace(pattern)
 }
 
 // attempt calls a route about one of ada's keys, with a request that would
@@ -44,6 +45,9 @@ func (c client) attempt(pattern string, key *apikey.Key, headers ...string) repl
 		"POST /api/v1/keys":          newKey("free", searchRead+`, "userId": "ada"`),
 		"PATCH /api/v1/keys/{id}":    `{"name": "Renamed"}`,
 		"PUT /api/v1/keys/{id}/tier": `{"tier": "pro"}`,
+
+		"PUT /api/v1/accounts/{id}":         `{"tier": "pro"}`,
+		"POST /api/v1/accounts/{id}/credit": `{"meter": "tokens", "amount": 5, "reference": "order-1"}`,
 	}[pattern]
 	r := c.send(route, body, append(headers, "Content-Type", "application/json")...)
 	checkAgainstDocument(c.t, strings.Replace(route, api.Prefix, "", 1), body, r.ResponseRecorder)
@@ -66,10 +70,41 @@ func (f *fixture) wantUntouched() {
 	}
 }
 
+// accountFor gives ada an account if the route is about one, and otherwise none.
+func (f *fixture) accountFor(pattern string) {
+	f.t.Helper()
+	if strings.Contains(pattern, "/accounts/{id}") {
+		_, err := f.SetAccount(f.t.Context(), "ada", apikey.AccountRequest{Tier: "free"})
+		f.check(err)
+	} else if err := f.DeleteAccount(f.t.Context(), "ada"); !errors.Is(err, apikey.ErrNoAccount) {
+		f.check(err)
+	}
+}
+
+func TestEveryAPIRouteHidesAnAccountFromTheWrongUser(t *testing.T) {
+	f := newFixture(t, tokenTiers)
+	key, eve := f.guarded(), f.as(admin.User("eve").Allow(everything))
+	answers := func() (bodies []string) {
+		for _, pattern := range allRoutes() {
+			if strings.Contains(pattern, "/accounts/{id}") {
+				bodies = append(bodies, eve.attempt(pattern, key).want(404).Body.String())
+			}
+		}
+		return bodies
+	}
+	withNone := answers()
+	before := f.as(operator).api("PUT /accounts/ada", `{"tier": "free"}`).want(200).Body.String()
+	if diff := cmp.Diff(withNone, answers()); diff != "" || len(withNone) == 0 {
+		t.Errorf("%d routes tell another user's account from none: %s", len(withNone), diff)
+	}
+	f.as(operator).api("GET /accounts/ada", "").want(200, before)
+}
+
 func TestEveryRouteServesAnOperator(t *testing.T) {
-	f := newFixture(t)
+	f := newFixture(t, tokenTiers)
 	c := f.as(operator)
 	for _, pattern := range allRoutes() {
+		f.accountFor(pattern)
 		key := f.guarded()
 		if strings.HasSuffix(pattern, "/resume") {
 			f.check(f.SuspendKey(t.Context(), key.ID, ""))
@@ -103,6 +138,9 @@ func TestEveryRouteHidesAKeyFromTheWrongUser(t *testing.T) {
 
 	// Routes that name no key or user are about the caller.
 	statuses := map[string]int{"POST /api/v1/keys": 404, "POST /new": 404, "GET /api/v1/ranking": 403, "GET /api/v1/ranking/units": 403}
+	for _, forOperators := range []string{"GET /api/v1/accounts", "GET /api/v1/statements", "POST /api/v1/search", "GET /api/v1/health", "GET /api/v1/traffic"} {
+		statuses[forOperators] = 403
+	}
 	for _, pattern := range allRoutes() {
 		r := c.attempt(pattern, key).lacks(key.ID, key.Name, key.Hint, "/private-route")
 		switch {

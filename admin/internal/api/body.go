@@ -16,6 +16,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/apikey/apikey/admin/internal/access"
+	"github.com/apikey/apikey/internal/amount"
 )
 
 // fields has a decoder for each member that a body may have. Members are decoded
@@ -103,10 +104,13 @@ func describeError(name string, err error) (field, message string) {
 		}
 		return name, "needs " + jsonType(wrong.Type) + " where it has " + access.Excerpt(wrong.Value)
 	}
+	if errors.Is(err, amount.ErrSyntax) {
+		return name, "has an amount that " + err.Error()
+	}
 	if unknown, ok := strings.CutPrefix(err.Error(), "json: unknown field "); ok {
 		return name, "has no field " + access.Excerpt(unknown)
 	}
-	return name, timeRule // Times are the only values with a syntax of their own.
+	return name, timeRule // Times are the only other values with a syntax of their own.
 }
 
 func jsonType(t reflect.Type) string {

@@ -2,6 +2,7 @@ package api
 
 import (
 	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/admin/internal/access"
 )
 
 func listKeys(r *request) (*apikey.Page[apikey.Key], error) {
@@ -130,4 +131,41 @@ func deleteUserKeys(r *request) (*changed, error) {
 	}
 	n, err := r.session.DeleteAll(r.ctx, r.id)
 	return &changed{Count: n}, err
+}
+
+func setCaps(r *request) (*apikey.Key, error) {
+	var caps apikey.Caps
+	err := r.readBody(fields{
+		"perHour":    into(&caps.PerHour),
+		"perDay":     into(&caps.PerDay),
+		"perMonth":   into(&caps.PerMonth),
+		"total":      into(&caps.Total),
+		"burst":      into(&caps.Burst),
+		"concurrent": into(&caps.Concurrent),
+		"named":      into(&caps.Named),
+	})
+	if err != nil {
+		return nil, err
+	}
+	return r.session.SetCaps(r.ctx, r.id, caps)
+}
+
+func resetLimits(r *request) (*apikey.RateLimit, error) {
+	if err := r.readBody(nil); err != nil {
+		return nil, err
+	}
+	if err := r.session.ResetLimits(r.ctx, r.id); err != nil {
+		return nil, err
+	}
+	return r.session.Limits(r.ctx, r.id)
+}
+
+// search is a POST although it changes nothing, since its text may be a secret,
+// and URLs end up in logs.
+func search(r *request) (*access.SearchResult, error) {
+	var text string
+	if err := r.readBody(fields{"text": into(&text)}); err != nil {
+		return nil, err
+	}
+	return r.session.Search(r.ctx, text)
 }

@@ -85,6 +85,11 @@ func number(target *int) func(string) string {
 	return parsed(target, strconv.Atoi, "must be a whole number")
 }
 
+func fraction(target *float64) func(string) string {
+	parse := func(value string) (float64, error) { return strconv.ParseFloat(value, 64) }
+	return parsed(target, parse, "must be a number")
+}
+
 func boolean(target *bool) func(string) string {
 	return parsed(target, strconv.ParseBool, "must be true or false")
 }
@@ -93,12 +98,16 @@ func zone(target **time.Location) func(string) string {
 	return parsed(target, time.LoadLocation, `must be an IANA time zone, such as "Europe/Paris"`)
 }
 
-func between(from, to *time.Time) params {
+func instant(target *time.Time) func(string) string {
 	// A query string turns the "+" of an offset into a space.
 	parse := func(value string) (time.Time, error) {
 		return time.Parse(time.RFC3339, strings.Replace(value, " ", "+", 1))
 	}
-	return params{"from": parsed(from, parse, timeRule), "to": parsed(to, parse, timeRule)}
+	return parsed(target, parse, timeRule)
+}
+
+func between(from, to *time.Time) params {
+	return params{"from": instant(from), "to": instant(to)}
 }
 
 func paging(cursor *string, limit *int) params {

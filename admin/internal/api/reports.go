@@ -1,7 +1,7 @@
 package api
 
 import (
-	"net/http"
+	"io"
 
 	"github.com/apikey/apikey"
 )
@@ -40,6 +40,22 @@ func userUsage(r *request) (*apikey.UserKeyStats, error) {
 		return nil, err
 	}
 	return r.session.UserUsage(r.ctx, r.id, q)
+}
+
+func traffic(r *request) (*apikey.ServiceTraffic, error) {
+	var q apikey.UsageQuery
+	if err := r.readQuery(span(&q), params{"interval": text(&q.Interval)}); err != nil {
+		return nil, err
+	}
+	return r.session.Traffic(r.ctx, q)
+}
+
+func health(r *request) (*apikey.Health, error) {
+	if err := r.parseQuery(); err != nil {
+		return nil, err
+	}
+	h, err := r.session.Health()
+	return &h, err
 }
 
 func requestLog(r *request) (*apikey.Page[apikey.LoggedRequest], error) {
@@ -98,42 +114,5 @@ func export(r *request) error {
 	if err != nil {
 		return err
 	}
-	file := &download{w: r.w, format: q.Format}
-	err = r.session.Export(r.ctx, file, q)
-	switch {
-	case err == nil:
-		file.begin()
-	case file.begun:
-		// Explain logs the error. Breaking the connection keeps part of a file
-		// from passing for all of it.
-		r.session.Explain(r.ctx, err)
-		panic(http.ErrAbortHandler)
-	}
-	return err
-}
-
-// download puts off its headers until there is something to send, so that an
-// early error can still be answered as a problem.
-type download struct {
-	w      http.ResponseWriter
-	format apikey.Format
-	begun  bool
-}
-
-func (d *download) begin() {
-	if d.begun {
-		return
-	}
-	d.begun = true
-	mediaType := "text/csv; charset=utf-8"
-	if d.format == apikey.JSONLines {
-		mediaType = "application/jsonl"
-	}
-	d.w.Header().Set("Content-Type", mediaType)
-	d.w.Header().Set("Content-Disposition", `attachment; filename="usage.`+string(d.format)+`"`)
-}
-
-func (d *download) Write(p []byte) (int, error) {
-	d.begin()
-	return d.w.Write(p)
+	return r.sendFile("usage", q.Format, func(w io.Writer) error { return r.session.Export(r.ctx, w, q) })
 }
