@@ -86,8 +86,9 @@ configuration file: see "apikey help config".`,
 			root.AddCommand(cmd)
 		}
 	}
-	group("Keys:", a.createCommand(), a.listCommand(), a.showCommand(), a.updateCommand(), a.rotateCommand(),
-		a.suspendCommand(), a.resumeCommand(), a.revokeCommand(), a.verifyCommand())
+	group("Keys:", a.createCommand(), a.listCommand(), a.searchCommand(), a.showCommand(), a.updateCommand(), a.rotateCommand(),
+		a.suspendCommand(), a.resumeCommand(), a.revokeCommand(), a.capCommand(), a.resetCommand(), a.verifyCommand())
+	group("Billing:", a.accountCommand(), a.creditCommand(), a.statementCommand())
 	group("Reports:", a.usageCommand(), a.exportCommand(), a.auditCommand(), a.alertCommand(), a.serveCommand())
 	group("Database:", a.migrateCommand(), a.doctorCommand(), a.backupCommand(), a.importCommand(), a.reencryptCommand())
 	root.AddCommand(configTopic(), exitCodesTopic())

@@ -16,6 +16,8 @@ import (
 var auditKinds = []apikey.AuditKind{
 	apikey.AuditCreated, apikey.AuditImported, apikey.AuditUpdated, apikey.AuditTierChanged, apikey.AuditRegenerated,
 	apikey.AuditSuspended, apikey.AuditResumed, apikey.AuditCompromised, apikey.AuditRevoked, apikey.AuditDeleted,
+	apikey.AuditAccountCreated, apikey.AuditAccountUpdated, apikey.AuditAccountClosed, apikey.AuditAccountReopened,
+	apikey.AuditAccountDeleted, apikey.AuditCreditAdded, apikey.AuditLimitsReset,
 	apikey.AuditSuspicious, apikey.AuditLimitExceeded, apikey.AuditAccessDenied, apikey.AuditInvalidAttempts, apikey.AuditUserInvalidated,
 }
 

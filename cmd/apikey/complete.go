@@ -22,6 +22,7 @@ var choices = map[string][]string{
 	"by":         {"requests", "errors", "refusals", "cost"},
 	"format":     {"csv", "jsonl"},
 	"date-order": {"dmy", "mdy"},
+	"order":      {"user", "requests", "share"},
 	"kind":       convert[string](auditKinds),
 }
 
@@ -36,6 +37,7 @@ func (a *app) addCompletions(cmd *cobra.Command) {
 		"tier":       a.fromSettings(func(t apikey.Tier) []string { return []string{t.Name} }),
 		"permission": a.fromSettings(permissionsOf),
 		"require":    a.fromSettings(permissionsOf),
+		"meter":      a.fromSettings(metersOf),
 		"role":       a.fromSettings(func(apikey.Tier) []string { return slices.Collect(maps.Keys(a.settings.Roles)) }),
 	}
 	for name, values := range choices {
@@ -43,7 +45,7 @@ func (a *app) addCompletions(cmd *cobra.Command) {
 	}
 	for name, complete := range completions {
 		if cmd.Flags().Lookup(name) != nil {
-			_ = cmd.RegisterFlagCompletionFunc(name, complete) // It fails only for a flag that is missing.
+			_ = cmd.RegisterFlagCompletionFunc(name, complete) // See completeWith.
 		}
 	}
 	switch {
@@ -54,6 +56,16 @@ func (a *app) addCompletions(cmd *cobra.Command) {
 	}
 }
 
+// completeWith gives a flag values of its own, which win over those by its name.
+func completeWith(cmd *cobra.Command, flag string, values ...string) {
+	// It fails only for a flag that is missing, or has a completion already.
+	_ = cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(values, cobra.ShellCompDirectiveNoFileComp))
+}
+
+func metersOf(t apikey.Tier) []string {
+	return slices.AppendSeq(slices.Collect(maps.Keys(t.Meters)), maps.Keys(t.Limits.Named))
+}
+
 func permissionsOf(t apikey.Tier) []string { return convert[string](t.Permissions) }
 
 // fromSettings completes with the values of all configured tiers.
@@ -62,12 +74,8 @@ func (a *app) fromSettings(values func(apikey.Tier) []string) cobra.CompletionFu
 		if a.loadSettings() != nil {
 			return nil, cobra.ShellCompDirectiveError
 		}
-		tiers := a.settings.Tiers
-		if len(tiers) == 0 {
-			tiers = apikey.DefaultTiers()
-		}
 		var all []string
-		for _, t := range tiers {
+		for _, t := range a.settings.TiersOrDefault() {
 			all = append(all, values(t)...)
 		}
 		slices.Sort(all)

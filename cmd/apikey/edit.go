@@ -3,8 +3,6 @@ package main
 import (
 	"context"
 	"fmt"
-	"strconv"
-	"strings"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -30,7 +28,7 @@ func addKeyFlags(cmd *cobra.Command) *keyFlags {
 	f.StringVar(&f.expires, "expires", "", "a `date`, a length of time such as 90d, or never")
 	f.StringSliceVar(&f.allowedIPs, "allow-ip", nil, "the only addresses and CIDR ranges that may use it")
 	f.StringVar(&f.metadata, "metadata", "", "a `JSON` object")
-	f.StringSliceVar(&f.limits, "limit", nil, "`NAME=N` in place of the tier's hour, day, month, total, burst or concurrent; 0 lifts it, and \"tier\" restores it")
+	f.StringSliceVar(&f.limits, "limit", nil, limitUsage)
 	f.StringVar(&f.overrides, "overrides", "", "all that differs from the tier, as the `JSON` of an apikey.Overrides")
 	cmd.Flags().AddFlagSet(f.FlagSet)
 	return f
@@ -41,9 +39,9 @@ func (f *keyFlags) names() (names []string) {
 	return names
 }
 
-// read returns the fields as a CreateRequest, whose limits start from base
-// unless --overrides replaces it.
-func (f *keyFlags) read(a *app, base apikey.Overrides) (req apikey.CreateRequest, err error) {
+// read returns the fields as a CreateRequest, whose overrides of the tier with
+// this name start from base, unless --overrides replaces it.
+func (f *keyFlags) read(a *app, base apikey.Overrides, tier string) (req apikey.CreateRequest, err error) {
 	req = apikey.CreateRequest{
 		Name:        f.name,
 		Description: f.description,
@@ -74,28 +72,7 @@ func (f *keyFlags) read(a *app, base apikey.Overrides) (req apikey.CreateRequest
 			return req, failure(exitInvalid, "--overrides: %w", err)
 		}
 	}
-	return req, setLimits(&req.Overrides, f.limits)
-}
-
-// setLimits applies settings such as "hour=5000" to o.
-func setLimits(o *apikey.Overrides, settings []string) error {
-	limits := map[string]**int64{
-		"hour": &o.PerHour, "day": &o.PerDay, "month": &o.PerMonth, "total": &o.Total, "burst": &o.Burst, "concurrent": &o.Concurrent,
-	}
-	for _, setting := range settings {
-		name, value, _ := strings.Cut(strings.TrimSpace(setting), "=")
-		switch n, err := strconv.ParseInt(value, 10, 64); {
-		case limits[name] == nil:
-			return failure(exitInvalid, "--limit: %q is not hour, day, month, total, burst or concurrent; write it as hour=5000", name)
-		case value == "tier":
-			*limits[name] = nil
-		case err != nil || n < 0:
-			return failure(exitInvalid, `--limit: %s must be a whole number or "tier", not %q`, name, value)
-		default:
-			*limits[name] = &n
-		}
-	}
-	return nil
+	return req, setLimits(&req.Overrides, f.limits, tierNamed(a.settings.TiersOrDefault(), tier).Limits)
 }
 
 func (a *app) createCommand() *cobra.Command {
@@ -108,11 +85,14 @@ func (a *app) createCommand() *cobra.Command {
 	}
 	fields := addKeyFlags(cmd)
 	user := cmd.Flags().String("user", "", "`ID` of the user who holds the key")
-	tier := cmd.Flags().String("tier", "", "`name` of its tier")
+	tier := cmd.Flags().String("tier", "", "`name` of its tier; required unless the user has an account, whose tier it takes")
 	environment := cmd.Flags().String("env", "live", "live or test")
 	quiet := addQuietFlag(cmd)
 	cmd.RunE = a.action(func(ctx context.Context, _ []string) error {
-		req, err := fields.read(a, apikey.Overrides{})
+		if err := a.loadSettings(); err != nil {
+			return err
+		}
+		req, err := fields.read(a, apikey.Overrides{}, *tier)
 		if err != nil {
 			return err
 		}
@@ -131,9 +111,7 @@ func (a *app) createCommand() *cobra.Command {
 		}
 		return a.showIssued(key, *quiet)
 	})
-	for _, name := range []string{"user", "name", "tier"} {
-		_ = cmd.MarkFlagRequired(name) // It fails only for a flag that is missing.
-	}
+	require(cmd, "user", "name")
 	return cmd
 }
 
@@ -192,7 +170,7 @@ tier forbids, and says which.`,
 		if err != nil {
 			return err
 		}
-		req, err := fields.read(a, key.Overrides)
+		req, err := fields.read(a, key.Overrides, key.Tier)
 		if err != nil {
 			return err
 		}

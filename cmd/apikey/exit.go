@@ -32,9 +32,9 @@ func exitCodesTopic() *cobra.Command {
 		Long: `  0    done
   1    a fault, such as a database that cannot be reached
   2    the command line, the configuration or the file to import is not valid
-  3    there is no such key or alert
-  4    refused: the secret does not verify, or a key's status, a cap on keys or
-       the answer to a question rules the change out
+  3    there is no such key, account, statement or alert
+  4    refused: the secret does not verify, or a key's status, a cap on keys, a
+       reference that was used before or your answer rules the change out
   5    an import refused some rows
   6    doctor found a guarantee at risk, or could not examine a server
   130  interrupted`,
@@ -85,11 +85,13 @@ func codeOf(err error) int {
 		return e.code
 	}
 	switch {
-	case errors.Is(err, apikey.ErrNotFound), errors.Is(err, apikey.ErrNoAlert):
+	case errors.Is(err, apikey.ErrNotFound), errors.Is(err, apikey.ErrNoAlert),
+		errors.Is(err, apikey.ErrNoAccount), errors.Is(err, apikey.ErrNoStatement):
 		return exitNotFound
 	case is[*apikey.ValidationError](err), is[*config.Error](err), errors.Is(err, apikey.ErrDecrypt):
 		return exitInvalid
-	case is[*apikey.StateError](err), is[*apikey.KeyLimitError](err), is[*apikey.DisabledError](err):
+	case is[*apikey.StateError](err), is[*apikey.KeyLimitError](err), is[*apikey.DisabledError](err),
+		is[*apikey.ConflictError](err), is[*apikey.AccountTierError](err):
 		return exitRefused
 	}
 	return exitFailed
@@ -99,7 +101,11 @@ func codeOf(err error) int {
 var flagOf = map[string]string{
 	"UserID": "user", "KeyID": "key", "Environment": "env", "Permissions": "permission", "Roles": "role", "Kinds": "kind",
 	"ExpiresAt": "expires", "AllowedIPs": "allow-ip", "Overrides": "limit", "TopEndpoints": "limit",
+	"Caps": "limit", "Allowances": "allowance", "CycleStart": "cycle-start", "EventTime": "event-time",
+	"UserIDPrefix": "prefix", "MinShare": "min-share",
 }
+
+var allowanceFlags = map[string]string{"Included": "allowance", "Overage": "overage", "Test": "test-allowance"}
 
 // describe words an error of the library for someone who typed flags.
 func describe(cmd *cobra.Command, err error) string {
@@ -119,6 +125,8 @@ func describe(cmd *cobra.Command, err error) string {
 // commandWords turns the library's names for things into the command's.
 var commandWords = strings.NewReplacer(
 	"apikey: ", "",
+	"SetAccount", `"apikey account set"`,
+	"Reference: ", "--reference: ",
 	"regenerate it", "rotate it",
 	"by Config.Disable.Rotation", `by "disable.rotation"`,
 	"by Config.Disable.AllowLists", `by "disable.allowLists"`,
@@ -131,6 +139,9 @@ func nameField(cmd *cobra.Command, path string) string {
 	flag := cmp.Or(flagOf[field], strings.ToLower(field))
 	if field == "Overrides" && cmd.Flags().Changed("overrides") {
 		flag = "overrides"
+	}
+	if ofAllowance := allowanceFlags[inner]; field == "Allowances" && ofAllowance != "" {
+		return "--" + ofAllowance
 	}
 	switch {
 	case cmd.Flag(flag) == nil:

@@ -132,6 +132,13 @@ func notePage[T any](a *app, page *apikey.Page[T], things string) {
 	}
 }
 
+// require marks flags as required.
+func require(cmd *cobra.Command, flags ...string) {
+	for _, name := range flags {
+		_ = cmd.MarkFlagRequired(name) // It fails only for a flag that is missing.
+	}
+}
+
 // parentCommand returns a command that only groups others. Run by itself, or
 // with a misspelt one, it fails, so that a script does not take its help for success.
 func parentCommand(name, short string, children ...*cobra.Command) *cobra.Command {

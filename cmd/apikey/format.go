@@ -11,12 +11,23 @@ import (
 
 	"github.com/apikey/apikey"
 	"github.com/apikey/apikey/cmd/apikey/internal/display"
+	"github.com/apikey/apikey/internal/amount"
 )
 
 var english = message.NewPrinter(language.English)
 
 // count writes a number with its thousands separated.
 func count[N int | int64](n N) string { return english.Sprint(n) }
+
+// units writes an amount of a meter, which may be unlimited.
+func units(n int64) string {
+	if n == apikey.Unlimited {
+		return amount.Word
+	}
+	return count(n)
+}
+
+func percent(share float64) string { return fmt.Sprintf("%.0f%%", share*100) }
 
 func plural(n int, noun string) string {
 	if n == 1 {
@@ -45,7 +56,7 @@ func (a *app) when(t time.Time) string {
 }
 
 // compact returns no text for an object that is empty.
-func compact[T map[string]any | apikey.Overrides](object T) string {
+func compact[T map[string]any | apikey.Overrides | apikey.Caps](object T) string {
 	var out strings.Builder
 	encoder := json.NewEncoder(&out)
 	encoder.SetEscapeHTML(false)
@@ -72,6 +83,7 @@ func (a *app) keyTable(k *apikey.Key) *display.Table {
 	t.Field("Roles", join(k.Roles))
 	t.Field("Allowed IPs", join(k.AllowedIPs))
 	t.Field("Overrides", compact(k.Overrides))
+	t.Field("Caps", compact(k.Caps))
 	t.Field("Metadata", compact(k.Metadata))
 	t.Field("Created", a.when(k.CreatedAt))
 	t.Field("Rotated", a.when(k.RegeneratedAt))

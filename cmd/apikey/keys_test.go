@@ -126,7 +126,7 @@ func TestMistakesAreNamed(t *testing.T) {
 		"--db is empty":               {"list", "--db", ""},
 		"--status: must be":           {"list", "--status", "dead"},
 		"such as Europe/Paris":        {"list", "--time-zone", "Mars"},
-		`"name", "tier", "user"`:      {"create"},
+		`"name", "user"`:              {"create"},
 		"--name: must be at least 3":  createWith("--name", "x", "--allow-ip", "nope"),
 		`--allow-ip: "nope" is not`:   createWith("--name", "x", "--allow-ip", "nope"),
 		"1 February or 2 January":     createWith("--expires", "01/02/2031"),

@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -38,12 +37,8 @@ func (a *app) listCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		table := display.NewTable("ID", "USER", "HINT", "TIER", "STATUS", "LAST USED", "NAME")
-		for _, k := range page.Items {
-			table.Row(k.ID, k.UserID, k.Hint, k.Tier, string(k.Status), a.when(k.LastUsedAt), k.Name)
-		}
 		defer notePage(a, page, "keys")
-		return show(a, page, table)
+		return show(a, page, a.keyList(page.Items))
 	})
 	return cmd
 }
@@ -73,17 +68,53 @@ func (a *app) showKey(ctx context.Context, args []string) error {
 	if state, err := svc.CheckRateLimit(ctx, key.ID); err != nil {
 		a.warn("the limits cannot be read: " + err.Error())
 	} else {
-		limits = append(limits, state.Limits...)
-	}
-	if !svc.Live {
-		limits = slices.DeleteFunc(limits, func(l apikey.LimitState) bool { return l.Name == "burst" || l.Name == "concurrent" })
-	}
-	table := display.NewTable("LIMIT", "USED", "LEFT", "OF", "RESETS")
-	for _, l := range limits {
-		table.Row(l.Name, count(l.Used), count(l.Remaining), count(l.Limit), a.when(l.ResetAt))
+		limits = knownLimits(svc, state)
 	}
 	return show(a, struct {
 		*apikey.Key
 		Limits []apikey.LimitState `json:"limits"`
-	}{key, limits}, a.keyTable(key), table)
+	}{key, limits}, a.keyTable(key), a.limitTable(limits))
+}
+
+func (a *app) searchCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "search TEXT",
+		Short: "Find users and keys by an ID, a name or a hint",
+		Long: `Find the users who have keys by the start of their ID, and keys by their ID, the
+start of their name, or their hint. To find the key of a secret, use
+"apikey verify", which keeps the secret out of the shell's history.`,
+		Example: "  apikey search acme",
+		Args:    cobra.ExactArgs(1),
+		RunE:    a.action(a.search),
+	}
+}
+
+func (a *app) search(ctx context.Context, args []string) error {
+	svc, err := a.open(ctx, lenient)
+	if err != nil {
+		return err
+	}
+	found, err := svc.Search(ctx, args[0])
+	if err != nil {
+		return err
+	}
+	if found.Secret {
+		a.warn(`that looks like a secret, and may now be in the shell's history; "apikey verify" reads one from standard input`)
+	}
+	if len(found.UserIDs)+len(found.Keys) == 0 && !a.json {
+		a.note("Nothing matches.")
+	}
+	users := display.NewTable("USER")
+	for _, id := range found.UserIDs {
+		users.Row(id)
+	}
+	return show(a, found, users, a.keyList(found.Keys))
+}
+
+func (a *app) keyList(keys []apikey.Key) *display.Table {
+	table := display.NewTable("ID", "USER", "HINT", "TIER", "STATUS", "LAST USED", "NAME")
+	for _, k := range keys {
+		table.Row(k.ID, k.UserID, k.Hint, k.Tier, string(k.Status), a.when(k.LastUsedAt), k.Name)
+	}
+	return table
 }

@@ -21,7 +21,12 @@ apikey.Config in JSON. Every setting is optional, and an unknown one is an error
     "importedPrefixes": ["old_sk_"],
     "maxKeysPerUser": 100,
     "tiers": [
-      {"name": "team", "limits": {"perHour": 5000}, "permissions": ["cards:read", "cards:write"]}
+      {
+        "name": "team",
+        "permissions": ["cards:read", "cards:write"],
+        "limits": {"perHour": 5000, "named": {"tokens": {"perMinute": 90000}}},
+        "meters": {"tokens": {"included": 5000000, "overage": "unlimited", "test": 50000}}
+      }
     ],
     "roles": {"editor": ["cards:read", "cards:write"]},
     "keyring": {
@@ -31,7 +36,8 @@ apikey.Config in JSON. Every setting is optional, and an unknown one is an error
     "disable": {"rotation": false, "allowLists": false}
   }
 
-A tier is the JSON of an apikey.Tier. redis.mode is standalone, cluster or sentinel.
+A tier is the JSON of an apikey.Tier, in whose meters an amount may also be
+"unlimited". redis.mode is standalone, cluster or sentinel.
 
 A secret is {"env": NAME}, {"file": PATH} or {"value": TEXT}; the database, the
 Redis URL and the token may also be plain strings. Paths start from the file's

@@ -111,7 +111,7 @@ func (a *app) userUsage(ctx context.Context, svc *backend.Backend, user string, 
 	}
 	keys := trafficTable("ID", "NAME", "STATUS", "SHARE")
 	for _, k := range stats.Keys {
-		keys.Row(trafficRow(k.Traffic, k.KeyID, k.Name, string(k.Status), fmt.Sprintf("%.0f%%", k.Share*100))...)
+		keys.Row(trafficRow(k.Traffic, k.KeyID, k.Name, string(k.Status), percent(k.Share))...)
 	}
 	advice := display.NewTable("ID", "RECOMMENDATION")
 	for _, r := range stats.Recommendations {

@@ -32,11 +32,11 @@ Whether its user is active is the application's to say, and is not checked.`,
 			return nil
 		},
 	}
-	require := cmd.Flags().StringSlice("require", nil, "permissions that it must have")
+	required := cmd.Flags().StringSlice("require", nil, "permissions that it must have")
 	environment := cmd.Flags().String("env", "", "live or test, if it must be one")
 	ip := cmd.Flags().String("ip", "", "the client's `address`, for a key with an allow-list")
 	cmd.RunE = a.action(func(ctx context.Context, _ []string) (err error) {
-		req := apikey.ValidateRequest{Require: convert[apikey.Permission](*require), Environment: apikey.Environment(*environment), DryRun: true}
+		req := apikey.ValidateRequest{Require: convert[apikey.Permission](*required), Environment: apikey.Environment(*environment), DryRun: true}
 		if *ip != "" {
 			req.ClientIP, err = netip.ParseAddr(*ip)
 			if err != nil {

@@ -77,6 +77,10 @@ func (b *Backend) open(ctx context.Context, opts Options) error {
 	cfg.Store = db
 	b.connections = append(b.connections, db)
 
+	misfits, err := adoptAllowances(ctx, &cfg)
+	if err != nil {
+		return fmt.Errorf("read the tiers' allowances: %w", err)
+	}
 	b.Service, err = apikey.New(ctx, cfg)
 	if invalid, ok := errors.AsType[*apikey.ValidationError](err); ok {
 		return settingsError(invalid)
@@ -84,7 +88,7 @@ func (b *Backend) open(ctx context.Context, opts Options) error {
 	if err != nil || opts.Schema == Migrate {
 		return err
 	}
-	return checkFit(ctx, &cfg, opts)
+	return checkFit(ctx, &cfg, opts, misfits)
 }
 
 // settingsError names the fields as the configuration does.

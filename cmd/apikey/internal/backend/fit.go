@@ -22,12 +22,12 @@ const (
 
 // checkFit compares the settings with the newest records. The store does not
 // say how the application is set up, but what the application wrote shows it.
-func checkFit(ctx context.Context, cfg *apikey.Config, opts Options) error {
+// It reports what it finds together with the misfits that are known already.
+func checkFit(ctx context.Context, cfg *apikey.Config, opts Options, misfits []string) error {
 	keys, envelopes, err := sample(ctx, cfg.Store)
 	if err != nil {
 		return fmt.Errorf("read the newest keys: %w", err)
 	}
-	var misfits []string
 	keyring := cfg.Security.Keyring
 	primaryInUse, err := tryKeyring(seal.Ring{Primary: keyring.Primary, Keys: keyring.Keys}, envelopes)
 	primaryIsNew := keyring.Primary != "" && len(envelopes) > 0 && !primaryInUse

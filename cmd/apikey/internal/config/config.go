@@ -19,6 +19,7 @@ import (
 	"golang.org/x/text/transform"
 
 	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/internal/amount"
 )
 
 // File is the settings. A field that is absent stays zero or nil, which tells
@@ -33,7 +34,7 @@ type File struct {
 	Hash             apikey.Hash                    `json:"hash"`
 	Peppers          []Source                       `json:"peppers"`
 	ImportedPrefixes []string                       `json:"importedPrefixes"`
-	Tiers            []apikey.Tier                  `json:"tiers"`
+	Tiers            []Tier                         `json:"tiers"`
 	Roles            map[string][]apikey.Permission `json:"roles"`
 	MaxKeysPerUser   int                            `json:"maxKeysPerUser"`
 	Keyring          *Keyring                       `json:"keyring"`
@@ -41,6 +42,33 @@ type File struct {
 
 	dir    string // that relative paths start from
 	getenv func(string) string
+}
+
+// Tier is an [apikey.Tier] whose allowances may say "unlimited".
+type Tier struct {
+	apikey.Tier
+	Meters amount.Allowances `json:"meters"`
+}
+
+// tiers returns nil if the setting is absent, and otherwise never.
+func (f *File) tiers() []apikey.Tier {
+	if f.Tiers == nil {
+		return nil
+	}
+	tiers := make([]apikey.Tier, len(f.Tiers))
+	for i, t := range f.Tiers {
+		tiers[i] = t.Tier
+		tiers[i].Meters = t.Meters.Convert()
+	}
+	return tiers
+}
+
+// TiersOrDefault returns the tiers that the Service will have.
+func (f *File) TiersOrDefault() []apikey.Tier {
+	if len(f.Tiers) == 0 {
+		return apikey.DefaultTiers()
+	}
+	return f.tiers()
 }
 
 // Redis says how to reach the application's cache.
@@ -119,7 +147,11 @@ func explain(data []byte, err error) string {
 		return at(e.Offset, e.Error())
 	}
 	if e, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
-		return strings.TrimSpace(e.Field + " must be " + KindOf(e.Type))
+		field := strings.Replace(e.Field, "tiers.Tier.", "tiers.", 1) // without the embedded type's name
+		return strings.TrimSpace(field + " must be " + KindOf(e.Type))
+	}
+	if errors.Is(err, amount.ErrSyntax) {
+		return "each amount in tiers.meters " + err.Error()
 	}
 	// The decoder has no type for this error, and gives no offset.
 	if name, ok := strings.CutPrefix(err.Error(), "json: unknown field "); ok {
@@ -157,7 +189,7 @@ func KindOf(t reflect.Type) string {
 func (f *File) Service() (apikey.Config, error) {
 	cfg := apikey.Config{
 		Prefix: f.Prefix, TokenBytes: f.TokenBytes, Hash: f.Hash, ImportedPrefixes: f.ImportedPrefixes,
-		Tiers: f.Tiers, Roles: f.Roles, MaxKeysPerUser: f.MaxKeysPerUser,
+		Tiers: f.tiers(), Roles: f.Roles, MaxKeysPerUser: f.MaxKeysPerUser,
 		Disable: apikey.Switches{Rotation: f.Disable.Rotation, AllowLists: f.Disable.AllowLists},
 	}
 	if len(f.Peppers) > 0 && f.Hash == "" {

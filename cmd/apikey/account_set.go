@@ -1,0 +1,148 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"maps"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/cmd/apikey/internal/keyfile"
+	"github.com/apikey/apikey/internal/amount"
+)
+
+// accountFlags are the flags of "account set".
+type accountFlags struct {
+	*pflag.FlagSet
+	tier, cycleStart, overrides     string
+	eventTime                       *string
+	fromCycleStart                  bool
+	included, overage, test, limits []string
+}
+
+func (a *app) accountSetCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "set USER",
+		Short: "Create an account, change it, or open it again",
+		Long: `Create an account, change it, or open it again. All of the user's keys move to its
+tier. What is not named stays as it is, and repeating a command changes nothing.
+
+A --cycle-start that is not on the account's present schedule ends the open cycle
+now, and starts one with a whole allowance.
+
+A negotiated allowance starts from the tier's, and outlasts a change of tier.`,
+		Example: `  apikey account set acme --tier team --cycle-start 2030-01-15
+  apikey account set acme --allowance tokens=8000000 --overage tokens=unlimited
+  apikey account set acme --limit tokens:minute=200000
+  apikey account set acme --allowance tokens=tier`,
+		Args: userID(0),
+	}
+	f := &accountFlags{FlagSet: cmd.Flags(), eventTime: addEventTimeFlag(cmd)}
+	f.StringVar(&f.tier, "tier", "", "`name` of its tier; required for a new account")
+	f.StringVar(&f.cycleStart, "cycle-start", "", "a `date` on which it renews, or how long from now; for a new account the default is now")
+	f.BoolVar(&f.fromCycleStart, "from-cycle-start", false, "let the change hold from the start of the open cycle, as for a downgrade at renewal")
+	f.StringSliceVar(&f.included, "allowance", nil, "`METER=N` included in each cycle; N may be \"unlimited\", or \"tier\" to end the meter's negotiated allowance")
+	f.StringSliceVar(&f.overage, "overage", nil, "`METER=N` that may be used beyond the allowance and credit")
+	f.StringSliceVar(&f.test, "test-allowance", nil, "`METER=N` for test keys")
+	f.StringSliceVar(&f.limits, "limit", nil, limitUsage)
+	f.StringVar(&f.overrides, "overrides", "", "all limits that differ from the tier, as the `JSON` of an apikey.Overrides")
+	cmd.RunE = a.action(func(ctx context.Context, args []string) error {
+		svc, err := a.open(ctx, strict)
+		if err != nil {
+			return err
+		}
+		before, err := svc.GetAccount(ctx, args[0])
+		if errors.Is(err, apikey.ErrNoAccount) {
+			before = new(apikey.Account)
+		} else if err != nil {
+			return err
+		}
+		req, err := f.read(a, before, svc.Tiers())
+		if err != nil {
+			return err
+		}
+		account, err := svc.SetAccount(ctx, args[0], req)
+		if err != nil {
+			return err
+		}
+		return show(a, account, a.accountTable(account))
+	})
+	return cmd
+}
+
+// read returns the request that changes the account before as the flags say.
+func (f *accountFlags) read(a *app, before *apikey.Account, tiers []apikey.Tier) (apikey.AccountRequest, error) {
+	req := apikey.AccountRequest{Tier: f.tier, FromCycleStart: f.fromCycleStart}
+	for _, name := range []string{"tier", "cycle-start", "event-time"} {
+		// An unset shell variable must not pass for "no change".
+		if f.Changed(name) && f.Lookup(name).Value.String() == "" {
+			return req, failure(exitInvalid, "--%s is empty", name)
+		}
+	}
+	tier := tierNamed(tiers, cmp.Or(f.tier, before.Tier))
+	var cycleErr, eventErr, limitErr, allowanceErr error
+	req.CycleStart, cycleErr = a.readTime("cycle-start", f.cycleStart, hence)
+	req.EventTime, eventErr = a.readTime("event-time", *f.eventTime, ago)
+	req.Overrides, limitErr = f.readOverrides(before.Overrides, tier.Limits)
+	req.Allowances, allowanceErr = f.readAllowances(before.Allowances, tier.Meters)
+	return req, cmp.Or(cycleErr, eventErr, limitErr, allowanceErr)
+}
+
+// readOverrides returns nil if no flag changes them.
+func (f *accountFlags) readOverrides(overrides apikey.Overrides, tier apikey.Limits) (*apikey.Overrides, error) {
+	if !f.Changed("overrides") && !f.Changed("limit") {
+		return nil, nil
+	}
+	if f.Changed("overrides") {
+		overrides = apikey.Overrides{}
+	}
+	if f.overrides != "" {
+		if err := keyfile.Object(f.overrides, &overrides); err != nil {
+			return nil, failure(exitInvalid, "--overrides: %w", err)
+		}
+	}
+	return &overrides, setLimits(&overrides, f.limits, tier)
+}
+
+// readAllowances returns the account's own allowances as the flags change them,
+// or nil if none does.
+func (f *accountFlags) readAllowances(own, ofTier map[string]apikey.Allowance) (*map[string]apikey.Allowance, error) {
+	if len(f.included)+len(f.overage)+len(f.test) == 0 {
+		return nil, nil
+	}
+	allowances := map[string]apikey.Allowance{}
+	maps.Copy(allowances, own)
+
+	apply := func(flag string, settings []string, field func(*apikey.Allowance) *int64) error {
+		for _, setting := range settings {
+			meter, value, _ := strings.Cut(strings.TrimSpace(setting), "=")
+			allowance, negotiated := allowances[meter]
+			if flag == "allowance" && value == "tier" {
+				if _, sold := ofTier[meter]; !sold && !negotiated {
+					return failure(exitInvalid, "--allowance: the account has no allowance of %q", meter)
+				}
+				delete(allowances, meter)
+				continue
+			}
+			n, err := amount.Parse(value)
+			if err != nil {
+				return failure(exitInvalid, "--%s: the amount in %q %w; write it as tokens=5000000", flag, setting, err)
+			}
+			if !negotiated {
+				allowance = ofTier[meter]
+			}
+			*field(&allowance) = n
+			allowances[meter] = allowance
+		}
+		return nil
+	}
+	return &allowances, cmp.Or(
+		apply("allowance", f.included, func(a *apikey.Allowance) *int64 { return &a.Included }),
+		apply("overage", f.overage, func(a *apikey.Allowance) *int64 { return &a.Overage }),
+		apply("test-allowance", f.test, func(a *apikey.Allowance) *int64 { return &a.Test }),
+	)
+}
