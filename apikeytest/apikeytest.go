@@ -4,9 +4,12 @@
 //	svc := apikeytest.New(t)
 //	handler := apikey.Middleware(svc.Service, apikey.Require("search:read"))(search)
 //	req.Header.Set("X-API-Key", svc.Key("search:read").Secret)
+//
+// For a handler with a meter, see [Service.Subscribe].
 package apikeytest
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"slices"
@@ -18,7 +21,8 @@ import (
 	"github.com/apikey/apikey/store/sqlite"
 )
 
-// UserID is the user of the keys that [Service.Key] creates.
+// UserID is the user of the keys that [Service.Key] creates, and of the account
+// that [Service.Subscribe] opens.
 const UserID = "test-user"
 
 // Service is an [apikey.Service] that is closed when its test ends.
@@ -29,7 +33,8 @@ type Service struct {
 	// if a configure function has set a Config.Clock of another type.
 	Clock *Clock
 
-	tb testing.TB
+	tb         testing.TB
+	finalAfter time.Duration // as in Config.Billing
 }
 
 // New returns a Service on an empty SQLite database in memory, which logs to
@@ -44,6 +49,7 @@ func New(tb testing.TB, configure ...func(*apikey.Config)) *Service {
 		change(&cfg)
 	}
 	clock, _ = cfg.Clock.(*Clock)
+	cfg.Billing.FinalAfter = cmp.Or(cfg.Billing.FinalAfter, 15*time.Minute) // Renew has to know it
 	if cfg.Store == nil {
 		store, err := sqlite.Open(tb.Context(), ":memory:")
 		if err != nil {
@@ -65,7 +71,7 @@ func New(tb testing.TB, configure ...func(*apikey.Config)) *Service {
 			tb.Error(err)
 		}
 	})
-	return &Service{Service: svc, Clock: clock, tb: tb}
+	return &Service{Service: svc, Clock: clock, tb: tb, finalAfter: cfg.Billing.FinalAfter}
 }
 
 // Key creates a live key with the permissions, on the lowest tier that allows
@@ -74,28 +80,50 @@ func New(tb testing.TB, configure ...func(*apikey.Config)) *Service {
 //
 // The tier's limits apply, and refill only when the Clock moves: a key on the
 // default free tier is refused after a burst of 50 requests.
+//
+// After [Service.Subscribe], the key is on the account's tier.
 func (s *Service) Key(permissions ...apikey.Permission) *apikey.IssuedKey {
 	s.tb.Helper()
+	subscribed := s.subscribedTier()
 	for _, tier := range s.Tiers() {
-		forbidden := func(p apikey.Permission) bool {
-			return !slices.ContainsFunc(tier.Permissions, func(allowed apikey.Permission) bool { return allowed.Covers(p) || p.Covers(allowed) })
-		}
-		if slices.ContainsFunc(permissions, forbidden) {
+		eligible := subscribed == "" || subscribed == tier.Name
+		if !eligible || !allowsAll(tier, permissions) {
 			continue
 		}
 		req := apikey.CreateRequest{Name: "Test key", Tier: tier.Name, Environment: apikey.Live, Permissions: permissions}
 		if len(permissions) == 0 {
 			req.Permissions = tier.Permissions
 		}
-		if tier.Custom {
-			req.Overrides.PerHour = new(int64(0))
+		if tier.Custom && subscribed == "" {
+			req.Overrides = noLimits()
 		}
 		key, err := s.CreateKey(s.tb.Context(), UserID, req)
-		if err != nil {
-			s.tb.Fatal(err)
-		}
+		s.check(err)
 		return key
+	}
+	if subscribed != "" {
+		s.tb.Fatalf("apikeytest: the account's tier %q does not allow all of %q", subscribed, permissions)
 	}
 	s.tb.Fatalf("apikeytest: no tier allows all of %q", permissions)
 	return nil
+}
+
+func allowsAll(tier apikey.Tier, permissions []apikey.Permission) bool {
+	for _, wanted := range permissions {
+		overlaps := func(allowed apikey.Permission) bool { return allowed.Covers(wanted) || wanted.Covers(allowed) }
+		if !slices.ContainsFunc(tier.Permissions, overlaps) {
+			return false
+		}
+	}
+	return true
+}
+
+// noLimits satisfies a custom tier, which needs some limit to be overridden.
+func noLimits() apikey.Overrides { return apikey.Overrides{PerHour: new(int64(0))} }
+
+func (s *Service) check(err error) {
+	s.tb.Helper()
+	if err != nil {
+		s.tb.Fatal(err)
+	}
 }
