@@ -15,6 +15,7 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"time"
 
@@ -36,11 +37,14 @@ func main() {
 	}
 }
 
-// demo has a burst that a shell loop can exceed.
+const customer = "user-1"
+
+// demo has a burst that a shell loop can exceed, and sells 100 words a month.
 var demo = apikey.Tier{
 	Name:        "demo",
 	Limits:      apikey.Limits{PerHour: 100, PerDay: 1000, Burst: 10, BurstWindow: 10 * time.Second},
 	Permissions: []apikey.Permission{"search:read", "database:write"},
+	Meters:      map[string]apikey.Allowance{"words": {Included: 100}},
 }
 
 func run(ctx context.Context, addr, dir string, out io.Writer) (err error) {
@@ -55,6 +59,10 @@ func run(ctx context.Context, addr, dir string, out io.Writer) (err error) {
 	}
 	defer func() { err = errors.Join(err, svc.Close(ctx)) }() // writes the last usage
 
+	// A real server does this when a customer subscribes. Repeating it is harmless.
+	if _, err := svc.SetAccount(ctx, customer, apikey.AccountRequest{Tier: demo.Name}); err != nil {
+		return err
+	}
 	secret, err := demoKey(ctx, svc, filepath.Join(dir, "quickstart.key"))
 	if err != nil {
 		return err
@@ -67,6 +75,7 @@ func run(ctx context.Context, addr, dir string, out io.Writer) (err error) {
 	mux := http.NewServeMux()
 	mux.Handle("GET /search", apikey.Middleware(svc, apikey.Require("search:read"))(http.HandlerFunc(greet)))
 	mux.Handle("POST /databases", apikey.Middleware(svc, apikey.Require("database:write"))(http.HandlerFunc(greet)))
+	mux.Handle("POST /shout", apikey.Middleware(svc, apikey.Meter("words", 1))(http.HandlerFunc(shout)))
 	mux.Handle("/dashboard/", admin.RequireToken(token, http.StripPrefix("/dashboard", dashboard)))
 
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", addr)
@@ -74,21 +83,30 @@ func run(ctx context.Context, addr, dir string, out io.Writer) (err error) {
 		return fmt.Errorf("%w; choose another address with -addr", err)
 	}
 	_, _ = fmt.Fprintf(out, instructions, secret, listener.Addr(), token)
-	server := &http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second}
+	return serve(ctx, listener, mux)
+}
+
+// serve runs until ctx ends, and then lets the requests in flight finish.
+func serve(ctx context.Context, listener net.Listener, handler http.Handler) error {
+	server := &http.Server{Handler: handler, ReadHeaderTimeout: 10 * time.Second}
 	failed := make(chan error, 1)
 	go func() { failed <- server.Serve(listener) }()
 	select {
 	case err := <-failed:
 		return err
 	case <-ctx.Done():
-		return server.Close()
 	}
+	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)
+	defer cancel()
+	return server.Shutdown(grace)
 }
 
 const instructions = `Key: %[1]s
 
   curl -i -H 'Authorization: Bearer %[1]s' http://%[2]s/search
 
+Spend 3 of this month's 100 words (402 when they are gone):
+  curl -H 'Authorization: Bearer %[1]s' -d 'pay per word' http://%[2]s/shout
 Without the key (401):
   curl -i http://%[2]s/search
 Without the permission (403):
@@ -100,9 +118,28 @@ Dashboard: http://%[2]s/dashboard/?token=%[3]s
 `
 
 func greet(w http.ResponseWriter, r *http.Request) {
-	key, _ := apikey.FromContext(r.Context())
+	caller, _ := apikey.IdentityFromContext(r.Context())
 	w.Header().Set("Content-Type", "text/plain; charset=utf-8")
-	_, _ = fmt.Fprintf(w, "Hello, %s.\n", key.UserID)
+	_, _ = fmt.Fprintf(w, "Hello, %s.\n", caller.UserID)
+}
+
+// shout answers with the request's text in capitals, and charges for each word.
+func shout(w http.ResponseWriter, r *http.Request) {
+	text, err := io.ReadAll(http.MaxBytesReader(w, r.Body, 1000))
+	if err != nil {
+		http.Error(w, "Send at most 1,000 bytes.", http.StatusRequestEntityTooLarge) // a failure is free
+		return
+	}
+	words := strings.Fields(strings.ToUpper(string(text)))
+	if err := apikey.Spend(r.Context(), "words", int64(len(words))); err != nil {
+		http.Error(w, "The words could not be charged.", http.StatusInternalServerError)
+		return
+	}
+	w.Header().Set("Content-Type", "text/plain; charset=utf-8")
+	_, _ = fmt.Fprintln(w, strings.Join(words, " "))
+	if left, err := apikey.Remaining(r.Context(), "words"); err == nil {
+		_, _ = fmt.Fprintf(w, "Words left: %d\n", left)
+	}
 }
 
 // demoKey returns the key of the last run, or a new one if that has stopped
@@ -119,7 +156,7 @@ func demoKey(ctx context.Context, svc *apikey.Service, path string) (string, err
 	if result.Key != nil && result.Key.Status == apikey.StatusActive {
 		return string(saved), nil
 	}
-	key, err := svc.CreateKey(ctx, "user-1", apikey.CreateRequest{
+	key, err := svc.CreateKey(ctx, customer, apikey.CreateRequest{
 		Name: "Quickstart", Tier: demo.Name, Environment: apikey.Live, Permissions: []apikey.Permission{"search:read"},
 	})
 	if err != nil {

@@ -1,13 +1,16 @@
 package main
 
 import (
+	"bufio"
 	"context"
 	"io"
+	"net"
 	"net/http"
 	"net/http/cookiejar"
 	"regexp"
 	"strconv"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 )
@@ -45,7 +48,11 @@ func start(t *testing.T, dir string) *session {
 }
 
 func (s *session) send(method, url, key string) (status int, header http.Header, body string) {
-	req, _ := http.NewRequestWithContext(s.t.Context(), method, url, nil)
+	return s.sendBody(method, url, key, nil)
+}
+
+func (s *session) sendBody(method, url, key string, sent io.Reader) (status int, header http.Header, body string) {
+	req, _ := http.NewRequestWithContext(s.t.Context(), method, url, sent)
 	if key != "" {
 		req.Header.Set("Authorization", "Bearer "+key)
 	}
@@ -79,7 +86,7 @@ func TestThePrintedCommandsWorkAcrossARestart(t *testing.T) {
 			t.Fatalf("no 429, and the last status is %d", status)
 		}
 	}
-	if _, _, page := first.send("GET", first.dashboard, ""); !strings.Contains(page, "Quickstart") {
+	if _, _, page := first.send("GET", strings.Replace(first.dashboard, "/?", "/keys?", 1), ""); !strings.Contains(page, "Quickstart") {
 		t.Errorf("the dashboard does not list the key:\n%s", page)
 	}
 	first.stop()
@@ -92,5 +99,57 @@ func TestThePrintedCommandsWorkAcrossARestart(t *testing.T) {
 	}
 	if want := strconv.Itoa(100 - admitted); remaining != want && time.Since(hour) < time.Hour {
 		t.Errorf("remaining = %s, want %s", remaining, want)
+	}
+}
+
+func TestWordsAreSoldAcrossARestart(t *testing.T) {
+	dir := t.TempDir()
+	shout := func(s *session, text string, status int, want string) {
+		t.Helper()
+		got, _, body := s.sendBody("POST", s.base+"/shout", s.key, strings.NewReader(text))
+		if got != status || !strings.Contains(body, want) {
+			t.Errorf("got %d %q, want %d with %q", got, body, status, want)
+		}
+	}
+	first := start(t, dir)
+	shout(first, "pay per word", 200, "PAY PER WORD\nWords left: 97\n")
+	shout(first, strings.Repeat("a ", 501), 413, "at most")
+	first.stop()
+
+	second := start(t, dir)
+	defer second.stop()
+	shout(second, strings.Repeat("a ", 96), 200, "Words left: 1\n")
+	shout(second, "last", 200, "Words left: 0\n")
+	shout(second, "more", 402, "allowance_spent")
+}
+
+func TestARequestInFlightFinishesAtShutdown(t *testing.T) {
+	s := start(t, t.TempDir())
+	address := strings.TrimPrefix(s.base, "http://")
+	conn, err := net.Dial("tcp", address)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer conn.Close() //nolint:errcheck // The test has its answer by then.
+	_, _ = io.WriteString(conn, "POST /shout HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nContent-Length: 4\r\nX-API-Key: "+s.key+"\r\n\r\n")
+	answer := bufio.NewReader(conn)
+	if line, _ := answer.ReadString('\n'); !strings.Contains(line, "100") { // the handler is reading
+		t.Fatalf("got %q", line)
+	}
+
+	var stopping sync.WaitGroup
+	stopping.Go(s.stop)
+	defer stopping.Wait()
+	for { // until the server has stopped listening
+		probe, err := net.Dial("tcp", address)
+		if err != nil {
+			break
+		}
+		_ = probe.Close()
+		time.Sleep(time.Millisecond)
+	}
+	_, _ = io.WriteString(conn, "late")
+	if rest, _ := io.ReadAll(answer); !strings.Contains(string(rest), "LATE") {
+		t.Errorf("got %q", rest)
 	}
 }
