@@ -29,7 +29,8 @@ func pattern(r *http.Request) string {
 	if found == "" || strings.HasSuffix(found, "/*") {
 		// Use runs before routing, so a refused request has not found its route.
 		path := cmp.Or(r.URL.RawPath, r.URL.Path)
-		if found = routing.Routes.Find(chi.NewRouteContext(), r.Method, path); found != "/" {
+		found = routing.Routes.Find(chi.NewRouteContext(), r.Method, path)
+		if found != "/" {
 			found = strings.TrimSuffix(found, "/") // as RoutePattern does
 		}
 	}

@@ -57,6 +57,9 @@ func TestRecipe(t *testing.T) {
 			_, _ = io.WriteString(w, "b")
 		})
 		router.Get("/socket", func(w http.ResponseWriter, _ *http.Request) { recipetest.Hijack(w) })
+		router.With(chikey.Middleware(svc, apikey.Meter("rows", 10))).Get("/metered", recipetest.Metered)
+		router.Get("/events", recipetest.Events)
+		router.Get("/headers", recipetest.Headers)
 		router.Get("/error", func(w http.ResponseWriter, _ *http.Request) { http.Error(w, "no", http.StatusTeapot) })
 		router.Get("/panic", func(http.ResponseWriter, *http.Request) { panic("on purpose") })
 		return router

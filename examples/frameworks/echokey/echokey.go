@@ -1,4 +1,4 @@
-// Package echokey is a recipe for guarding an echo server.
+// Package echokey is a recipe for guarding an echo v4 server.
 //
 // echo.WrapMiddleware is not enough: echo answers a handler's error after all
 // middleware has returned, so the request would be recorded as a 200.
@@ -14,8 +14,8 @@ import (
 	"github.com/apikey/apikey"
 )
 
-// Middleware is [apikey.Middleware] for Use, a group or a route. Handlers find
-// the key with apikey.FromContext(c.Request().Context()).
+// Middleware is [apikey.Middleware] for Use, a group or a route. Handlers give
+// c.Request().Context() to apikey.FromContext and apikey.Spend.
 //
 // It has a handler's error answered, and still returns it for loggers to see.
 // An HTTPErrorHandler of your own must therefore do nothing once
@@ -24,32 +24,33 @@ func Middleware(svc *apikey.Service, options ...apikey.Option) echo.MiddlewareFu
 	guard := apikey.Middleware(svc, options...)(http.HandlerFunc(proceed))
 	return func(next echo.HandlerFunc) echo.HandlerFunc {
 		return func(c echo.Context) error {
-			v := &visit{echo: c, next: next}
-			r := c.Request().WithContext(context.WithValue(c.Request().Context(), visitKey{}, v))
+			req := &request{echo: c, next: next}
+			r := c.Request().WithContext(context.WithValue(c.Request().Context(), requestKey{}, req))
 			r.Pattern = cmp.Or(c.Path(), "(no route)")
 			guard.ServeHTTP(c.Response(), r)
-			return v.err
+			return req.err
 		}
 	}
 }
 
-// visit carries echo's context through the guard, which is built only once.
-type visit struct {
+// request carries echo's context through the guard, which is built only once.
+type request struct {
 	echo echo.Context
 	next echo.HandlerFunc
 	err  error
 }
 
-type visitKey struct{}
+type requestKey struct{}
 
 func proceed(w http.ResponseWriter, r *http.Request) {
-	v := r.Context().Value(visitKey{}).(*visit)
-	c := v.echo
+	req := r.Context().Value(requestKey{}).(*request)
+	c := req.echo
 	defer c.SetResponse(c.Response())
 
 	c.SetRequest(r)
 	c.SetResponse(echo.NewResponse(w, c.Echo()))
-	if v.err = v.next(c); v.err != nil && !c.Response().Committed {
-		c.Error(v.err)
+	req.err = req.next(c)
+	if req.err != nil && !c.Response().Committed {
+		c.Error(req.err)
 	}
 }

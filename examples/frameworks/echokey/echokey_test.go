@@ -60,6 +60,9 @@ func TestRecipe(t *testing.T) {
 			recipetest.Hijack(c.Response())
 			return nil
 		})
+		e.GET("/metered", echo.WrapHandler(http.HandlerFunc(recipetest.Metered)), echokey.Middleware(svc, apikey.Meter("rows", 10)))
+		e.GET("/events", echo.WrapHandler(http.HandlerFunc(recipetest.Events)))
+		e.GET("/headers", echo.WrapHandler(http.HandlerFunc(recipetest.Headers)))
 		e.GET("/error", func(echo.Context) error { return echo.ErrTeapot })
 		e.GET("/panic", func(echo.Context) error { panic("on purpose") })
 		return e

@@ -8,10 +8,12 @@ import (
 	"net/http/httptest"
 	"os"
 	"testing"
+	"time"
 
 	"github.com/gin-gonic/gin"
 
 	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/apikeytest"
 	"github.com/apikey/apikey/examples/frameworks/ginkey"
 	"github.com/apikey/apikey/examples/frameworks/internal/recipetest"
 )
@@ -48,6 +50,43 @@ func TestRecipe(t *testing.T) {
 	})
 }
 
+func TestGinsOwnStreamLoopEndsWithTheKey(t *testing.T) {
+	svc := apikeytest.New(t)
+	key := svc.Key()
+	engine := gin.New()
+	engine.GET("/", ginkey.Middleware(svc.Service), func(c *gin.Context) {
+		giveUp := time.Now().Add(10 * time.Second)
+		clientGone := c.Stream(func(io.Writer) bool { // which looks at neither errors nor the context
+			_ = svc.RevokeKey(t.Context(), key.ID, "")
+			time.Sleep(10 * time.Millisecond)
+			return time.Now().Before(giveUp)
+		})
+		if !clientGone {
+			t.Error("the stream ran on")
+		}
+	})
+	r := httptest.NewRequest(http.MethodGet, "/", nil)
+	r.Header.Set("X-API-Key", key.Secret)
+	w := httptest.NewRecorder()
+	engine.ServeHTTP(w, r)
+	if !w.Flushed {
+		t.Errorf("there was no stream, but a %d", w.Code)
+	}
+}
+
+func TestAStatusSentAtOnceKeepsTheGuardsHeaders(t *testing.T) {
+	svc := apikeytest.New(t)
+	engine := gin.New()
+	engine.GET("/", ginkey.Middleware(svc.Service), func(c *gin.Context) { c.AbortWithStatus(http.StatusGone) })
+	r := httptest.NewRequest(http.MethodGet, "/", nil)
+	r.Header.Set("X-API-Key", svc.Key().Secret)
+	w := httptest.NewRecorder()
+	engine.ServeHTTP(w, r)
+	if sent := w.Result().Header; w.Code != http.StatusGone || sent.Get("Cache-Control") != "private" { //nolint:bodyclose // A recorder's needs none.
+		t.Errorf("got %d with %v", w.Code, sent)
+	}
+}
+
 func routes(svc *apikey.Service, use ...gin.HandlerFunc) http.Handler {
 	engine := gin.New()
 	engine.Use(use...)
@@ -75,6 +114,9 @@ func routes(svc *apikey.Service, use ...gin.HandlerFunc) http.Handler {
 		}
 	})
 	engine.GET("/socket", func(c *gin.Context) { recipetest.Hijack(c.Writer) })
+	engine.GET("/metered", ginkey.Middleware(svc, apikey.Meter("rows", 10)), gin.WrapF(recipetest.Metered))
+	engine.GET("/events", gin.WrapF(recipetest.Events))
+	engine.GET("/headers", gin.WrapF(recipetest.Headers))
 	engine.GET("/error", func(c *gin.Context) { _ = c.Error(errors.New("no")) })
 	engine.GET("/panic", func(*gin.Context) { panic("on purpose") })
 	engine.NoRoute(func(c *gin.Context) { c.String(http.StatusNotFound, "not here") })

@@ -38,18 +38,23 @@ func Example() {
 	// Unauthenticated
 }
 
-// connect serves on loopback. Its stop function waits for the handlers.
 func connect(server *grpc.Server) (client healthpb.HealthClient, stop func()) {
+	conn, stop := dial(server)
+	return healthpb.NewHealthClient(conn), stop
+}
+
+// dial serves on loopback. Its stop function waits for the handlers.
+func dial(server *grpc.Server) (conn *grpc.ClientConn, stop func()) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		panic(err)
 	}
 	go func() { _ = server.Serve(listener) }()
-	conn, err := grpc.NewClient("passthrough:///"+listener.Addr().String(), grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithNoProxy())
+	conn, err = grpc.NewClient("passthrough:///"+listener.Addr().String(), grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithNoProxy())
 	if err != nil {
 		panic(err)
 	}
-	return healthpb.NewHealthClient(conn), func() {
+	return conn, func() {
 		_ = conn.Close()
 		server.GracefulStop()
 	}

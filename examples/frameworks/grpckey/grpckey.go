@@ -4,10 +4,14 @@
 // Clients send the key in the metadata "x-api-key", or in "authorization" as a
 // bearer token. A call or a whole stream is one request, recorded under its full
 // method name, with the sizes of its messages before compression.
+//
+// A refusal's reason is in the trailer "refusal-reason". It tells a spent allowance
+// from a rate limit, which both have the code ResourceExhausted.
 package grpckey
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"net/http"
 	"strings"
@@ -24,13 +28,18 @@ import (
 	"github.com/apikey/apikey/middleware"
 )
 
-// Guard has the interceptors. Handlers find the key with apikey.FromContext.
+// Guard has the interceptors. Handlers give their context to apikey.FromContext
+// and apikey.Spend.
 type Guard struct {
 	Service *apikey.Service
 
 	// Require lists permissions by full method name. A method that is not
 	// listed takes any valid key.
 	Require map[string][]apikey.Permission
+
+	// Meters has the estimate for each meter of a method, by full method name.
+	// Without apikey.Spend, it is charged if the method returns no error.
+	Meters map[string]map[string]int64
 }
 
 // Unary is a [grpc.UnaryServerInterceptor].
@@ -43,34 +52,43 @@ func (g Guard) Unary(ctx context.Context, req any, info *grpc.UnaryServerInfo, h
 	defer func() { result.Finish(usage) }()
 
 	reply, err := handler(apikey.NewContext(ctx, result), req)
-	if usage.Status = httpStatus(err); err == nil {
+	usage.Status = httpStatus(err)
+	if err == nil {
 		usage.ResponseBytes = size(reply)
 	}
 	return reply, err
 }
 
-// Stream is a [grpc.StreamServerInterceptor]. The key is checked when the stream
-// opens, and the stream holds a concurrency slot until it ends.
+// Stream is a [grpc.StreamServerInterceptor]. A stream holds a concurrency slot
+// until it ends. If its key stops working, its context is cancelled, sending and
+// receiving fail, and the client gets the error that a new call would.
 func (g Guard) Stream(server any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handler grpc.StreamHandler) error {
 	result, err := g.admit(stream.Context(), info.FullMethod)
 	if err != nil {
 		return err
 	}
-	counted := &countedStream{ServerStream: stream, ctx: apikey.NewContext(stream.Context(), result)}
+	guarded := &guardedStream{ServerStream: stream, ctx: result.Stream(stream.Context())}
 	outcome := http.StatusInternalServerError // unless the handler returns
 	defer func() {
-		result.Finish(apikey.Usage{Status: outcome, RequestBytes: counted.in.Load(), ResponseBytes: counted.out.Load()})
+		result.Finish(apikey.Usage{Status: outcome, RequestBytes: guarded.in.Load(), ResponseBytes: guarded.out.Load()})
 	}()
 
-	err = handler(server, counted)
+	err = handler(server, guarded)
+	if reason := stopReason(guarded.ctx); reason != "" { // whatever the handler made of it
+		err = refuse(stream.Context(), stoppedBy(reason))
+	}
 	outcome = httpStatus(err)
 	return err
 }
 
 // admit returns a Result that must be finished, or the error to answer with.
 func (g Guard) admit(ctx context.Context, method string) (*apikey.Result, error) {
-	req := apikey.ValidateRequest{Secret: first(ctx, "x-api-key"), Require: g.Require[method], Endpoint: method, UserAgent: first(ctx, "user-agent")}
-	if scheme, token, _ := strings.Cut(first(ctx, "authorization"), " "); req.Secret == "" && strings.EqualFold(scheme, "Bearer") {
+	req := apikey.ValidateRequest{
+		Secret: first(ctx, "x-api-key"), Require: g.Require[method], Meters: g.Meters[method],
+		Endpoint: method, UserAgent: first(ctx, "user-agent"),
+	}
+	scheme, token, _ := strings.Cut(first(ctx, "authorization"), " ")
+	if req.Secret == "" && strings.EqualFold(scheme, "Bearer") {
 		req.Secret = token
 	}
 	if p, ok := peer.FromContext(ctx); ok {
@@ -92,7 +110,7 @@ func (g Guard) admit(ctx context.Context, method string) (*apikey.Result, error)
 	}
 	_ = grpc.SetHeader(ctx, md) // fails only if an earlier interceptor has sent the header
 	if !result.Allowed {
-		return nil, status.Errorf(refusalCode(result.Reason), "%s: %s", result.Reason, result.Problem().Detail)
+		return nil, refuse(ctx, result)
 	}
 	return result, nil
 }
@@ -104,12 +122,37 @@ func first(ctx context.Context, name string) string {
 	return ""
 }
 
+// stopReason returns why the service has ended a stream, or "" if it has not.
+func stopReason(ctx context.Context) apikey.Reason {
+	cause := context.Cause(ctx)
+	if stopped, ok := errors.AsType[*apikey.StoppedError](cause); ok {
+		return stopped.Reason
+	}
+	if errors.Is(cause, apikey.ErrClosed) {
+		return apikey.ReasonUnavailable
+	}
+	return ""
+}
+
+func stoppedBy(reason apikey.Reason) *apikey.Result {
+	return &apikey.Result{Access: apikey.Access{Reason: reason}}
+}
+
+func refuse(ctx context.Context, result *apikey.Result) error {
+	_ = grpc.SetTrailer(ctx, metadata.Pairs("refusal-reason", string(result.Reason))) // fails only if the client has gone
+	return status.Errorf(refusalCode(result.Reason), "%s: %s", result.Reason, result.Problem().Detail)
+}
+
 func refusalCode(reason apikey.Reason) codes.Code {
 	switch reason.HTTPStatus() {
 	case http.StatusUnauthorized:
 		return codes.Unauthenticated
-	case http.StatusTooManyRequests:
+	case http.StatusPaymentRequired, http.StatusTooManyRequests:
 		return codes.ResourceExhausted
+	case http.StatusBadRequest:
+		return codes.InvalidArgument
+	case http.StatusServiceUnavailable:
+		return codes.Unavailable
 	default:
 		return codes.PermissionDenied
 	}
@@ -156,26 +199,47 @@ func size(message any) int64 {
 	return 0
 }
 
-type countedStream struct {
+// guardedStream counts a stream's bytes, and ends its calls when its key stops.
+type guardedStream struct {
 	grpc.ServerStream
 	ctx     context.Context
 	in, out atomic.Int64 // a handler may send and receive on other goroutines
 }
 
-func (s *countedStream) Context() context.Context { return s.ctx }
+func (s *guardedStream) Context() context.Context { return s.ctx }
 
-func (s *countedStream) RecvMsg(message any) error {
-	err := s.ServerStream.RecvMsg(message)
+func (s *guardedStream) RecvMsg(message any) error {
+	err := s.untilStopped(s.ServerStream.RecvMsg, message)
 	if err == nil {
 		s.in.Add(size(message))
 	}
 	return err
 }
 
-func (s *countedStream) SendMsg(message any) error {
-	err := s.ServerStream.SendMsg(message)
+func (s *guardedStream) SendMsg(message any) error {
+	err := s.untilStopped(s.ServerStream.SendMsg, message)
 	if err == nil {
 		s.out.Add(size(message))
 	}
 	return err
+}
+
+// untilStopped sends or receives on a goroutine of its own, because gRPC does not
+// watch our context. Otherwise a silent client could keep its stream for ever. A
+// call that is left behind returns when the handler has.
+func (s *guardedStream) untilStopped(transfer func(any) error, message any) error {
+	if stopReason(s.ctx) != "" {
+		return context.Cause(s.ctx)
+	}
+	done := make(chan error, 1)
+	go func() { done <- transfer(message) }()
+	select {
+	case err := <-done:
+		return err
+	case <-s.ctx.Done():
+	}
+	if stopReason(s.ctx) != "" {
+		return context.Cause(s.ctx)
+	}
+	return <-done // the stream itself has ended, and gRPC has its own error for that
 }

@@ -41,6 +41,10 @@ func (obliging) Check(ctx context.Context, req *healthpb.HealthCheckRequest) (*h
 		return nil, errors.New("plain")
 	case "late":
 		return nil, context.DeadlineExceeded
+	case "spend":
+		if err := apikey.Spend(ctx, "rows", 3); err != nil {
+			return nil, err
+		}
 	case "panic":
 		panic("on purpose")
 	}

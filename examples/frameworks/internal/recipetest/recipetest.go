@@ -70,6 +70,9 @@ func Hijack(w http.ResponseWriter) {
 //	DELETE /cards/id   204; its own middleware requires "database:write"
 //	GET    /stream     "a", a flush, and "b"
 //	GET    /socket     calls Hijack
+//	GET    /metered    calls Metered; its own middleware has Meter("rows", 10)
+//	GET    /events     calls Events
+//	GET    /headers    calls Headers
 //	GET    /error      418 and a body, by the framework's way with errors
 //	GET    /panic      panics
 func Run(t *testing.T, param string, build func(*apikey.Service) http.Handler) {
@@ -94,7 +97,7 @@ func Run(t *testing.T, param string, build func(*apikey.Service) http.Handler) {
 		{name: "no route", method: "GET", path: "/nothing/here", status: 404, route: "(no route)"},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			svc := apikeytest.New(t)
+			svc := NewService(t)
 			key := svc.Key()
 			if c.grant != "" {
 				key = svc.Key(c.grant)
@@ -105,12 +108,12 @@ func Run(t *testing.T, param string, build func(*apikey.Service) http.Handler) {
 				}
 			}
 			status, header, body := exchange(t, build(svc.Service), c.method, c.path, c.sent, key.Secret)
-			if want := strings.Replace(c.body, "ID", key.ID, 1); status != c.status || want != "" && body != want {
+			want := strings.Replace(c.body, "ID", key.ID, 1)
+			if status != c.status || (want != "" && body != want) {
 				t.Errorf("the client got %d %q, want %d %q", status, body, c.status, want)
 			}
 			size := int64(len(body))
 			if c.refusal != "" {
-				size = -1
 				if !strings.HasSuffix(body, "}\n") || !strings.Contains(body, string(c.refusal)) {
 					t.Errorf("the refusal is %q", body)
 				}
@@ -119,14 +122,18 @@ func Run(t *testing.T, param string, build func(*apikey.Service) http.Handler) {
 			}
 
 			got := OnlyRecord(t, svc, key.ID)
-			if got.Endpoint != c.route || got.Status != c.status || got.Refusal != c.refusal ||
-				got.RequestBytes != int64(len(c.sent)) || size >= 0 && got.ResponseBytes != size {
+			rightOutcome := got.Endpoint == c.route && got.Status == c.status && got.Refusal == c.refusal
+			rightBytesOut := got.ResponseBytes == size || c.refusal != ""
+			if !rightOutcome || !rightBytesOut || got.RequestBytes != int64(len(c.sent)) {
 				t.Errorf("recorded %+v\nwant %s, %d, and %d bytes out", got, c.route, c.status, size)
 			}
 		})
 	}
+	t.Run("meter", func(t *testing.T) { testMeter(t, build) })
+	t.Run("stopped stream", func(t *testing.T) { testStoppedStream(t, build) })
+	t.Run("headers", func(t *testing.T) { testHeaders(t, build) })
 	t.Run("no key", func(t *testing.T) {
-		status, _, body := exchange(t, build(apikeytest.New(t).Service), "POST", "/cards/7", "reached", "")
+		status, _, body := exchange(t, build(NewService(t).Service), "POST", "/cards/7", "reached", "")
 		if status != http.StatusUnauthorized || strings.Contains(body, "reached") {
 			t.Errorf("got %d %q", status, body)
 		}
