@@ -85,7 +85,7 @@ func TestACustomersPageAnswersAtAGlance(t *testing.T) {
 	// 400 in four days leaves 800 for eight more.
 	page := f.as(ada, links).get("/").want(200,
 		"<h1>Free plan</h1>", "Renews on 15 Feb 2030, 12:00 UTC", `"figure">27 days<`,
-		`"figure">800<`, "400 used of 1,000 included and 200 credit",
+		`"figure">800<`, "400 used of 1,000 + 200 credit",
 		"Runs out around 27 Jan", "19 days before renewal", "Requests are then refused.",
 		`<th scope="row">19 Jan</th><td>400</td><td>400</td><td>1,000</td><td>1,200</td>`,
 		`<th scope="row">15 Feb</th><td>–</td><td>3,100</td>`,

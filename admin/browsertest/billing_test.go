@@ -41,7 +41,7 @@ func inspectBillingPages(b *browser, w *world, site string) {
 	search := func(text string) func() int { return func() int { return b.search(text) } }
 	b.inspect(site, []page{
 		{"customer", "/acme/", nil, 200},
-		{"customer-used-up", "/globex/", nil, 200},
+		{"customer-running-out", "/globex/", nil, 200},
 		{"customer-new", "/newco/", nil, 200},
 		{"customer-closed", "/hooli/", nil, 200},
 		{"customer-markup", "/awkward/", nil, 200},
@@ -105,7 +105,7 @@ func (b *browser) search(text string) int { return b.fillIn("text", text) }
 func capAKeyByKeyboard(b *browser, w *world, site string) {
 	b.load(chromedp.Navigate(site + "/acme/"))
 	b.wantText("h1", "Team plan")
-	b.wantText("#by-key h2", "Tokens by key") // the meter that will run out
+	b.wantText("#by-key h2", "Tokens by key") // the fuller meter
 	b.follow("Images")
 	b.wantText("#by-key h2", "Images by key")
 	b.tabTo("CSV of 6 Mar – 6 Apr 2030")
@@ -140,14 +140,14 @@ func manageAnAccountByKeyboard(b *browser, w *world, site string) {
 	w.check(err)
 	b.load(chromedp.KeyEvent(kb.Enter))
 	b.wantText(".banner", "changed only once")
-	b.wantText(".summaries", "and 900,000 credit")
+	b.wantText(".summaries", "+ 900,000 credit")
 
 	b.follow("Change tier")
 	b.fillIn("tier", kb.ArrowDown)
 	b.wantText(".titled", "team")
 	b.follow("Negotiated allowance")
 	b.fillIn("allowances.tokens.included", "8,000,000")
-	b.wantText(".summaries", "of 8,000,000 included")
+	b.wantText(".summaries", "of 8,000,000")
 	b.follow("Reset counters")
 	b.follow("Reset counters")
 	b.wantText(".banner", "The counters were reset.")

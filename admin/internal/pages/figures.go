@@ -120,5 +120,5 @@ func limitLabel(name string) string {
 	if isCap {
 		return "Cap: " + label
 	}
-	return label
+	return title(label)
 }

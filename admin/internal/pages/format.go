@@ -125,6 +125,18 @@ func brief(v float64) string {
 	return digits(v) + suffix
 }
 
+// roughly writes an estimate, such as 1,234 as "1,230" and 1,234,567 as "1.23M".
+func roughly(v float64) string {
+	if v >= 1e6 {
+		return brief(v)
+	}
+	step := 1.0
+	for v/step >= 1000 {
+		step *= 10
+	}
+	return humanize.Commaf(math.Round(v/step) * step)
+}
+
 // share is part of whole, from 0 to 1.
 func share(part, whole int64) float64 {
 	if whole <= 0 {

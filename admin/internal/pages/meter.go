@@ -94,7 +94,7 @@ type outlook struct{ Tone, Headline, Detail string }
 func (m *meterUse) Outlook() outlook {
 	_, paceKnown := m.pace()
 	forecast := math.Round(m.usedBy(m.to))
-	byRenewal := "At this pace, about " + brief(forecast) + " by renewal."
+	byRenewal := "At this pace, use will reach about " + roughly(forecast) + " by renewal."
 	if !paceKnown {
 		byRenewal = "A forecast appears after a few hours."
 	}
@@ -110,7 +110,7 @@ func (m *meterUse) Outlook() outlook {
 		detail := "At this pace, that is " + span(m.to.Sub(end)) + " before renewal. " + m.afterwards()
 		return outlook{"warn", "Runs out around " + shortDate(end), detail}
 	case forecast > float64(m.Allowance):
-		return outlook{"info", "Will last, with credit", "At this pace, about " + brief(float64(m.Prepaid())-forecast) + " of credit will be left at renewal."}
+		return outlook{"info", "Will last, with credit", "At this pace, about " + roughly(float64(m.Prepaid())-forecast) + " of credit will be left at renewal."}
 	case forecast == float64(m.Used):
 		return outlook{"good", "Will last", "There has been no use of late."}
 	default:

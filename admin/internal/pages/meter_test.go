@@ -20,21 +20,21 @@ func TestTheOutlookOfAMeter(t *testing.T) {
 		adjust                        func(*meterUse)
 		want                          string
 	}{
-		{name: "within the allowance", allowance: 1000, days: steady(30), want: "Will last: At this pace, about 900 by renewal."},
-		{name: "exactly the allowance", allowance: 900, days: steady(30), want: "Will last: At this pace, about 900"},
+		{name: "within the allowance", allowance: 1000, days: steady(30), want: "Will last: At this pace, use will reach about 900 by renewal."},
+		{name: "exactly the allowance", allowance: 900, days: steady(30), want: "Will last: At this pace, use will reach about 900"},
 		{name: "into the credit", allowance: 1000, credit: 500, days: steady(40), want: "Will last, with credit: At this pace, about 300 of credit"},
 		{name: "past both", allowance: 900, credit: 125, days: steady(50), want: "Runs out around 21 Apr: At this pace, that is 9 days before renewal. Requests are then refused."},
 		{name: "into bounded overage", allowance: 1000, maxOverage: 70, days: steady(50), want: "Up to 70 more count as overage."},
-		{name: "an old burst is not the pace", allowance: 1000, days: []int64{900, 0, 0, 1, 1, 1, 1, 1, 1, 1}, want: "Will last: At this pace, about 927"},
+		{name: "an old burst is not the pace", allowance: 1000, days: []int64{900, 0, 0, 1, 1, 1, 1, 1, 1, 1}, want: "Will last: At this pace, use will reach about 927"},
 		{name: "idle", allowance: 1000, days: steady(0), want: "no use of late"},
 		{name: "late units are not the pace", allowance: 1000, days: []int64{510, 10}, adjust: func(m *meterUse) { m.Late = 500 }, want: "about 800"},
 		{name: "opened in mid-cycle", allowance: 1000, days: []int64{0, 0, 0, 100}, adjust: func(m *meterUse) { m.opened = m.now.Add(-day) }, want: "Runs out around 1"},
 		{name: "the first hour", allowance: 1000, days: []int64{100}, adjust: func(m *meterUse) { m.now = april.Add(time.Hour) }, want: "Too early to tell"},
 		{name: "used up", allowance: 500, days: steady(50), want: "Used up: Requests that need it are refused until 1 May"},
 		{name: "used up, but only observed", allowance: 500, days: steady(50), adjust: func(m *meterUse) { m.observeOnly = true }, want: "is not refused"},
-		{name: "in overage", allowance: 400, maxOverage: 150, days: steady(50), want: "In overage: 100 over so far. At this pace, about 1.5k by renewal. Requests are refused after 50 more."},
+		{name: "in overage", allowance: 400, maxOverage: 150, days: steady(50), want: "In overage: 100 over so far. At this pace, use will reach about 1,500 by renewal. Requests are refused after 50 more."},
 		{name: "overage used up", allowance: 400, maxOverage: 100, days: steady(50), want: "Used up"},
-		{name: "by use", maxOverage: apikey.Unlimited, days: steady(50), want: "Billed by use: At this pace, about 1.5k"},
+		{name: "by use", maxOverage: apikey.Unlimited, days: steady(50), want: "Billed by use: At this pace, use will reach about 1,500"},
 		{name: "credit alone, used up", credit: 500, days: steady(50), want: "Needs credit"},
 		{name: "unlimited, with credit", allowance: apikey.Unlimited, credit: 5, days: steady(50), want: "No limit"},
 	} {
