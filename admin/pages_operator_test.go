@@ -19,13 +19,19 @@ func TestTheOverviewShowsTrafficAndWhoNeedsAttention(t *testing.T) {
 	f.useTokens(near, 850)
 	f.useTokens(near, 500) // refused
 	f.useTokens(f.subscriber("over", "pro"), 12_000)
+	// A customer who pays by use has no allowance to be near.
+	byUse := f.subscriber("by-use", "free")
+	terms := map[string]apikey.Allowance{"tokens": {Overage: apikey.Unlimited}}
+	_, err := f.SetAccount(t.Context(), "by-use", apikey.AccountRequest{Allowances: &terms, FromCycleStart: true})
+	f.check(err)
+	f.useTokens(byUse, 7)
 	busy := f.subscriber("busy", "free")
 	for range 3 {
 		f.useTokens(busy, 1)
 	}
 
 	c := f.as(operator)
-	page := c.get("/").want(200, "Healthy", "Nothing needs you now", `"figure">5<`, `"figure">1<`, `12:00</th><td>5</td><td>0</td><td>1</td>`)
+	page := c.get("/").want(200, "Healthy", "Nothing needs you now", `"figure">6<`, `"figure">1<`, `12:00</th><td>6</td><td>0</td><td>1</td>`)
 	nearList := page.find(`(?s)id="near"(.*?)</section>`)
 	over, nearly := strings.Index(nearList, ">120%<"), strings.Index(nearList, ">85%<")
 	if over < 0 || nearly < over || strings.Contains(nearList, "busy") {
@@ -35,7 +41,7 @@ func TestTheOverviewShowsTrafficAndWhoNeedsAttention(t *testing.T) {
 		t.Errorf("the busiest customer is given as %q", first)
 	}
 	c.get("/customers").want(200, ">busy<", ">near<", ">over<")
-	c.get("/customers?show=near").want(200, ">near<", ">over<").lacks(">busy<")
+	c.get("/customers?show=near").want(200, ">near<", ">over<").lacks(">busy<", ">by-use<")
 	c.get("/customers?show=closed").want(200, "No customers are in this list")
 }
 

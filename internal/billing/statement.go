@@ -139,15 +139,16 @@ func (st *Statement) Allowances() map[string]int64 {
 	return st.amounts(func(l Line) int64 { return l.Allowance })
 }
 
-// MaxShare is the highest share, which also stands for any use of nothing.
+// MaxShare is the highest share.
 const MaxShare = 1000
 
 // Share is the highest share that a meter has used of its allowance and credit.
 func (st *Statement) Share() float64 {
 	var share float64
 	for _, line := range st.Meters {
-		if line.Used > 0 {
-			paidFor := add(line.Allowance, line.credit())
+		// A meter that is billed only by use has no end to be near. Counting it
+		// would put every such customer ahead of those who are running out.
+		if paidFor := add(line.Allowance, line.credit()); paidFor > 0 {
 			share = max(share, float64(line.Used)/float64(paidFor))
 		}
 	}

@@ -176,7 +176,7 @@ func fullestMeter(account apikey.Account) *fullness {
 	for _, name := range slices.Sorted(maps.Keys(account.Statement.Meters)) {
 		m := meterUse{StatementLine: account.Statement.Meters[name]}
 		used := float64(m.Used) / float64(max(1, m.Prepaid()))
-		if !m.Unlimited() && used > highest {
+		if m.Prepaid() > 0 && used > highest {
 			highest = used
 			fullest = &fullness{Meter: name, Tone: toneOf(used), Used: m.Used, Prepaid: m.Prepaid()}
 		}
@@ -186,8 +186,5 @@ func fullestMeter(account apikey.Account) *fullness {
 
 // Percent says how much is used, which may be more than all.
 func (f *fullness) Percent() string {
-	if f.Prepaid == 0 {
-		return "By use"
-	}
 	return humanize.Comma(int64(100*float64(f.Used)/float64(f.Prepaid))) + "%"
 }
