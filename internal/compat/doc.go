@@ -1,9 +1,10 @@
-// Package compat checks that what each release stored still opens whole. It has
-// only tests.
+// Package compat checks that what each release stored still opens whole, and that a
+// running node of the first release serves beside one of today's. It has only tests.
 //
 // Each folder in testdata holds a SQLite file and a PostgreSQL dump that one
 // version wrote, and beside each what that version read from it. Never change a
-// folder. When a release changes a stored format, add one:
+// folder that has been released. When a stored format changes, add one, and write
+// it again after each further change until it is released:
 //
-//	go test ./internal/compat -run TestWrite -write v2
+//	rm -rf internal/compat/testdata/v2 && go test ./internal/compat -run TestWrite -write v2
 package compat
