@@ -118,6 +118,7 @@ type AccountScope struct {
 	LockUsers bool
 
 	// Writer and Batch are as in [UsageScope]. No writer is used for both.
+	// Writer begins with [JournalWriterPrefix], so one list can hold both kinds.
 	Writer string
 	Batch  int64
 }

@@ -62,7 +62,8 @@ func New(cfg Config) *Books {
 		sold:    make(map[string]bool),
 		waiting: xsync.NewMap[string, []*Loaded](),
 		turn:    make(chan struct{}, 1),
-		writer:  newID("books_"),
+		// Any other name would pass for a node that cannot read the journal.
+		writer: newID(store.JournalWriterPrefix + "books_"),
 	}
 	for _, allowances := range cfg.Tiers {
 		for meter := range allowances {
