@@ -5,6 +5,7 @@ package faultrun
 import (
 	"maps"
 	"net/http"
+	"slices"
 	"sync"
 	"syscall"
 	"testing"
@@ -17,8 +18,8 @@ import (
 func TestThreeProcessesAdmitExactlyTheLimit(t *testing.T) {
 	cfg := nodeConfig{testserver.Database(t), testserver.NewRedis(t, testserver.RedisOptions{}).Addr(), time.Minute}
 	nodes := []*process{startProcess(t, cfg), startProcess(t, cfg), startProcess(t, cfg)}
-	key, err := nodes[0].manage("/create", apikey.Overrides{Total: new(int64(1000))})
-	if err != nil {
+	var key apikey.IssuedKey
+	if err := nodes[0].manage("/create", keyRequest{plainUser, apikey.Overrides{Total: new(int64(1000))}}, &key); err != nil {
 		t.Fatal(err)
 	}
 	var mu sync.Mutex
@@ -41,7 +42,20 @@ func TestThreeProcessesAdmitExactlyTheLimit(t *testing.T) {
 	for _, node := range nodes {
 		node.end(t, syscall.SIGTERM)
 	}
-	if stored := storedUsage(t, cfg.DSN)[key.ID]; stored != 1000 {
+	if stored := storedUsage(t, openStored(t, cfg.DSN, nil))[key.ID]; stored != 1000 {
 		t.Errorf("stored usage = %d, want 1000", stored)
 	}
+}
+
+// With no fault and no deadline that a busy machine could miss, the judge of the
+// fault run excuses nothing.
+func TestThreeProcessesSellExactlyTheAllowance(t *testing.T) {
+	r := newRun(t, nodeConfig{testserver.Database(t), testserver.NewRedis(t, testserver.RedisOptions{}).Addr(), time.Minute})
+	r.startCustomers()
+	r.await("each kind of account is used up", func() bool { return r.usedUp[withCredit].Load() >= 3 && r.usedUp[renewing].Load() >= 1 })
+	r.finish()
+	if slices.ContainsFunc(r.history.purchases, func(p purchase) bool { return p.fallback || p.status == 0 }) {
+		t.Error("a request got no answer, or was decided without Redis")
+	}
+	r.history.judgeBilling(t, r.readBooks())
 }

@@ -3,7 +3,7 @@
 package faultrun
 
 import (
-	"errors"
+	"context"
 	"net/http"
 	"slices"
 	"testing"
@@ -24,8 +24,12 @@ const (
 
 // history is all that clients know of a run.
 type history struct {
-	requests []request
-	faults   []fault
+	requests   []request // with those that opened streams
+	streams    []stream
+	accounts   []*account
+	purchases  []purchase
+	statements []apikey.Statement // as the billing job got them
+	faults     []fault
 }
 
 // credential is one secret of a key.
@@ -59,6 +63,7 @@ const (
 	nodeStopped     faultKind = "node stopped"
 	nodeKilled      faultKind = "node killed"
 	nodeFrozen      faultKind = "node frozen"
+	reportsSlow     faultKind = "reports slow"
 )
 
 type fault struct {
@@ -68,6 +73,8 @@ type fault struct {
 }
 
 func (f fault) onPostgres() bool { return f.kind == postgresKilled || f.kind == postgresStalled }
+
+func (f fault) onRedis() bool { return f.kind == redisKilled || f.kind == redisStalled }
 
 // unflushedAt reports whether a request may still have been only in memory
 // when a fault struck.
@@ -85,7 +92,25 @@ func (h *history) diedWithNode(r *request) bool {
 	return slices.ContainsFunc(h.faults, func(f fault) bool { return f.kind == nodeKilled && f.node == r.node && h.unflushedAt(f, r) })
 }
 
-func (h *history) judge(t *testing.T, stored map[string]int64) {
+// wipedFromRedis reports whether Redis may have lost a request that the store lacked.
+func (h *history) wipedFromRedis(r *request) bool {
+	return slices.ContainsFunc(h.faults, func(f fault) bool {
+		return f.kind == redisKilled && (h.unflushedAt(f, r) || r.sent < f.to && h.diedWithNode(r))
+	})
+}
+
+// unheardUntil returns the time until which nodes may not have heard of a secret's
+// end, because they had lost PostgreSQL. It is zero if they must have heard.
+func (h *history) unheardUntil(c *credential) (until time.Duration) {
+	for _, f := range h.faults {
+		if f.onPostgres() && f.from < c.ended+revocationBound && c.ended < f.to+settling {
+			until = max(until, f.to+settling)
+		}
+	}
+	return until
+}
+
+func (h *history) judge(t *testing.T, stored map[string]int64, b books) {
 	statuses, faults := map[int]int{}, map[faultKind]int{}
 	for i := range h.requests {
 		statuses[h.requests[i].status]++
@@ -101,6 +126,8 @@ func (h *history) judge(t *testing.T, stored map[string]int64) {
 	h.judgeSecrets(t)
 	h.judgeLimits(t)
 	h.judgeUsage(t, stored)
+	h.judgeStreams(t)
+	h.judgeBilling(t, b)
 	if t.Failed() {
 		for _, f := range h.faults {
 			t.Logf("%s from %v to %v", f.kind, f.from, f.to)
@@ -118,14 +145,10 @@ func (h *history) judgeSecrets(t *testing.T) {
 		if r.ended != 0 {
 			ended[r.credential] = true
 		}
-		// A node that lost PostgreSQL before it heard of the end serves what it has.
-		cutOff := func(f fault) bool {
-			return f.onPostgres() && f.from < r.ended+revocationBound && r.ended < f.to+settling && r.sent < f.to+settling
-		}
 		switch late := r.sent - r.ended; {
 		case wrong[r.credential]:
 		case r.status == http.StatusOK && r.ended != 0 && late > 0:
-			if r.node != r.endedOn && slices.ContainsFunc(h.faults, cutOff) {
+			if r.node != r.endedOn && r.sent < h.unheardUntil(r.credential) {
 				stale++
 			} else if latest = max(latest, late); r.node == r.endedOn || late > revocationBound {
 				wrong[r.credential] = true
@@ -162,10 +185,7 @@ func (h *history) judgeLimits(t *testing.T) {
 		if q.admitted++; r.fallback {
 			q.alone[r.node]++
 		}
-		wiped := func(f fault) bool {
-			return f.kind == redisKilled && (h.unflushedAt(f, r) || r.sent < f.to && h.diedWithNode(r))
-		}
-		if r.fallback || slices.ContainsFunc(h.faults, wiped) {
+		if r.fallback || h.wipedFromRedis(r) {
 			q.excused++
 		}
 	}
@@ -223,24 +243,31 @@ func (h *history) judgeUsage(t *testing.T, stored map[string]int64) {
 	t.Logf("usage: exact for %d of %d keys; %d of %d admitted requests were lost with killed nodes", exact, len(admitted), lost, all)
 }
 
-// storedUsage returns the billable requests of each key.
-func storedUsage(t *testing.T, dsn string) map[string]int64 {
-	ctx := t.Context()
-	store, err := postgres.Open(ctx, dsn)
-	if err != nil {
-		t.Fatal(err)
-	}
-	svc, err := apikey.New(ctx, apikey.Config{Store: store, Cache: memory.New()})
-	if err != nil {
-		t.Fatal(err)
-	}
-	stats, err := svc.UserKeyStats(ctx, "user-1", apikey.UsageQuery{})
-	if err := errors.Join(err, svc.Close(ctx), store.Close()); err != nil {
-		t.Fatal(err)
-	}
+// openStored opens the database that the nodes have left. The clock may be nil.
+func openStored(t *testing.T, dsn string, clock apikey.Clock) *apikey.Service {
+	store, err := postgres.Open(t.Context(), dsn)
+	check(t, err)
+	t.Cleanup(func() { check(t, store.Close()) })
+	svc, err := apikey.New(t.Context(), apikey.Config{Store: store, Cache: memory.New(), Tiers: tiers(), Clock: clock, StoreTimeout: time.Minute})
+	check(t, err)
+	t.Cleanup(func() { check(t, svc.Close(context.Background())) })
+	return svc
+}
+
+// storedUsage returns the billable requests of each key that has no account.
+func storedUsage(t *testing.T, svc *apikey.Service) map[string]int64 {
+	stats, err := svc.UserKeyStats(t.Context(), plainUser, apikey.UsageQuery{})
+	check(t, err)
 	stored := map[string]int64{}
 	for _, key := range stats.Keys {
 		stored[key.KeyID] = key.TotalRequests
 	}
 	return stored
+}
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
 }

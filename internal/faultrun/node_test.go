@@ -3,7 +3,6 @@
 package faultrun
 
 import (
-	"bufio"
 	"context"
 	"encoding/json"
 	"errors"
@@ -12,9 +11,7 @@ import (
 	"net"
 	"net/http"
 	"os"
-	"os/exec"
 	"os/signal"
-	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -30,6 +27,12 @@ import (
 const (
 	nodeEnv       = "APIKEY_FAULTRUN_NODE"
 	flushInterval = time.Second
+
+	plainTier   = "plain"
+	cappedTier  = "capped"
+	overageTier = "overage"
+	meter       = "tokens"
+	included    = 1000
 
 	// fallbackHeader marks a response that may have been decided without Redis.
 	fallbackHeader = "X-Fallback"
@@ -67,8 +70,10 @@ func runNode(cfg *nodeConfig) error {
 	cache := rediscache.New(redis.NewClient(&redis.Options{Addr: cfg.Redis}), rediscache.WithDeadline(cfg.Deadline))
 	svc, err := apikey.New(ctx, apikey.Config{
 		Store: store, Cache: cache, StoreTimeout: max(2*time.Second, cfg.Deadline), MaxKeysPerUser: 100_000,
-		Tiers: []apikey.Tier{{Name: "metered", Limits: apikey.Limits{Burst: 100_000, Concurrent: 20_000}, Permissions: []apikey.Permission{"work"}}},
-		Usage: apikey.UsageConfig{FlushInterval: flushInterval, AggregationInterval: 20 * time.Second},
+		Tiers: tiers(),
+		Usage: apikey.UsageConfig{FlushInterval: flushInterval, AggregationInterval: 3 * time.Second},
+		// So soon that any fault makes some units late.
+		Billing: apikey.BillingConfig{FinalAfter: time.Second},
 		// All clients share one address, and go on presenting replaced secrets.
 		Disable: apikey.Switches{Throttle: true},
 	})
@@ -83,114 +88,96 @@ func runNode(cfg *nodeConfig) error {
 	go func() { _ = server.Serve(listener) }()
 	fmt.Println(listener.Addr())
 	<-ctx.Done()
-	return errors.Join(server.Shutdown(context.Background()), svc.Close(ctx))
+
+	// Shutdown would wait for ever for the streams, which Close ends.
+	grace, cancel := context.WithTimeout(context.Background(), 200*time.Millisecond)
+	defer cancel()
+	_ = server.Shutdown(grace)
+	return errors.Join(svc.Close(ctx), server.Shutdown(context.Background()))
 }
+
+func tiers() []apikey.Tier {
+	tier := func(name string, meters map[string]apikey.Allowance) apikey.Tier {
+		limits := apikey.Limits{Burst: 100_000, Concurrent: 20_000}
+		return apikey.Tier{Name: name, Limits: limits, Permissions: []apikey.Permission{"work"}, Meters: meters}
+	}
+	return []apikey.Tier{
+		tier(plainTier, nil),
+		tier(cappedTier, map[string]apikey.Allowance{meter: {Included: included}}),
+		tier(overageTier, map[string]apikey.Allowance{meter: {Included: included, Overage: apikey.Unlimited}}),
+	}
+}
+
+type fallbacksKey struct{}
 
 func routes(svc *apikey.Service, cache *rediscache.Cache) http.Handler {
 	mux := http.NewServeMux()
-	work := apikey.Middleware(svc, apikey.Require("work"))(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
-	mux.HandleFunc("GET /work", func(w http.ResponseWriter, r *http.Request) {
-		before := cache.Report().Fallbacks
-		work.ServeHTTP(w, r)
-		if cache.Report().Fallbacks != before {
-			w.Header().Set(fallbackHeader, "1") // in time for an admitted request, which has written nothing
-		}
-	})
-	manage := func(pattern string, do func(*http.Request) (*apikey.IssuedKey, error)) {
-		mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
-			key, err := do(r)
-			if err != nil {
-				http.Error(w, err.Error(), http.StatusServiceUnavailable)
-				return
+	guard := func(pattern string, handler http.HandlerFunc, option apikey.Option) {
+		guarded := apikey.Middleware(svc, option)(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			if r.Context().Value(fallbacksKey{}) != cache.Report().Fallbacks {
+				w.Header().Set(fallbackHeader, "1")
 			}
-			_ = json.NewEncoder(w).Encode(key)
+			handler(w, r)
+		}))
+		mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
+			guarded.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), fallbacksKey{}, cache.Report().Fallbacks)))
 		})
 	}
-	manage("POST /create", func(r *http.Request) (*apikey.IssuedKey, error) {
-		req := apikey.CreateRequest{Name: "Fault run", Tier: "metered", Environment: apikey.Live, Permissions: []apikey.Permission{"work"}}
-		if err := json.NewDecoder(r.Body).Decode(&req.Overrides); err != nil {
+	guard("GET /work", func(http.ResponseWriter, *http.Request) {}, apikey.Require("work"))
+	guard("GET /stream", serveStream, apikey.Require("work"))
+	guard("GET /buy", serveOrder, apikey.MeterFunc(meter, func(r *http.Request) int64 { return orderOf(r).estimate }))
+
+	manage(mux, "/create", func(ctx context.Context, req keyRequest) (any, error) {
+		return svc.CreateKey(ctx, req.UserID, apikey.CreateRequest{
+			Name: "Fault run", Tier: plainTier, Environment: apikey.Live, Permissions: []apikey.Permission{"work"}, Overrides: req.Overrides,
+		})
+	})
+	manage(mux, "/rotate", func(ctx context.Context, keyID string) (any, error) {
+		return svc.RegenerateKey(ctx, keyID, apikey.RegenerateRequest{})
+	})
+	manage(mux, "/revoke", func(ctx context.Context, keyID string) (any, error) {
+		return nil, svc.RevokeKey(ctx, keyID, "")
+	})
+	manage(mux, "/report", func(ctx context.Context, keyID string) (any, error) {
+		return svc.RequestLog(ctx, keyID, apikey.RequestQuery{Limit: 1})
+	})
+	manage(mux, "/subscribe", func(ctx context.Context, sub subscription) (any, error) {
+		_, err := svc.SetAccount(ctx, sub.UserID, apikey.AccountRequest{Tier: sub.Tier, CycleStart: sub.Renews})
+		if err != nil || sub.Credit == 0 {
 			return nil, err
 		}
-		return svc.CreateKey(r.Context(), "user-1", req)
+		return svc.AddCredit(ctx, sub.UserID, apikey.CreditRequest{Meter: meter, Amount: sub.Credit, Reference: "order-1"})
 	})
-	manage("POST /rotate/{id}", func(r *http.Request) (*apikey.IssuedKey, error) {
-		return svc.RegenerateKey(r.Context(), r.PathValue("id"), apikey.RegenerateRequest{})
+	manage(mux, "/job", func(ctx context.Context, j job) (any, error) {
+		return svc.SpendForKey(ctx, j.KeyID, j.SpendRequest)
 	})
-	manage("POST /revoke/{id}", func(r *http.Request) (*apikey.IssuedKey, error) {
-		return new(apikey.IssuedKey), svc.RevokeKey(r.Context(), r.PathValue("id"), "")
+	manage(mux, "/crowd", func(ctx context.Context, crowd []crowdRequest) (any, error) {
+		return serveCrowd(ctx, mux, crowd), nil
+	})
+	manage(mux, "/statements", func(ctx context.Context, cursor string) (any, error) {
+		return svc.FinalStatements(ctx, apikey.StatementQuery{Cursor: cursor})
 	})
 	return mux
 }
 
-// process is one life of a node.
-type process struct {
-	cmd    *exec.Cmd
-	url    string
-	client *http.Client
-	log    strings.Builder // read only after the process has ended
+type keyRequest struct {
+	UserID    string
+	Overrides apikey.Overrides
 }
 
-func startProcess(t *testing.T, cfg nodeConfig) *process {
-	t.Helper()
-	encoded, _ := json.Marshal(cfg)
-	p := &process{
-		cmd:    exec.CommandContext(t.Context(), os.Args[0]),
-		client: &http.Client{Timeout: 2 * time.Minute, Transport: &http.Transport{MaxConnsPerHost: 200, MaxIdleConnsPerHost: 200}},
-	}
-	p.cmd.Env, p.cmd.Stderr = append(os.Environ(), nodeEnv+"="+string(encoded)), &p.log
-	_, inErr := p.cmd.StdinPipe()
-	out, outErr := p.cmd.StdoutPipe()
-	if err := errors.Join(inErr, outErr, p.cmd.Start()); err != nil {
-		t.Fatal(err)
-	}
-	addr, err := bufio.NewReader(out).ReadString('\n')
-	if err != nil {
-		t.Fatalf("a node did not start: %v\n%s", p.cmd.Wait(), &p.log)
-	}
-	p.url = "http://" + strings.TrimSpace(addr)
-	return p
-}
-
-// end signals the process and waits for it. Only a killed one may fail.
-func (p *process) end(t *testing.T, sig syscall.Signal) {
-	t.Helper()
-	err := errors.Join(p.cmd.Process.Signal(sig), p.cmd.Wait())
-	if log := p.log.String(); err != nil && sig != syscall.SIGKILL || strings.Contains(log, "DATA RACE") || strings.Contains(log, "panic") {
-		t.Errorf("a node failed: %v\n%s", err, log)
-	}
-	p.client.CloseIdleConnections()
-}
-
-// manage makes a change to a key. After an error it is not known whether it happened.
-func (p *process) manage(path string, overrides apikey.Overrides) (*apikey.IssuedKey, error) {
-	body, _ := json.Marshal(overrides)
-	res, err := p.client.Post(p.url+path, "application/json", strings.NewReader(string(body)))
-	if err != nil {
-		return nil, err
-	}
-	defer func() { _ = res.Body.Close() }()
-	if res.StatusCode != http.StatusOK {
-		return nil, errors.New(res.Status)
-	}
-	key := new(apikey.IssuedKey)
-	return key, json.NewDecoder(res.Body).Decode(key)
-}
-
-// answer is what a client saw. Its status is zero if there was no response.
-type answer struct {
-	status   int
-	window   string // when the quota resets
-	fallback bool
-}
-
-func (p *process) work(secret string) answer {
-	req, _ := http.NewRequest(http.MethodGet, p.url+"/work", nil)
-	req.Header.Set("X-API-Key", secret)
-	res, err := p.client.Do(req)
-	if err != nil {
-		return answer{}
-	}
-	_, _ = io.Copy(io.Discard, res.Body)
-	_ = res.Body.Close()
-	return answer{res.StatusCode, res.Header.Get("X-RateLimit-Reset"), res.Header.Get(fallbackHeader) != ""}
+// manage adds a route that takes and gives JSON.
+func manage[In any](mux *http.ServeMux, path string, do func(context.Context, In) (any, error)) {
+	mux.HandleFunc("POST "+path, func(w http.ResponseWriter, r *http.Request) {
+		var in In
+		if err := json.NewDecoder(r.Body).Decode(&in); err != nil {
+			http.Error(w, err.Error(), http.StatusBadRequest)
+			return
+		}
+		out, err := do(r.Context(), in)
+		if err != nil {
+			http.Error(w, err.Error(), http.StatusServiceUnavailable)
+			return
+		}
+		_ = json.NewEncoder(w).Encode(out)
+	})
 }

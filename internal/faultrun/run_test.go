@@ -5,6 +5,7 @@ package faultrun
 import (
 	"context"
 	"flag"
+	"io"
 	"math/rand/v2"
 	"sync"
 	"sync/atomic"
@@ -24,7 +25,12 @@ var (
 const (
 	nodeCount      = 3
 	clientsPerNode = 4
+	streamsPerNode = 4
 	keysInUse      = 12
+	plainUser      = "user-1" // who has no account
+
+	// patience is how long the run waits for what takes moments on an idle machine.
+	patience = 90 * time.Second
 )
 
 // run is a fleet under traffic, and the clients' record of it. Moments are
@@ -37,54 +43,121 @@ type run struct {
 	redis    *testserver.Redis
 	nodes    [nodeCount]atomic.Pointer[process]
 	inUse    [keysInUse]atomic.Pointer[credential]
+	buying   [accountKinds]atomic.Pointer[account]
 
-	mu      sync.Mutex
+	running     context.Context
+	stopClients func()
+	clients     sync.WaitGroup
+	clientCount uint64
+
+	// What has happened so far, for those who wait for it.
+	secretsEnded, streamsStopped atomic.Int64
+	usedUp                       [accountKinds]atomic.Int64
+
+	mu      sync.Mutex // guards the lists that several clients add to
 	history history
+	cursor  string // the billing job's
+}
+
+func newRun(t *testing.T, cfg nodeConfig) *run {
+	r := &run{t: t, cfg: cfg}
+	for i := range r.nodes {
+		r.nodes[i].Store(startProcess(t, cfg))
+	}
+	r.began = time.Now()
+	r.running, r.stopClients = context.WithCancel(t.Context())
+	t.Cleanup(r.clients.Wait)
+	return r
 }
 
 func (r *run) now() time.Duration { return time.Since(r.began) }
 
+// start runs a client, with random numbers of its own, until the run finishes.
+func (r *run) start(client func(context.Context, *rand.Rand)) {
+	r.clientCount++
+	random := rand.New(rand.NewPCG(*seed, r.clientCount))
+	r.clients.Go(func() { client(r.running, random) })
+}
+
+// startOnEachNode runs so many clients for each node.
+func (r *run) startOnEachNode(count int, client func(ctx context.Context, node int, random *rand.Rand)) {
+	for i := range count * nodeCount {
+		r.start(func(ctx context.Context, random *rand.Rand) { client(ctx, i%nodeCount, random) })
+	}
+}
+
+// await lets the run go on until it has something to judge, however slow the machine.
+func (r *run) await(what string, happened func() bool) {
+	for deadline := time.Now().Add(patience); !happened(); time.Sleep(20 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			r.t.Errorf("waited %v in vain until %s", patience, what)
+			return
+		}
+	}
+}
+
+// finish stops the clients, and then the nodes.
+func (r *run) finish() {
+	r.stopClients()
+	r.clients.Wait()
+	for i := range r.nodes {
+		r.nodes[i].Load().end(r.t, syscall.SIGTERM)
+	}
+}
+
+const journalBlocks = "SELECT count(*) FROM apikey_journal"
+
 func TestFaultRun(t *testing.T) {
-	r := &run{t: t, postgres: testserver.NewPostgres(t, testserver.PostgresOptions{}), redis: testserver.NewRedis(t, testserver.RedisOptions{})}
-	r.cfg = nodeConfig{r.postgres.DSN(), r.redis.Addr(), 250 * time.Millisecond}
-	for i := range r.nodes {
-		r.nodes[i].Store(startProcess(t, r.cfg))
-	}
-	r.began = time.Now()
-	ctx, stop := context.WithCancel(t.Context())
-	var group sync.WaitGroup
-	group.Go(func() { r.manageKeys(ctx, rand.New(rand.NewPCG(*seed, 1))) })
-	for i := range nodeCount * clientsPerNode {
-		group.Go(func() { r.sendTraffic(ctx, i%nodeCount, rand.New(rand.NewPCG(*seed, uint64(2+i)))) })
-	}
+	postgres := testserver.NewPostgres(t, testserver.PostgresOptions{})
+	redis := testserver.NewRedis(t, testserver.RedisOptions{})
+	r := newRun(t, nodeConfig{postgres.DSN(), redis.Addr(), 250 * time.Millisecond})
+	r.postgres = postgres
+	r.redis = redis
+
+	r.startQuietCustomer()
+	r.start(r.manageKeys)
+	r.startOnEachNode(clientsPerNode, r.sendTraffic)
+	r.startOnEachNode(streamsPerNode, r.holdStreams)
+	r.startCustomers()
+	r.await("a stream is stopped", func() bool { return r.streamsStopped.Load() > 0 })
+	r.await("an account is used up", func() bool { return r.usedUp[withCredit].Load() > 0 })
+	r.await("the journal is in use", func() bool { return r.count(journalBlocks) > 0 })
 	r.breakThings(rand.New(rand.NewPCG(*seed, 0)))
-	stop()
-	group.Wait()
-	for i := range r.nodes {
-		r.nodes[i].Load().end(t, syscall.SIGTERM)
+	r.finish()
+	t.Logf("the journal has %d blocks", r.count(journalBlocks))
+	r.history.judge(t, storedUsage(t, openStored(t, r.cfg.DSN, nil)), r.readBooks())
+}
+
+// send makes a request. It reports false, after a pause, if there is no secret to
+// send yet or the node is down.
+func (r *run) send(ctx context.Context, c *credential, node int, path string, read func(io.Reader)) (request, bool) {
+	ctx, connected := noticeConnection(ctx)
+	req := request{credential: c, node: r.nodes[node].Load(), sent: r.now()}
+	if c != nil {
+		req.answer = req.node.get(ctx, path, c.secret, read)
+		req.done = r.now()
 	}
-	r.history.judge(t, storedUsage(t, r.cfg.DSN))
+	if req.status == 0 {
+		time.Sleep(20 * time.Millisecond)
+	}
+	return req, *connected
+}
+
+// record adds to the history.
+func record[T any](r *run, list *[]T, item T) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	*list = append(*list, item)
 }
 
 // sendTraffic favours the first keys, so that nodes reserve for some.
 func (r *run) sendTraffic(ctx context.Context, node int, random *rand.Rand) {
-	var sent []request
-	for ctx.Err() == nil {
-		req := request{credential: r.inUse[min(random.IntN(keysInUse), random.IntN(keysInUse))*random.IntN(2)].Load(), node: r.nodes[node].Load()}
-		if req.credential != nil {
-			req.sent = r.now()
-			req.answer = req.node.work(req.secret)
-			req.done = r.now()
-			sent = append(sent, req)
+	for ; ctx.Err() == nil; time.Sleep(time.Millisecond) {
+		slot := min(random.IntN(keysInUse), random.IntN(keysInUse)) * random.IntN(2)
+		if req, sent := r.send(context.WithoutCancel(ctx), r.inUse[slot].Load(), node, "/work", discard); sent {
+			record(r, &r.history.requests, req)
 		}
-		if req.status == 0 {
-			time.Sleep(20 * time.Millisecond)
-		}
-		time.Sleep(time.Millisecond)
 	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.history.requests = append(r.history.requests, sent...)
 }
 
 // manageKeys creates, rotates and revokes keys. A secret stays in use for a
@@ -104,7 +177,9 @@ func (r *run) manageKeys(ctx context.Context, random *rand.Rand) {
 			successors[slot] = nil
 		default:
 			limit := []int64{100, 500, 3000, 20_000}[random.IntN(4)]
-			if key, err := node.manage("/create", []apikey.Overrides{{Total: &limit}, {PerHour: &limit}}[random.IntN(2)]); err == nil {
+			overrides := []apikey.Overrides{{Total: &limit}, {PerHour: &limit}}[random.IntN(2)]
+			var key apikey.IssuedKey
+			if node.manage("/create", keyRequest{plainUser, overrides}, &key) == nil {
 				r.inUse[slot].Store(&credential{keyID: key.ID, secret: key.Secret, limit: limit})
 			}
 		}
@@ -112,65 +187,20 @@ func (r *run) manageKeys(ctx context.Context, random *rand.Rand) {
 }
 
 func (r *run) endSecret(c *credential, node *process, rotate bool) (successor *credential) {
-	path := "/revoke/"
+	path := "/revoke"
 	if rotate {
-		path = "/rotate/"
+		path = "/rotate"
 	}
 	c.ending = r.now()
-	key, err := node.manage(path+c.keyID, apikey.Overrides{})
-	if err != nil {
+	var key apikey.IssuedKey
+	if node.manage(path, c.keyID, &key) != nil {
 		return nil
 	}
-	if c.ended, c.endedOn = r.now(), node; rotate {
+	c.ended = r.now()
+	c.endedOn = node
+	r.secretsEnded.Add(1)
+	if rotate {
 		return &credential{keyID: c.keyID, secret: key.Secret, limit: c.limit}
 	}
 	return nil
-}
-
-// rounds are the faults that happen together. A node does not start or stop
-// cleanly without PostgreSQL, so those are never paired.
-var rounds = [][]faultKind{
-	{redisKilled}, {redisStalled}, {postgresKilled}, {postgresStalled}, {nodeStopped}, {nodeKilled}, {nodeFrozen},
-	{redisKilled, postgresKilled}, {redisStalled, postgresStalled}, {redisKilled, nodeKilled}, {redisStalled, nodeStopped},
-}
-
-func (r *run) breakThings(random *rand.Rand) {
-	const singles = 7
-	between := func(least, most time.Duration) time.Duration {
-		return least + time.Duration(random.Int64N(int64(most-least)))
-	}
-	if time.Sleep(2 * time.Second); *duration == 0 {
-		for _, i := range random.Perm(singles) {
-			r.inflict(rounds[i], random.IntN(nodeCount), 1500*time.Millisecond)
-			time.Sleep(1500 * time.Millisecond)
-		}
-	}
-	for r.now() < *duration {
-		r.inflict(rounds[random.IntN(len(rounds))], random.IntN(nodeCount), between(200*time.Millisecond, 6*time.Second))
-		time.Sleep(between(3*time.Second, 12*time.Second))
-	}
-}
-
-func (r *run) inflict(kinds []faultKind, node int, length time.Duration) {
-	victim, from := r.nodes[node].Load(), r.now()
-	signal := func(sig syscall.Signal) func() error { return func() error { return victim.cmd.Process.Signal(sig) } }
-	end := func(sig syscall.Signal) func() error { return func() error { victim.end(r.t, sig); return nil } }
-	replace := func() error { r.nodes[node].Store(startProcess(r.t, r.cfg)); return nil }
-	steps := map[faultKind][2]func() error{
-		redisKilled: {r.redis.Kill, r.redis.Restart}, redisStalled: {r.redis.Pause, r.redis.Resume},
-		postgresKilled: {r.postgres.Kill, r.postgres.Restart}, postgresStalled: {r.postgres.Pause, r.postgres.Resume},
-		nodeStopped: {end(syscall.SIGTERM), replace}, nodeKilled: {end(syscall.SIGKILL), replace},
-		nodeFrozen: {signal(syscall.SIGSTOP), signal(syscall.SIGCONT)},
-	}
-	for step, wait := range []time.Duration{length, 0} {
-		for _, kind := range kinds {
-			if err := steps[kind][step](); err != nil {
-				r.t.Errorf("%s: %v", kind, err)
-			}
-		}
-		time.Sleep(wait)
-	}
-	for _, kind := range kinds {
-		r.history.faults = append(r.history.faults, fault{kind, from, r.now(), victim})
-	}
 }
