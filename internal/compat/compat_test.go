@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
 	"time"
 
@@ -37,7 +38,11 @@ func config(store apikey.Store, clock apikey.Clock) apikey.Config {
 	return apikey.Config{
 		Store: store, Cache: memory.New(), Clock: clock, Logger: slog.New(slog.DiscardHandler),
 		Prefix: "fixture", Peppers: [][]byte{bytes.Repeat([]byte{'p'}, 16)}, ImportedPrefixes: []string{"legacy_"},
-		Tiers: []apikey.Tier{{Name: "solo", Limits: limits, Permissions: cards}, {Name: "team", Limits: limits, Permissions: cards, Shared: true}},
+		Tiers: []apikey.Tier{
+			{Name: "solo", Limits: limits, Permissions: cards},
+			{Name: "team", Limits: limits, Permissions: cards, Shared: true},
+			{Name: "plan", Limits: limits, Permissions: cards, Meters: map[string]apikey.Allowance{"tokens": {Included: 100, Overage: 1000, Test: 10}}},
+		},
 		Roles: map[string][]apikey.Permission{"viewer": {"cards:read"}},
 		Security: apikey.SecurityConfig{Keyring: apikey.Keyring{
 			Primary: "second", Keys: map[string][]byte{"first": bytes.Repeat([]byte{1}, 32), "second": bytes.Repeat([]byte{2}, 32)},
@@ -59,6 +64,12 @@ type contents struct {
 	Requests [][]apikey.LoggedRequest
 	Limits   []*apikey.RateLimit
 	Access   []apikey.Access // of each secret
+
+	// The first release has none of these.
+	Accounts   []accountContents
+	Statements []apikey.Statement // the final ones
+	Alerts     []apikey.UndeliveredAlert
+	Traffic    *apikey.ServiceTraffic
 }
 
 func read(t *testing.T, svc *apikey.Service, secrets []string) contents {
@@ -73,6 +84,12 @@ func read(t *testing.T, svc *apikey.Service, secrets []string) contents {
 	for _, secret := range secrets {
 		c.Access = append(c.Access, must(svc.ValidateKey(ctx, apikey.ValidateRequest{Secret: secret, ClientIP: client, DryRun: true})).Access)
 	}
+	for _, account := range must(svc.ListAccounts(ctx, apikey.AccountQuery{})).Items {
+		c.Accounts = append(c.Accounts, readAccount(t, svc, account.UserID))
+	}
+	c.Statements = must(svc.FinalStatements(ctx, apikey.StatementQuery{})).Statements
+	c.Alerts = must(svc.UndeliveredAlerts(ctx, apikey.AlertQuery{})).Items
+	c.Traffic = must(svc.ServiceTraffic(ctx, apikey.UsageQuery{From: today.AddDate(0, 0, -1), To: today}))
 	return c
 }
 
@@ -109,21 +126,26 @@ func openPostgres(t *testing.T, dir string) {
 func verify(t *testing.T, store apikey.Store, manifestPath string) {
 	var m manifest
 	check(t, json.Unmarshal(must(os.ReadFile(manifestPath)), &m))
-	ctx, alerts := t.Context(), make(chan apikey.Alert, 10)
-	cfg := config(store, apikeytest.NewClock(today))
+	ctx := t.Context()
+	clock := apikeytest.NewClock(today)
+	cfg := config(store, clock)
+
+	// A node with a handler would begin to deliver the alerts while they are read.
+	reader := must(apikey.New(ctx, cfg))
+	opened := read(t, reader, m.Secrets)
+	check(t, reader.Close(ctx))
+	compare(t, "", asJSON(m.Contents), asJSON(opened))
+
+	alerts := make(chan apikey.Alert, 100)
+	cfg.Cache = memory.New()
 	cfg.Alerts.Handler = func(_ context.Context, alert apikey.Alert) error { alerts <- alert; return nil }
 	svc := must(apikey.New(ctx, cfg))
 	defer func() { check(t, svc.Close(ctx)) }()
-
-	var then, now any
-	check(t, json.Unmarshal(m.Contents, &then))
-	check(t, json.Unmarshal(must(json.Marshal(read(t, svc, m.Secrets))), &now))
-	compare(t, "", then, now)
-
 	check(t, svc.Maintain(ctx))
-	if len(alerts) != 1 || (<-alerts).KeyName != "compromised" {
-		t.Error("the alert that was waiting was not delivered")
-	}
+	verifyDelivery(t, opened.Alerts, alerts)
+	folded := read(t, svc, m.Secrets)
+	compare(t, "after folding: Keys", asJSON(opened.Keys), asJSON(folded.Keys))
+	compare(t, "after folding: Limits", asJSON(opened.Limits), asJSON(folded.Limits))
 
 	// The last address moves only if the detector could read the key's stored profile.
 	result := must(svc.ValidateKey(ctx, apikey.ValidateRequest{Secret: m.Secrets[0], ClientIP: client}))
@@ -136,6 +158,41 @@ func verify(t *testing.T, store apikey.Store, manifestPath string) {
 		t.Errorf("after two more requests the key has %+v, and before it had %+v", key.KeyUse, result.Key.KeyUse)
 	}
 	must(svc.Reencrypt(ctx, ""))
+	if len(opened.Accounts) > 0 {
+		verifyBilling(t, svc, clock, opened)
+	}
+}
+
+// verifyDelivery checks that the alerts that were waiting were delivered, and no
+// alert that was given up.
+func verifyDelivery(t *testing.T, undelivered []apikey.UndeliveredAlert, alerts chan apikey.Alert) {
+	var want, got []string
+	for _, u := range undelivered {
+		if !u.GivenUp {
+			want = append(want, u.Alert.ID)
+		}
+	}
+	compromise := false
+	for len(alerts) > 0 {
+		alert := <-alerts
+		stored := slices.ContainsFunc(undelivered, func(u apikey.UndeliveredAlert) bool { return u.Alert.ID == alert.ID })
+		if stored || alert.Kind != apikey.AlertStatementClosed { // Maintain may close a statement itself
+			got = append(got, alert.ID)
+		}
+		compromise = compromise || alert.KeyName == "compromised"
+	}
+	slices.Sort(want)
+	slices.Sort(got)
+	if !compromise || !slices.Equal(got, want) {
+		t.Errorf("delivered the alerts %v, want %v with that of the compromised key", got, want)
+	}
+}
+
+func asJSON(value any) (plain any) {
+	if err := json.Unmarshal(must(json.Marshal(value)), &plain); err != nil {
+		panic(err)
+	}
+	return plain
 }
 
 // compare allows fields to be added, and nothing else to differ.

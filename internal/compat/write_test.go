@@ -1,7 +1,9 @@
 package compat
 
 import (
+	"database/sql"
 	"encoding/json"
+	"errors"
 	"flag"
 	"fmt"
 	"net/netip"
@@ -30,15 +32,17 @@ func TestWrite(t *testing.T) {
 	}
 	t.Run("sqlite", func(t *testing.T) {
 		store := must(sqlite.Open(t.Context(), filepath.Join(dir, sqliteFile)))
-		populate(t, store, filepath.Join(dir, "sqlite.json"))
-		check(t, store.Close())
+		db := must(sql.Open("sqlite", filepath.Join(dir, sqliteFile)+"?_pragma=busy_timeout(60000)"))
+		populate(t, store, db, filepath.Join(dir, "sqlite.json"))
+		check(t, errors.Join(db.Close(), store.Close()))
 		openSQLite(t, dir)
 	})
 	t.Run("postgres", func(t *testing.T) {
 		dsn := testserver.Database(t)
 		store := must(postgres.Open(t.Context(), dsn))
-		populate(t, store, filepath.Join(dir, "postgres.json"))
-		check(t, store.Close())
+		db := must(sql.Open("postgres", dsn))
+		populate(t, store, db, filepath.Join(dir, "postgres.json"))
+		check(t, errors.Join(db.Close(), store.Close()))
 		dump := must(exec.CommandContext(t.Context(), pgDump(t), "--inserts", "--no-owner", "--no-privileges", dsn).Output())
 		forPsql := regexp.MustCompile(`(?m)^(\\|--|SET transaction_timeout).*\n+`)
 		check(t, os.WriteFile(filepath.Join(dir, dumpFile), forPsql.ReplaceAll(dump, nil), 0o644))
@@ -55,8 +59,8 @@ func pgDump(t *testing.T) string {
 }
 
 // populate stores keys in every state, under every hash and with and without
-// encryption, and then writes down what it reads back.
-func populate(t *testing.T, store apikey.Store, manifestPath string) {
+// encryption, with accounts and a journal. It then writes down what it reads back.
+func populate(t *testing.T, store wholeStore, db *sql.DB, manifestPath string) {
 	ctx, clock := apikey.WithActor(t.Context(), "operator"), apikeytest.NewClock(today.AddDate(0, 0, -100))
 	var m manifest
 	var svc *apikey.Service
@@ -91,6 +95,7 @@ func populate(t *testing.T, store apikey.Store, manifestPath string) {
 		return key
 	}
 
+	customers := beginAccounts(ctx, t, store, clock)
 	reopen(apikey.HashSHA256, "")
 	active := create("active", "solo", func(r *apikey.CreateRequest) {
 		r.Permissions, r.Overrides = []apikey.Permission{"cards:*"}, apikey.Overrides{Total: new(int64(500)), Entitlements: map[string]int64{"seats": 3}}
@@ -122,6 +127,13 @@ func populate(t *testing.T, store apikey.Store, manifestPath string) {
 	}
 	check(t, svc.Flush(ctx))
 	check(t, svc.Maintain(ctx)) // which folds the oldest hours into days
+
+	continueAccounts(ctx, t, svc, customers)
+	m.Secrets = append(m.Secrets, customers.live.Secret, customers.test.Secret, customers.gone.Secret)
+	must(svc.SetKeyCaps(ctx, active.ID, apikey.Caps{PerDay: 150, Named: map[string]apikey.Quota{"ai": {PerMinute: 20}}}))
+	check(t, svc.ResetRateLimits(ctx, rotated.ID))
+	check(t, svc.Flush(ctx))
+	fillJournal(ctx, t, store, db, clock, active, customers.live)
 
 	clock.Set(today)
 	reopen(apikey.HashHMAC, "second")
