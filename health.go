@@ -42,6 +42,12 @@ type Health struct {
 	AlertsDelivered int64 `json:"alertsDelivered"`
 	AlertFailures   int64 `json:"alertFailures"`
 	AlertsGivenUp   int64 `json:"alertsGivenUp"`
+
+	// These count what was done through this node. A repeat that changed nothing
+	// is not counted.
+	AccountChanges  int64 `json:"accountChanges"` // other than of credit
+	CreditEntries   int64 `json:"creditEntries"`
+	FinalStatements int64 `json:"finalStatements"`
 }
 
 // Degradation is one thing that does not work.
@@ -82,6 +88,12 @@ func (s *Service) Health() Health {
 		AlertsDelivered:   alerts.Delivered,
 		AlertFailures:     alerts.Failed,
 		AlertsGivenUp:     alerts.GivenUp,
+	}
+	if s.books != nil {
+		books := s.books.Stats()
+		h.AccountChanges = books.AccountChanges
+		h.CreditEntries = books.CreditEntries
+		h.FinalStatements = books.Statements
 	}
 	if !s.cfg.Disable.RequestLog {
 		h.ShedLogRecords = usage.ShedLog

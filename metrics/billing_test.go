@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"testing"
+	"time"
 
 	"github.com/apikey/apikey"
 	"github.com/apikey/apikey/apikeytest"
@@ -75,4 +76,20 @@ func TestAlertsAreCounted(t *testing.T) {
 		t.Fatal(err)
 	}
 	expect(t, c, map[string]float64{"alerts_delivered_total": 1, "alert_failures_total": 2, "alerts_given_up_total": 1})
+}
+
+func TestAccountsCreditAndStatementsAreCounted(t *testing.T) {
+	svc := apikeytest.New(t, func(cfg *apikey.Config) {
+		cfg.Tiers = []apikey.Tier{{Name: "team", Permissions: []apikey.Permission{"read"}, Meters: map[string]apikey.Allowance{"tokens": {Included: 100}}}}
+	})
+	c := must(metrics.New(svc.Service))
+	for range 2 { // the repeats change nothing
+		must(svc.SetAccount(t.Context(), "acme", apikey.AccountRequest{Tier: "team"}))
+		must(svc.AddCredit(t.Context(), "acme", apikey.CreditRequest{Meter: "tokens", Amount: 5, Reference: "order-1"}))
+	}
+	svc.Clock.Advance(32 * 24 * time.Hour)
+	if err := svc.Maintain(t.Context()); err != nil {
+		t.Fatal(err)
+	}
+	expect(t, c, map[string]float64{"account_changes_total": 1, "credit_entries_total": 1, "final_statements_total": 1})
 }

@@ -36,6 +36,9 @@ func figures(h apikey.Health) []figure {
 		counter("alerts_delivered_total", "Alerts that the handler accepted.", h.AlertsDelivered),
 		counter("alert_failures_total", "Attempts to deliver an alert that failed.", h.AlertFailures),
 		counter("alerts_given_up_total", "Alerts that were given up, and wait for an operator.", h.AlertsGivenUp),
+		counter("account_changes_total", "Accounts opened, changed, closed or deleted.", h.AccountChanges),
+		counter("credit_entries_total", "Times that credit was added or taken back.", h.CreditEntries),
+		counter("final_statements_total", "Statements made final.", h.FinalStatements),
 	}
 }
 

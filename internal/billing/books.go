@@ -50,6 +50,9 @@ type Books struct {
 	waiting *xsync.Map[string, []*Loaded] // by user ID, the loaded keys that have units
 	pending atomic.Pointer[batch]         // taken from waiting, and not known to be stored
 
+	// These count what this node is known to have committed, for metrics.
+	accountChanges, creditEntries, statements atomic.Int64
+
 	turn    chan struct{} // held while a batch is taken and written; guards batches
 	writer  string
 	batches int64
@@ -106,7 +109,8 @@ func (b *Books) Change(ctx context.Context, userID string, fn func(context.Conte
 		return err
 	}
 	scope := store.AccountScope{UserIDs: []string{userID}, LockUsers: true}
-	return b.edit(ctx, scope, func(ctx context.Context, e *Edit) error {
+	var count *atomic.Int64 // of this kind of change, if it is one
+	err := b.edit(ctx, scope, func(ctx context.Context, e *Edit) error {
 		before := marshal(e.Account)
 		if err := fn(ctx, e); err != nil {
 			return err
@@ -121,8 +125,16 @@ func (b *Books) Change(ctx context.Context, userID string, fn func(context.Conte
 		if !e.dirty {
 			return nil
 		}
+		count = &b.accountChanges
+		if len(e.Write.References) > 0 {
+			count = &b.creditEntries
+		}
 		return e.reloadKeys(ctx)
 	})
+	if err == nil && count != nil {
+		count.Add(1)
+	}
+	return err
 }
 
 func laterOf(a, b time.Time) time.Time {
@@ -182,7 +194,13 @@ func (b *Books) editEach(ctx context.Context, scope store.AccountScope, unreadab
 		return writes, nil
 	})
 	b.announce(ctx, writes) // even after an error, since the commit may have gone through
-	return err
+	if err != nil {
+		return err
+	}
+	for i := range writes {
+		b.statements.Add(int64(len(writes[i].Statements)))
+	}
+	return nil
 }
 
 func (e *Edit) open(stored *store.Account) error {
@@ -290,4 +308,12 @@ func (b *Books) announce(ctx context.Context, writes []store.AccountWrite) {
 	if len(keyIDs) > 0 || alerts {
 		b.cfg.Written(ctx, keyIDs, alerts)
 	}
+}
+
+// Stats counts what a node has written to the books.
+type Stats struct{ AccountChanges, CreditEntries, Statements int64 }
+
+// Stats returns the counts since the books were opened.
+func (b *Books) Stats() Stats {
+	return Stats{AccountChanges: b.accountChanges.Load(), CreditEntries: b.creditEntries.Load(), Statements: b.statements.Load()}
 }
