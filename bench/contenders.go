@@ -98,7 +98,7 @@ func (l *lab) contenders(ld load, secrets []string) ([]contender, error) {
 		ours, err = l.ours(variant, secrets)
 		ours.versus = theirs.name
 		all = append(all, ours, theirs)
-	case !ld.quiet: // quiet keys reserve nothing anyway
+	default:
 		variant.name = "apikey, unreserved"
 		variant.cacheOptions = []rediscache.Option{rediscache.WithoutReservations(), rediscache.WithPrefix("unreserved")}
 		ours, err = l.ours(variant, secrets)

@@ -18,7 +18,7 @@ type load struct {
 	backEnd
 	keys, callers int
 	zipf          bool
-	quiet         bool // the keys' limits are too low for a node to reserve any
+	quiet         bool // the keys have a burst of 50 and 10 concurrent requests
 	flood         bool // every second request has a made-up key with a valid checksum
 }
 
