@@ -262,7 +262,7 @@ func (e *ConflictError) Error() string {
 
 // billingErr gives an error of package billing its public type, if it has one.
 func (s *Service) billingErr(err error) error {
-	if conflict, ok := errors.AsType[*billing.Conflict](err); ok {
+	if conflict, ok := errors.AsType[*billing.ConflictError](err); ok {
 		return &ConflictError{Reference: conflict.Earlier.Reference, Meter: conflict.Earlier.Meter, Amount: conflict.Earlier.Amount}
 	}
 	if errors.Is(err, billing.ErrTooMuchCredit) {

@@ -191,7 +191,7 @@ func TestWhichCycleStartsKeepTheSchedule(t *testing.T) {
 }
 
 func TestUnitsOfTheSecondInWhichACycleIsEndedStayInIt(t *testing.T) {
-	onBooks(t, "free", func(t *testing.T, n booksNode) {
+	onBooks(t, "free", func(_ *testing.T, n booksNode) {
 		other := n.on(n.peer())
 		n.Clock.Advance(time.Hour)
 		other.spend(100)
@@ -222,7 +222,7 @@ func TestACyclesAllowanceIsTheHighestThatItHad(t *testing.T) {
 }
 
 func TestADowngradeThatArrivesJustBeforeTheRenewalSparesTheEndingCycle(t *testing.T) {
-	onBooks(t, "team", func(t *testing.T, n booksNode) {
+	onBooks(t, "team", func(_ *testing.T, n booksNode) {
 		n.spend(900)
 		n.Clock.Set(booksRenewal(1).Add(-time.Second))
 		n.set(apikey.AccountRequest{Tier: "free", CycleStart: booksRenewal(1), FromCycleStart: true})
@@ -233,7 +233,7 @@ func TestADowngradeThatArrivesJustBeforeTheRenewalSparesTheEndingCycle(t *testin
 }
 
 func TestEditingATierNeverChangesAnEndedCycle(t *testing.T) {
-	onBooks(t, "team", func(t *testing.T, n booksNode) {
+	onBooks(t, "team", func(_ *testing.T, n booksNode) {
 		restartAt := func(at time.Time, edit setting) {
 			n.Clock.Set(at)
 			n = n.on(n.restart(edit))

@@ -35,7 +35,7 @@ func TestNestedUsesChargeAndRecordOnce(t *testing.T) {
 	}
 	stats := n.stats(key.ID)
 	equal(t, "counts", fmt.Sprint(stats.TotalRequests, stats.RefusedRequests), "3 2")
-	equal(t, "endpoints", fmt.Sprint(stats.Endpoints), "[{GET /ai/{id} 1 0 0s} {GET /plain 1 0 0s} {by name 1 0 0s}]")
+	equal(t, "endpoints", fmt.Sprint(stats.Endpoints), "[{GET /ai/{id} 1 0 0s false} {GET /plain 1 0 0s false} {by name 1 0 0s false}]")
 	equal(t, "used", n.used(key.ID), "hour=7 ai:hour=5 concurrent=0")
 	equal(t, "used after a restart", n.restart().used(key.ID), "hour=7 ai:hour=5 concurrent=0")
 }

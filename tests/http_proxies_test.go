@@ -95,7 +95,7 @@ func TestAnAdmittedResponseIsPrivateUnlessItsHandlerDecides(t *testing.T) {
 				}
 				end(w)
 			})
-			sent := serve(guard(guard(h)), request(key.Secret)).Result() //nolint:bodyclose // It is a recorder's.
+			sent := serve(guard(guard(h)), request(key.Secret)).Result()
 			equal(t, given+" by "+name, strings.Join(sent.Header["Cache-Control"], "|"), want)
 		}
 	}
@@ -137,8 +137,8 @@ func TestLimitHeadersBehindAProxyAreOursAlone(t *testing.T) {
 		equal(t, "in an upgrade", limits(res.Header), ours)
 	}
 
-	spelled := http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { w.Header()["X-RateLimit-Remaining"] = []string{"7"} }) //nolint:staticcheck // That spelling is the test.
-	equal(t, "another spelling", len(serve(guard(spelled), request(n.key().Secret)).Header()["X-RateLimit-Remaining"]), 0)            //nolint:staticcheck // So it is here.
+	spelled := http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { w.Header()["X-RateLimit-Remaining"] = []string{"7"} })
+	equal(t, "another spelling", len(serve(guard(spelled), request(n.key().Secret)).Header()["X-RateLimit-Remaining"]), 0) //nolint:staticcheck // So it is here.
 	kept := serve(apikey.Middleware(n.Service, apikey.KeepLimitHeaders())(proxy), request(n.key().Secret))
 	equal(t, "with the option", fmt.Sprint(kept.Header().Values("X-RateLimit-Remaining")), "[99 7]")
 }
@@ -186,11 +186,12 @@ func TestTheRecordSaysWhatTheClientWasSent(t *testing.T) {
 		{"HEAD", "HEAD", http.HandlerFunc(hello), "200 0"},
 	} {
 		key := n.key()
-		var client context.Context
-		client, hangUp = context.WithCancel(t.Context())
+		client, cancel := context.WithCancel(t.Context())
+		hangUp = cancel
 		front, ended := listen(t, guard(test.handler))
 		fetch(client, test.method, front, key.Secret, nil)
 		awaitValue(t, test.name, ended)
+		cancel()
 		equal(t, test.name, n.onlyRecord(key.ID), test.want)
 	}
 

@@ -68,7 +68,7 @@ func TestASlotComesBackHoweverTheRequestEnds(t *testing.T) {
 	}
 	stats := n.stats(key.ID)
 	equal(t, "requests", stats.TotalRequests, 6)
-	equal(t, "errors", fmt.Sprint(stats.Errors), "[{499 1} {500 1} {503 1}]")
+	equal(t, "errors", fmt.Sprint(stats.Errors), "[{499 1 false} {500 1 false} {503 1 false}]")
 }
 
 func TestAPanicPassesThroughUnchanged(t *testing.T) {

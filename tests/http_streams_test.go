@@ -36,7 +36,7 @@ func openStream(t *testing.T, url, secret string) io.Reader {
 	t.Helper()
 	r := must(http.NewRequestWithContext(t.Context(), http.MethodGet, url, nil))
 	r.Header.Set("X-API-Key", secret)
-	res, err := http.DefaultClient.Do(r) //nolint:bodyclose // The test's end closes it.
+	res, err := http.DefaultClient.Do(r)
 	check(t, err)
 	t.Cleanup(func() { _ = res.Body.Close() })
 	equal(t, "status", res.StatusCode, http.StatusOK)

@@ -410,7 +410,7 @@ func TestAQueuedJobReportsItsUnitsOnce(t *testing.T) {
 		equal(t, "tokens in reports", n.stats(key.ID).Units.Meters["tokens"], 120)
 
 		job.Units++
-		wantError[*apikey.ConflictError](t, errOf(n.SpendForKey(t.Context(), key.ID, job)))
+		_ = wantError[*apikey.ConflictError](t, errOf(n.SpendForKey(t.Context(), key.ID, job)))
 		wantFields(t, errOf(n.SpendForKey(t.Context(), key.ID, apikey.SpendRequest{Meter: "rows", Units: -1})), "Meter", "Units", "Reference")
 		equal(t, "an unknown key", errOf(n.SpendForKey(t.Context(), "key_none", job)), apikey.ErrNotFound)
 

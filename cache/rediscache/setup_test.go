@@ -106,7 +106,7 @@ func TestLeastACLIsEnough(t *testing.T) {
 	equal(f, "reports", [2]cache.Report{a.Report(), b.Report()}, [2]cache.Report{})
 
 	client := f.userClient()
-	defer client.Close()
+	defer func() { _ = client.Close() }()
 	equal(f, "findings", f.findings(client), "")
 }
 
@@ -235,7 +235,7 @@ func TestRingRecallsAndNotifiesOnEveryShard(t *testing.T) {
 	}
 
 	ring := newRing()
-	defer ring.Close()
+	defer func() { _ = ring.Close() }()
 	equal(f, "findings", f.findings(ring), "redis_ring")
 }
 

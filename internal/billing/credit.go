@@ -34,12 +34,12 @@ type Entry struct {
 	Reason  string `json:"reason,omitempty"`
 }
 
-// Conflict reports a reference that was used before with another amount or meter.
-type Conflict struct {
+// ConflictError reports a reference that was used before with another amount or meter.
+type ConflictError struct {
 	Earlier Entry
 }
 
-func (c *Conflict) Error() string {
+func (c *ConflictError) Error() string {
 	return fmt.Sprintf("the reference was used for %d of %q", c.Earlier.Amount, c.Earlier.Meter)
 }
 
@@ -53,7 +53,7 @@ func decodeEntry(stored *store.Reference) (*Entry, error) {
 }
 
 // earlier returns the entry that has the same reference, or nil. If the two
-// differ, it returns a [*Conflict].
+// differ, it returns a [*ConflictError].
 func (e *Edit) earlier(ctx context.Context, kind string, entry *Entry) (*Entry, error) {
 	found, err := e.Reader.References(ctx, store.ReferenceFilter{UserID: e.Write.UserID, Kind: kind, Text: entry.Reference})
 	if err != nil || len(found) == 0 {
@@ -64,7 +64,7 @@ func (e *Edit) earlier(ctx context.Context, kind string, entry *Entry) (*Entry, 
 		return nil, err
 	}
 	if earlier.Meter != entry.Meter || earlier.Amount != entry.Amount {
-		return nil, &Conflict{Earlier: *earlier}
+		return nil, &ConflictError{Earlier: *earlier}
 	}
 	return earlier, nil
 }
@@ -116,7 +116,7 @@ type Report struct {
 
 // Report stores a job's reference and, if the user has an account, its units, in
 // one transaction. It reports false if the reference is known, and returns a
-// [*Conflict] if that came with another amount.
+// [*ConflictError] if that came with another amount.
 func (b *Books) Report(ctx context.Context, r Report) (fresh bool, err error) {
 	kind := "units " + r.KeyID + " " + r.Meter
 	entry := &Entry{Reference: r.Reference, Meter: r.Meter, Amount: r.Units}

@@ -177,7 +177,7 @@ func TestABusyProcessorIsNotAnOutage(t *testing.T) {
 	var spinners sync.WaitGroup
 	for range 12 {
 		spinners.Go(func() {
-			for !stop.Load() {
+			for !stop.Load() { //nolint:revive // The empty loop is what keeps the processor busy.
 			}
 		})
 	}

@@ -349,7 +349,7 @@ func Left(ctx context.Context, limiter cache.Limiter, key *Key, meter Meter, own
 		return 0, err
 	}
 	at := cache.MomentAt(c.metered.decision.Now, c.metered.decision.Cycle)
-	left := int64(billing.Unlimited)
+	left := billing.Unlimited
 	for w := range c.Windows {
 		heldByOthers := w.Held
 		if at.Shares(w.Window, own.at) {

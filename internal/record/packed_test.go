@@ -3,6 +3,7 @@ package record
 import (
 	"net/netip"
 	"reflect"
+	"slices"
 	"testing"
 )
 
@@ -12,14 +13,15 @@ func TestPackingKeepsAllButHashes(t *testing.T) {
 		Public: Public{
 			Hint: "…abcd", Permissions: []string{"a:b", "c:*"}, Roles: []string{"r"}, Overrides: []byte(`{"perHour":1}`),
 			Secrets: []Secret{{Hash: []byte{1}}, {Hash: []byte{2}, Until: 3}}, Generation: 4, Origin: []byte{3},
-			Created: 5, Updated: 6, Rotated: 7, Suspension: &Mark{8, "unpaid"}, Compromise: &Mark{9, ""}, Revocation: &Mark{10, "left"},
+			Caps: []byte(`{"perDay":1}`), Created: 5, Updated: 6, Rotated: 7, Suspension: &Mark{8, "unpaid"}, Compromise: &Mark{9, ""}, Revocation: &Mark{10, "left"},
 		},
 		Private: Private{Description: "d", Metadata: []byte(`{"m":1}`), AllowedIPs: []string{"192.0.2.1"}},
 	}
 	use := Use{Requests: 11, Failed: 12, Attempts: 13, Last: 14, LastAddr: netip.MustParseAddr("2001:db8::1")}
+	neverShown := []string{"Version", "Sealed", "Reset", "Account"}
 	for _, part := range []any{k, k.Public, k.Private, use} {
 		for field, value := range reflect.ValueOf(part).Fields() {
-			if value.IsZero() && field.Name != "Version" && field.Name != "Sealed" {
+			if value.IsZero() && !slices.Contains(neverShown, field.Name) {
 				t.Errorf("set %s here, to show that it is packed", field.Name)
 			}
 		}
