@@ -9,14 +9,16 @@ in_each_module = @set -e; for module in $(MODULES); do echo "-- $$module"; (cd $
 
 .PHONY: test build race lint bench faultrun api
 
+# Some tests hold a fleet of processes to a promise in seconds. They run one
+# package at a time, so that they do not compete for a small machine.
 test:
-	$(call in_each_module,go test -timeout 30m ./...)
+	$(call in_each_module,go test -p 1 -timeout 30m ./...)
 
 build:
 	$(call in_each_module,CGO_ENABLED=0 go build ./...)
 
 race:
-	$(call in_each_module,go test -race -timeout 40m ./...)
+	$(call in_each_module,go test -race -p 1 -timeout 40m ./...)
 
 lint:
 	$(call in_each_module,go run $(LINTER) run --timeout 20m ./...)

@@ -90,8 +90,8 @@ func (l *lab) contenders(ld load, secrets []string) ([]contender, error) {
 	}
 
 	variant := usual
-	switch {
-	case ld.backEnd == embedded:
+	switch ld.backEnd {
+	case embedded:
 		theirs := contender{name: "go-limiter + caller", handler: behindLookUp(ids, peers[0].allow, withContext)}
 		variant.name = "apikey + caller"
 		variant.handler = readsIdentity

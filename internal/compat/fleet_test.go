@@ -275,6 +275,7 @@ func (f *fleet) oneLimitIsExact(t *testing.T) {
 }
 
 func (f *fleet) wipe(t *testing.T) {
+	t.Helper()
 	if f.redis != nil {
 		must(f.redis.Do("FLUSHALL"))
 	}

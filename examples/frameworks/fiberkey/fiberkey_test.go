@@ -207,7 +207,8 @@ func TestAStoppedKeyEndsItsStreams(t *testing.T) {
 		_, cause := openStream(t, svc, key.Secret, flood)
 		recipetest.Revoke(t, svc, key.ID)
 		select {
-		case <-cause:
+		case err := <-cause:
+			t.Logf("the stream ended with: %v", err)
 		case <-time.After(10 * time.Second):
 			t.Error("the stream ran on")
 		}

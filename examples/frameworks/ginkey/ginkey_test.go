@@ -82,7 +82,7 @@ func TestAStatusSentAtOnceKeepsTheGuardsHeaders(t *testing.T) {
 	r.Header.Set("X-API-Key", svc.Key().Secret)
 	w := httptest.NewRecorder()
 	engine.ServeHTTP(w, r)
-	if sent := w.Result().Header; w.Code != http.StatusGone || sent.Get("Cache-Control") != "private" { //nolint:bodyclose // A recorder's needs none.
+	if sent := w.Result().Header; w.Code != http.StatusGone || sent.Get("Cache-Control") != "private" {
 		t.Errorf("got %d with %v", w.Code, sent)
 	}
 }

@@ -89,7 +89,7 @@ func testStatement(t *testing.T, program string) {
 	}
 	seen += answer.Usage.TotalTokens
 
-	wantRefusal(t, g.chat("guess").NewStreaming(t.Context(), ask("Hi")).Err(), 401, "authentication_error", "malformed_key")
+	_ = wantRefusal(t, g.chat("guess").NewStreaming(t.Context(), ask("Hi")).Err(), 401, "authentication_error", "malformed_key")
 	if page := g.customersPage(); !strings.Contains(page, "Chat app") {
 		t.Errorf("the customer's page does not show the key:\n%s", page)
 	}
