@@ -12,14 +12,18 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/apikey/apikey/internal/audit"
 	"github.com/apikey/apikey/internal/billing"
+	"github.com/apikey/apikey/internal/catalog"
+	"github.com/apikey/apikey/internal/fault"
+	"github.com/apikey/apikey/internal/limit"
 	"github.com/apikey/apikey/internal/record"
 	"github.com/apikey/apikey/internal/text"
 	"github.com/apikey/apikey/store"
 )
 
 // Account puts all of a user's keys on one tier, whose limits and allowances
-// they share. Changing it changes nothing in the service.
+// they share. It is a copy, so changing it changes nothing in the service.
 type Account struct {
 	UserID string        `json:"userId"`
 	Tier   string        `json:"tier"`
@@ -52,8 +56,8 @@ type AccountStatus string
 
 // The statuses of an account.
 const (
-	AccountOpen   AccountStatus = "open"
-	AccountClosed AccountStatus = "closed" // until SetAccount opens it again
+	AccountOpen   AccountStatus = billing.Open
+	AccountClosed AccountStatus = billing.Closed // until SetAccount opens it again
 )
 
 // ErrNoAccount reports that a user has no account.
@@ -98,58 +102,57 @@ type AccountRequest struct {
 // Like all methods for accounts, credit and statements, it needs a Store that
 // implements [store.Accounts], and otherwise wraps [errors.ErrUnsupported].
 func (s *Service) SetAccount(ctx context.Context, userID string, req AccountRequest) (*Account, error) {
-	settings, err := s.accountSettings(userID, &req)
-	if err != nil {
+	settings, err := req.settings(s.keyChecker(), userID, s.Now())
+	if err := cmp.Or(err, s.needMeters()); err != nil {
 		return nil, err
 	}
-	if err := s.needAccountCache(); err != nil {
-		return nil, err
-	}
-	return s.changeAccount(ctx, userID, func(ctx context.Context, e *billing.Edit) (AuditEntry, error) {
-		entry := AuditEntry{Kind: AuditAccountUpdated}
+	tiers := s.catalog.Tiers
+	return s.changeAccount(ctx, userID, func(ctx context.Context, e *billing.Edit, entry *audit.Entry) error {
 		switch {
 		case e.Account == nil:
-			entry.Kind = AuditAccountCreated
+			entry.Kind = audit.AccountCreated
 		case e.Account.Closed():
-			entry.Kind = AuditAccountReopened
+			entry.Kind = audit.AccountReopened
+		default:
+			entry.Kind = audit.AccountUpdated
 		}
-		if s.leavesCustomTier(e.Account, req.Tier) && settings.Overrides == nil {
+		leavesCustom := e.Account != nil && tiers[e.Account.Tier].IsCustom() && req.Tier != "" && !tiers[req.Tier].IsCustom()
+		if leavesCustom && settings.Overrides == nil {
 			settings.Overrides = new(json.RawMessage)
 		}
 		if err := e.Set(ctx, settings); err != nil || e.Account.Closed() {
-			return entry, err
+			return err
 		}
 		if e.Account.Tier == "" {
-			return entry, invalid("Tier", "is required for a new account")
+			return invalid("Tier", "is required for a new account")
 		}
-		if t := s.catalog.tiers[e.Account.Tier]; t != nil && t.Custom && !decodeLimits[Overrides](e.Account.Overrides).setsLimit() {
-			return entry, invalid("Overrides", customRule)
+		if tiers[e.Account.Tier].IsCustom() && !decodeLimits[Overrides](e.Account.Overrides).setsLimit() {
+			return invalid("Overrides", customRule)
 		}
-		return entry, nil
+		return nil
 	})
 }
 
-// accountSettings checks a request.
-func (s *Service) accountSettings(userID string, req *AccountRequest) (billing.Settings, error) {
+// settings checks the request.
+func (req *AccountRequest) settings(m *keyChecker, userID string, now time.Time) (billing.Settings, error) {
 	settings := billing.Settings{Tier: req.Tier, CycleStart: req.CycleStart, FromCycleStart: req.FromCycleStart, EventTime: req.EventTime}
-	var m fieldErrors
 	m.checkUserID(userID)
-	m.checkStoreHolds(s.cfg.Store, "UserID", userID)
-	if req.Tier != "" && s.catalog.tiers[req.Tier] == nil {
-		m.add("Tier", s.catalog.unknownTier(req.Tier))
+	m.checkStoreHolds(m.store, "UserID", userID)
+	if req.Tier != "" {
+		m.note("Tier", m.catalog.CheckTier(req.Tier))
 	}
 	// Zero seconds is what a payment system's missing field turns into.
 	plausible := req.CycleStart.Unix() > 0 && req.CycleStart.UTC().Year() <= maxYear
 	m.check(req.CycleStart.IsZero() || plausible, "CycleStart", fmt.Sprintf("must be after the start of 1970, and in %d at the latest", maxYear))
-	m.checkEventTime(req.EventTime, s.Now())
+	m.checkEventTime(req.EventTime, now)
 	if req.Overrides != nil {
-		settings.Overrides = new(m.overrides(s.catalog, *req.Overrides))
+		settings.Overrides = new(m.overrides(m.catalog, *req.Overrides))
 		m.check(len(req.Overrides.Entitlements) == 0, "Overrides.Entitlements", "can be set only for a key")
 	}
 	if req.Allowances != nil && m.checkListLen("Allowances", len(*req.Allowances)) {
 		m.checkAllowances("Allowances", *req.Allowances)
 		for _, meter := range slices.Sorted(maps.Keys(*req.Allowances)) {
-			m.checkSold(s.catalog, "Allowances", meter)
+			m.note("Allowances", m.catalog.CheckSold(meter))
 		}
 		settings.Allowances = new(storedAllowances(*req.Allowances))
 	}
@@ -160,14 +163,6 @@ func (s *Service) accountSettings(userID string, req *AccountRequest) (billing.S
 func (m *fieldErrors) checkEventTime(t, now time.Time) {
 	plausible := t.Unix() > 0 && t.Sub(now) <= day
 	m.check(t.IsZero() || plausible, "EventTime", "must be from 1970 to a day from now")
-}
-
-func (s *Service) leavesCustomTier(a *billing.Account, tier string) bool {
-	if a == nil {
-		return false
-	}
-	from, to := s.catalog.tiers[a.Tier], s.catalog.tiers[tier]
-	return from != nil && from.Custom && to != nil && !to.Custom
 }
 
 // CloseRequest describes the closing of an account.
@@ -193,12 +188,14 @@ func (s *Service) CloseAccount(ctx context.Context, userID string, req CloseRequ
 	if err := m.err(); err != nil {
 		return nil, err
 	}
-	return s.changeAccount(ctx, userID, func(_ context.Context, e *billing.Edit) (AuditEntry, error) {
+	return s.changeAccount(ctx, userID, func(_ context.Context, e *billing.Edit, entry *audit.Entry) error {
 		if e.Account == nil && req.EventTime.IsZero() {
-			return AuditEntry{}, ErrNoAccount
+			return ErrNoAccount
 		}
 		e.Close(req.EventTime)
-		return AuditEntry{Kind: AuditAccountClosed, Reason: cleanReason(req.Reason)}, nil
+		entry.Kind = audit.AccountClosed
+		entry.Reason = text.Reason(req.Reason)
+		return nil
 	})
 }
 
@@ -211,50 +208,54 @@ func (s *Service) DeleteAccount(ctx context.Context, userID string) error {
 		return err
 	}
 	var accountID string
-	_, err := s.changeAccount(ctx, userID, func(_ context.Context, e *billing.Edit) (AuditEntry, error) {
+	_, err := s.changeAccount(ctx, userID, func(_ context.Context, e *billing.Edit, entry *audit.Entry) error {
 		if e.Account == nil {
-			return AuditEntry{}, ErrNoAccount
+			return ErrNoAccount
 		}
 		accountID = e.Account.ID
 		e.Delete()
-		return AuditEntry{Kind: AuditAccountDeleted}, nil
+		entry.Kind = audit.AccountDeleted
+		return nil
 	})
-	if err == nil {
-		s.forgetAccount(ctx, userID, accountID)
+	if err != nil {
+		return err
 	}
-	return err
+	// No later call could name these counters, so a failure is only logged.
+	live, test := limit.AccountSubject(userID, accountID, false), limit.AccountSubject(userID, accountID, true)
+	if err := limit.Forget(ctx, s.cfg.Cache, live, test); err != nil {
+		s.cfg.Logger.Warn("apikey: a deleted account's counters stay in the cache until they expire", "error", err)
+	}
+	return nil
 }
 
 // changeAccount is the only way in which a caller changes an account. It stores
-// what edit does with the user's keys brought into line, all or nothing. The
-// entry that edit returns is completed and logged, if anything changed.
-func (s *Service) changeAccount(ctx context.Context, userID string, edit func(context.Context, *billing.Edit) (AuditEntry, error)) (*Account, error) {
-	if err := s.needBooks(); err != nil {
+// what edit does with the user's keys brought into line, all or nothing. The audit
+// entry that edit begins is completed and logged, if anything changed.
+func (s *Service) changeAccount(ctx context.Context, userID string, edit func(context.Context, *billing.Edit, *audit.Entry) error) (*Account, error) {
+	if err := cmp.Or(s.needBooks(), s.keys.Writable()); err != nil {
 		return nil, err
-	}
-	if s.closed.Load() {
-		return nil, ErrClosed
 	}
 	var account *Account
 	var refusal error
 	var keyIDs []string
 	err := s.books.Change(ctx, userID, func(ctx context.Context, e *billing.Edit) (err error) {
-		before := auditedAccountFields(e.Account, e.Now)
+		before := audit.AccountFields(e.Account, e.Now)
 		existing := e.Account
-		var entry AuditEntry
-		entry, refusal = edit(ctx, e)
+		var entry audit.Entry
+		refusal = edit(ctx, e, &entry)
 		if refusal != nil {
 			return refusal
 		}
-		entry.Changes = append(entry.Changes, changedFields(before, auditedAccountFields(e.Account, e.Now))...)
-		if err := s.auditAccount(ctx, e, &entry); err != nil {
-			return err
-		}
-		keyIDs, err = s.alignKeys(ctx, e, existing)
+		entry.Changes = append(entry.Changes, audit.AccountFields(e.Account, e.Now).Since(before)...)
+		keyIDs, err = s.keys.FollowAccount(ctx, e, &entry, func(k *record.Key) {
+			if e.Write.Delete && s.catalog.Tiers[k.Tier].IsCustom() {
+				inheritLimits(k, existing)
+			}
+		})
 		return err
-	}, func(a *billing.Account, now time.Time) { account = s.accountOf(a, now) })
+	}, func(a *billing.Account, now time.Time) { account = accountOf(s.catalog, a, now) })
 	if err != nil {
-		return nil, cmp.Or(refusal, failed("change the account", err))
+		return nil, cmp.Or(refusal, fault.In("change the account", err))
 	}
 	// A call that changed nothing may repeat another node's, of which this node
 	// has not heard yet. It must hold here all the same.
@@ -262,83 +263,10 @@ func (s *Service) changeAccount(ctx context.Context, userID string, edit func(co
 	return account, nil
 }
 
-func (s *Service) auditAccount(ctx context.Context, e *billing.Edit, entry *AuditEntry) error {
-	if len(entry.Changes) == 0 {
-		return nil
-	}
-	entry.ID = newID("evt_")
-	entry.Time = e.Now
-	entry.UserID = e.Write.UserID
-	entry.Actor = actorFrom(ctx)
-	stored, err := s.sealAudit(entry)
-	e.Write.Audit = append(e.Write.Audit, stored)
-	return err
-}
-
-// auditedAccountFields lists the same fields for any account, and for none.
-func auditedAccountFields(a *billing.Account, now time.Time) []Change {
-	var status, tier, cycleStart, overrides, allowances, included string
-	if a != nil {
-		status = string(accountStatus(a))
-		tier = a.Tier
-		cycleStart = billing.Time(int64(a.Schedule)).Format(time.RFC3339)
-		overrides = string(a.Overrides)
-		allowances = jsonText(a.Allowances)
-		if open := a.OpenStatement(now); open != nil {
-			included = jsonText(open.Allowances())
-		}
-	}
-	return []Change{
-		{Field: "status", To: status},
-		{Field: "tier", To: tier},
-		{Field: "cycleStart", To: cycleStart},
-		{Field: "overrides", To: overrides},
-		{Field: "allowances", To: allowances},
-		{Field: "cycleAllowance", To: included},
-	}
-}
-
-func jsonText[V any](byMeter map[string]V) string {
-	if len(byMeter) == 0 {
-		return ""
-	}
-	encoded, _ := json.Marshal(byMeter) // It holds only numbers.
-	return string(encoded)
-}
-
-// alignKeys puts the user's keys on the account's tier and marks them as an
-// account's, or takes the mark off if there is none. Grants stay as they are, and
-// the tier's MaxKeys does not stand in the way. Existing is the account that the
-// edit began with, if any. It returns the IDs of the keys that may yet work.
-func (s *Service) alignKeys(ctx context.Context, e *billing.Edit, existing *billing.Account) ([]string, error) {
-	tx := &transaction{svc: s, reader: e.Reader, now: e.Now, uncapped: true}
-	drafts, err := tx.open(ctx, store.KeyFilter{UserID: e.Write.UserID, States: unrevoked})
-	if err != nil {
-		return nil, err
-	}
-	for _, d := range drafts {
-		d.Account = e.Account != nil
-		d.audit.Kind = AuditUpdated
-		if d.Account && e.Account.Tier != "" && e.Account.Tier != d.Tier {
-			d.Tier = e.Account.Tier
-			d.audit.Kind = AuditTierChanged
-		}
-		if e.Write.Delete {
-			s.inheritLimits(d.Key, existing)
-		}
-		if err := tx.save(ctx, d); err != nil {
-			return nil, err
-		}
-	}
-	e.Write.Keys = tx.writes
-	return mapSlice(drafts, func(d *draft) string { return d.ID }), nil
-}
-
-// inheritLimits gives a key the limits of its deleted account, if it is on a Custom
-// tier and would otherwise have none.
-func (s *Service) inheritLimits(k *record.Key, deleted *billing.Account) {
+// inheritLimits gives a key the limits of its deleted account, unless it has its own.
+func inheritLimits(k *record.Key, deleted *billing.Account) {
 	own := overridesOf(k)
-	if t := s.catalog.tiers[k.Tier]; t == nil || !t.Custom || own.setsLimit() {
+	if own.setsLimit() {
 		return
 	}
 	inherited := decodeLimits[Overrides](deleted.Overrides)
@@ -350,29 +278,6 @@ func (s *Service) inheritLimits(k *record.Key, deleted *billing.Account) {
 	k.Overrides = encodeLimits(inherited)
 }
 
-// joinAccount puts a new key on the account of its user, if there is one.
-func (tx *transaction) joinAccount(ctx context.Context, k *record.Key) error {
-	reader, hasAccounts := tx.reader.(store.AccountReader)
-	if !hasAccounts {
-		return nil
-	}
-	if tx.accountTiers == nil {
-		// One read serves all the users of an import's batch.
-		found, err := reader.Accounts(ctx, store.AccountFilter{UserIDs: tx.userIDs, OmitCounters: true})
-		if err != nil {
-			return failed("read accounts", err)
-		}
-		tx.accountTiers = make(map[string]string, len(found))
-		for i := range found {
-			tx.accountTiers[found[i].UserID] = found[i].Tier
-		}
-	}
-	tier, found := tx.accountTiers[k.UserID]
-	k.Account = found
-	k.Tier = cmp.Or(tier, k.Tier)
-	return nil
-}
-
 // GetAccount returns a user's account, or ErrNoAccount.
 func (s *Service) GetAccount(ctx context.Context, userID string) (*Account, error) {
 	now := s.Now()
@@ -380,7 +285,7 @@ func (s *Service) GetAccount(ctx context.Context, userID string) (*Account, erro
 	if err != nil {
 		return nil, err
 	}
-	return s.accountOf(a, now), nil
+	return accountOf(s.catalog, a, now), nil
 }
 
 func (s *Service) readAccount(ctx context.Context, userID string, now time.Time) (*billing.Account, error) {
@@ -389,7 +294,7 @@ func (s *Service) readAccount(ctx context.Context, userID string, now time.Time)
 	}
 	found, err := s.books.Accounts(ctx, store.AccountFilter{UserIDs: []string{userID}}, now)
 	if err != nil {
-		return nil, failed("read the account", err)
+		return nil, fault.In("read the account", err)
 	}
 	if len(found) == 0 {
 		return nil, ErrNoAccount
@@ -397,15 +302,15 @@ func (s *Service) readAccount(ctx context.Context, userID string, now time.Time)
 	return found[0], nil
 }
 
-func (s *Service) accountOf(a *billing.Account, now time.Time) *Account {
+func accountOf(c *catalog.Catalog, a *billing.Account, now time.Time) *Account {
 	account := &Account{
 		UserID:     a.UserID,
 		Tier:       a.Tier,
-		Status:     accountStatus(a),
+		Status:     AccountStatus(a.Status()),
 		CycleStart: billing.Time(int64(a.Schedule)),
 		Overrides:  decodeLimits[Overrides](a.Overrides),
 		Allowances: publicAllowances(a.Allowances),
-		Meters:     publicAllowances(a.AllowancesOn(s.catalog.allowances)),
+		Meters:     publicAllowances(a.AllowancesOn(c.Allowances)),
 		Credit:     make(map[string]int64),
 		CreatedAt:  a.Created,
 		UpdatedAt:  a.Updated,
@@ -416,13 +321,6 @@ func (s *Service) accountOf(a *billing.Account, now time.Time) *Account {
 		account.Statement = statementOf(open)
 	}
 	return account
-}
-
-func accountStatus(a *billing.Account) AccountStatus {
-	if a.Closed() {
-		return AccountClosed
-	}
-	return AccountOpen
 }
 
 // AccountOrder is an order in which accounts are listed.
@@ -469,10 +367,10 @@ func (s *Service) ListAccounts(ctx context.Context, q AccountQuery) (*Page[Accou
 	}
 	found, err := s.books.Accounts(ctx, filter, now)
 	if err != nil {
-		return nil, failed("read accounts", err)
+		return nil, fault.In("read accounts", err)
 	}
 	return paginate(found, limit,
-		func(a **billing.Account) (*Account, error) { return s.accountOf(*a, now), nil },
+		func(a **billing.Account) (*Account, error) { return accountOf(s.catalog, *a, now), nil },
 		func(a **billing.Account) string { return base64.RawURLEncoding.EncodeToString([]byte((*a).UserID)) })
 }
 

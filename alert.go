@@ -4,16 +4,10 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-	"fmt"
-	"math"
-	"slices"
 	"time"
 
-	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/delivery"
-	"github.com/apikey/apikey/internal/limit"
-	"github.com/apikey/apikey/internal/outbox"
-	"github.com/apikey/apikey/internal/text"
+	"github.com/apikey/apikey/internal/seal"
 	"github.com/apikey/apikey/store"
 )
 
@@ -44,10 +38,18 @@ type AlertKind string
 
 // The kinds of alert.
 const (
-	AlertCompromised AlertKind = "key.compromised" // the key has stopped working
-	AlertSuspicious  AlertKind = "key.suspicious"  // it goes on working
-	AlertExpiring    AlertKind = "key.expiring"
-	AlertQuota       AlertKind = "quota.threshold"
+	AlertCompromised AlertKind = delivery.Compromised // the key has stopped working
+	AlertSuspicious  AlertKind = delivery.Suspicious  // it goes on working
+	AlertExpiring    AlertKind = delivery.Expiring
+	AlertQuota       AlertKind = delivery.Quota
+)
+
+// The kinds of alert about accounts. They have no KeyID, and have Billing set.
+const (
+	AlertStatementClosed AlertKind = delivery.StatementClosed // a statement has become final
+	AlertAllowance       AlertKind = delivery.Allowance       // Threshold of the cycle's allowance is used
+	AlertCreditLow       AlertKind = delivery.CreditLow
+	AlertOverage         AlertKind = delivery.Overage
 )
 
 // Alert is something that a person should hear of. All nodes together raise one
@@ -66,13 +68,29 @@ type Alert struct {
 	Score      float64     `json:"score,omitempty"`
 	Indicators []Indicator `json:"indicators,omitempty"`
 
-	// Quota is the limit that reached Threshold, for AlertQuota.
+	// Threshold is the share that was reached, for AlertQuota and AlertAllowance.
+	// Quota is the limit that reached it, for AlertQuota.
 	Quota     LimitState `json:"quota,omitzero"`
 	Threshold float64    `json:"threshold,omitempty"`
 
 	ExpiresAt time.Time `json:"expiresAt,omitzero"` // for AlertExpiring
 
 	Billing *BillingAlert `json:"billing,omitempty"` // for alerts about an account
+}
+
+// BillingAlert is what an alert says about an account.
+type BillingAlert struct {
+	StatementID string    `json:"statementId"`
+	From        time.Time `json:"from"`
+	To          time.Time `json:"to"`
+
+	// The rest is one meter's figures when the alert was raised. It is empty for
+	// AlertStatementClosed.
+	Meter      string `json:"meter,omitempty"`
+	Used       int64  `json:"used,omitempty"`
+	Allowance  int64  `json:"allowance,omitempty"`
+	Overage    int64  `json:"overage,omitempty"`
+	CreditLeft int64  `json:"creditLeft,omitempty"`
 }
 
 // DeliveryError is an error with which a Handler says what should follow a
@@ -126,7 +144,7 @@ type AlertQuery struct {
 }
 
 // ErrNoAlert reports that no undelivered alert has the given ID.
-var ErrNoAlert = errors.New("apikey: no such undelivered alert")
+var ErrNoAlert = delivery.ErrNoAlert
 
 // UndeliveredAlerts returns a page of the alerts that are still being tried or
 // were given up.
@@ -142,104 +160,44 @@ func (s *Service) UndeliveredAlerts(ctx context.Context, q AlertQuery) (*Page[Un
 	if err := m.err(); err != nil {
 		return nil, err
 	}
-	found, err := s.readAlerts(ctx, filter)
+	found, err := s.alerts.Undelivered(ctx, filter)
 	if err != nil {
 		return nil, err
 	}
-	return paginate(found, limit, s.openUndelivered, func(a *store.UndeliveredAlert) string { return cursor(a.Seq) })
+	return paginate(found, limit,
+		func(a *store.UndeliveredAlert) (*UndeliveredAlert, error) {
+			return undeliveredAlertOf(s.cfg.ring(), a), nil
+		},
+		func(a *store.UndeliveredAlert) string { return cursor(a.Seq) })
 }
 
 // ResendAlert makes an undelivered alert due at once, with the whole of
 // GiveUpAfter before it. Any node that has a Handler may then deliver it.
 func (s *Service) ResendAlert(ctx context.Context, id string) error {
-	queue, err := s.alertQueue()
-	if err != nil {
-		return err
-	}
-	if !text.Storable(id) {
-		return ErrNoAlert
-	}
-	ctx, cancel := context.WithTimeout(ctx, s.callTimeout())
-	defer cancel()
-	found, err := queue.ResetAlert(ctx, id)
-	if err != nil {
-		return failed("resend an alert", s.countFault(err))
-	}
-	if !found {
-		return ErrNoAlert
-	}
-	s.wakeDelivery()
-	return nil
+	return s.alerts.Resend(ctx, id)
 }
 
 // ResendGivenUpAlerts resends every alert that was given up. It returns how
 // many it resent, also after an error.
 func (s *Service) ResendGivenUpAlerts(ctx context.Context) (resent int, err error) {
-	filter := store.AlertFilter{GivenUp: true, Limit: maxPageLimit}
-	for {
-		alerts, err := s.readAlerts(ctx, filter)
-		if err != nil || len(alerts) == 0 {
-			return resent, err
-		}
-		for _, alert := range alerts {
-			switch err := s.ResendAlert(ctx, alert.ID); {
-			case err == nil:
-				resent++
-			case !errors.Is(err, ErrNoAlert): // It may have been dismissed meanwhile.
-				return resent, err
-			}
-			// Moving on by Seq passes over those that are given up again meanwhile.
-			filter.Before = alert.Seq
-		}
-	}
+	return s.alerts.ResendGivenUp(ctx)
 }
 
 // DismissAlert drops an undelivered alert for good, as if it had been delivered.
 func (s *Service) DismissAlert(ctx context.Context, id string) error {
-	if id == "" || !text.Storable(id) {
-		return ErrNoAlert
-	}
-	found, err := s.readAlerts(ctx, store.AlertFilter{ID: id})
-	if err != nil {
-		return err
-	}
-	if len(found) == 0 {
-		return ErrNoAlert
-	}
-	ctx, cancel := context.WithTimeout(ctx, s.callTimeout())
-	defer cancel()
-	return failed("dismiss an alert", s.countFault(s.cfg.Store.SettleAlert(ctx, id, time.Time{})))
+	return s.alerts.Dismiss(ctx, id)
 }
 
-func (s *Service) alertQueue() (store.AlertQueue, error) {
-	queue, ok := s.cfg.Store.(store.AlertQueue)
-	if !ok {
-		return nil, fmt.Errorf("apikey: managing undelivered alerts needs a Store that implements store.AlertQueue: %w", errors.ErrUnsupported)
-	}
-	return queue, nil
-}
-
-func (s *Service) readAlerts(ctx context.Context, filter store.AlertFilter) ([]store.UndeliveredAlert, error) {
-	queue, err := s.alertQueue()
-	if err != nil {
-		return nil, err
-	}
-	ctx, cancel := context.WithTimeout(ctx, s.callTimeout())
-	defer cancel()
-	alerts, err := queue.UndeliveredAlerts(ctx, filter)
-	return alerts, failed("list undelivered alerts", s.countFault(err))
-}
-
-// openUndelivered never fails. An alert that cannot be read is one that an
+// undeliveredAlertOf never fails. An alert that cannot be read is one that an
 // operator needs to see, and it must not hide the others.
-func (s *Service) openUndelivered(stored *store.UndeliveredAlert) (*UndeliveredAlert, error) {
+func undeliveredAlertOf(ring seal.Ring, stored *store.UndeliveredAlert) *UndeliveredAlert {
 	alert := &UndeliveredAlert{
 		Alert:         Alert{ID: stored.ID, KeyID: stored.KeyID},
 		GivenUp:       stored.GivenUp,
 		Attempts:      stored.Attempts,
 		NextAttemptAt: stored.DueAt,
 	}
-	message, err := delivery.Open(s.ring, &stored.Alert)
+	message, err := delivery.Open(ring, &stored.Alert)
 	if err == nil {
 		err = json.Unmarshal(message.JSON, &alert.Alert)
 	}
@@ -248,22 +206,7 @@ func (s *Service) openUndelivered(stored *store.UndeliveredAlert) (*UndeliveredA
 	if err != nil {
 		alert.LastError = err.Error()
 	}
-	return alert, nil
-}
-
-// newSender returns the part that takes stored alerts to the Handler.
-func (s *Service) newSender() *delivery.Sender {
-	return delivery.New(delivery.Config{
-		Store:        s.cfg.Store,
-		Ring:         s.ring,
-		Handler:      s.cfg.Alerts.deliver,
-		GiveUpAfter:  s.cfg.Alerts.GiveUpAfter,
-		PollInterval: s.cfg.Usage.FlushInterval,
-		StoreTimeout: s.callTimeout(),
-		Now:          s.Now,
-		Logger:       s.cfg.Logger,
-		CountFault:   s.countFault,
-	})
+	return alert
 }
 
 // deliver calls the Handler with an alert that is given as JSON.
@@ -283,84 +226,4 @@ func (c AlertConfig) deliver(ctx context.Context, encoded []byte) *delivery.Fail
 		failure.Final = asked.Final
 	}
 	return failure
-}
-
-// wakeDelivery says that an alert has been stored, or has become due.
-func (s *Service) wakeDelivery() { s.alerts.Wake() }
-
-// deliverAlerts makes an attempt at the alerts that are due.
-func (s *Service) deliverAlerts(ctx context.Context) error {
-	return failed("deliver alerts", s.alerts.Deliver(ctx))
-}
-
-// sealAlert packs an alert about something that can be noticed again until
-// lastsUntil, or for ever if that is zero.
-func (s *Service) sealAlert(alert *Alert, lastsUntil time.Time) (*store.Alert, error) {
-	stored := &store.Alert{ID: alert.ID, KeyID: alert.KeyID}
-	if !lastsUntil.IsZero() {
-		stored.KeepUntil = lastsUntil.Add(day) // for nodes whose clocks lag
-	}
-	var err error
-	stored.Private, err = delivery.Seal(s.ring, alert.ID, alert)
-	return stored, failed("encode an alert", err)
-}
-
-// alertQuotas raises an alert for the highest threshold that each quota has
-// reached. A raised limit has new thresholds.
-func (s *Service) alertQuotas(key *loadedKey, charge *limit.Charge) {
-	for w := range charge.Windows {
-		// Allowances have alerts of their own, and a minute is over before anyone can act.
-		if w.Kind == limit.Allowance || w.Window == cache.Minute {
-			continue
-		}
-		for _, threshold := range slices.Backward(s.cfg.Alerts.QuotaThresholds) {
-			level := int64(math.Ceil(threshold*float64(w.Limit) - 1e-9))
-			if w.Used < max(1, level) {
-				continue
-			}
-			quota := LimitState(charge.State(w))
-			o := outbox.Occurrence{Kind: string(AlertQuota), Subject: key.limits.Subject, Name: quota.Name, Period: quota.ResetAt.Unix(), Level: level}
-			if w.Kind == limit.Cap {
-				o.Subject = key.tally.KeyID
-			}
-			if !s.outbox.Seen(o) {
-				s.raise(o, nil, &Alert{
-					Kind: AlertQuota, KeyID: key.tally.KeyID, KeyName: key.name(), UserID: key.tally.UserID, Quota: quota, Threshold: threshold,
-					Message: fmt.Sprintf("The key has used %.4g%% of its %q limit of %d.", threshold*100, quota.Name, quota.Limit),
-				}, quota.ResetAt)
-			}
-			break
-		}
-	}
-}
-
-// alertExpiries raises an alert for each key that expires soon.
-func (s *Service) alertExpiries(ctx context.Context) error {
-	now := s.Now()
-	soon := store.KeyFilter{
-		States:       unrevoked,
-		ExpiresAfter: now,
-		ExpiresBy:    now.Add(s.cfg.Alerts.ExpiryWarning),
-		Limit:        maxPageLimit,
-	}
-	return s.eachPage(ctx, soon, func(keys []store.Key) error {
-		for _, key := range keys {
-			// A key whose expiry is moved gets another alert.
-			o := outbox.Occurrence{Kind: string(AlertExpiring), Subject: key.ID, Period: key.ExpiresAt.UnixMicro()}
-			if s.outbox.Seen(o) {
-				continue
-			}
-			alert := &Alert{
-				Kind:      AlertExpiring,
-				KeyID:     key.ID,
-				KeyName:   key.Name,
-				UserID:    key.UserID,
-				ExpiresAt: key.ExpiresAt,
-				Message:   "The key expires at " + key.ExpiresAt.Format(time.RFC3339) + ".",
-			}
-			s.raise(o, nil, alert, key.ExpiresAt)
-		}
-		// Each page is written before the next is read, since the outbox is bounded.
-		return s.flushEvents(ctx)
-	})
 }

@@ -8,8 +8,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/advice"
+	"github.com/apikey/apikey/internal/collect"
+	"github.com/apikey/apikey/internal/fault"
+	"github.com/apikey/apikey/internal/ledger"
 	"github.com/apikey/apikey/internal/record"
 	"github.com/apikey/apikey/internal/rollup"
 	"github.com/apikey/apikey/store"
@@ -81,7 +83,7 @@ func (s *Service) trends(ctx context.Context, filter store.BucketFilter, sp *spa
 	filter.OmitData = true
 	var before Traffic
 	if !filter.From.Before(sp.oldest) { // what is left of it would show a rise that never was
-		buckets, err := s.readBuckets(ctx, filter)
+		buckets, err := s.ledger.Reader().Buckets(ctx, filter)
 		if err != nil {
 			return Trends{}, err
 		}
@@ -102,7 +104,7 @@ func (s *Service) KeyAnalytics(ctx context.Context, id string, q UsageQuery) (*K
 	if err != nil {
 		return nil, err
 	}
-	key, err := s.readKey(ctx, id)
+	key, err := s.keys.Get(ctx, id)
 	if err != nil {
 		return nil, err
 	}
@@ -123,10 +125,11 @@ func (s *Service) KeyAnalytics(ctx context.Context, id string, q UsageQuery) (*K
 	if err != nil {
 		return nil, err
 	}
-	report.Recommendations, err = s.recommendFor(ctx, key)
+	advised, err := s.adviser().OnKey(ctx, key)
 	if err != nil {
 		return nil, err
 	}
+	report.Recommendations = collect.Map(advised, recommendationOf)
 	return report, nil
 }
 
@@ -184,11 +187,11 @@ func (s *Service) UserKeyStats(ctx context.Context, userID string, q UsageQuery)
 	if err := cmp.Or(checkUserID(userID), err); err != nil {
 		return nil, err
 	}
-	keys, err := s.readKeys(ctx, store.KeyFilter{UserID: userID})
+	keys, err := s.keys.Find(ctx, store.KeyFilter{UserID: userID})
 	if err != nil {
 		return nil, err
 	}
-	buckets, err := s.readBuckets(ctx, store.BucketFilter{UserID: userID, From: sp.From, To: sp.To})
+	buckets, err := s.ledger.Reader().Buckets(ctx, store.BucketFilter{UserID: userID, From: sp.From, To: sp.To})
 	if err != nil {
 		return nil, err
 	}
@@ -202,19 +205,19 @@ func (s *Service) UserKeyStats(ctx context.Context, userID string, q UsageQuery)
 	if err != nil {
 		return nil, err
 	}
-	if err := stats.addKeys(keys, bucketsByKey(buckets), sp.now); err != nil {
+	if err := stats.addKeys(keys, ledger.ByKey(buckets), sp.now); err != nil {
 		return nil, err
 	}
 
-	own := store.BucketFilter{UserID: userID}
-	stats.Trends, err = s.trends(ctx, own, sp, stats.Traffic)
+	stats.Trends, err = s.trends(ctx, store.BucketFilter{UserID: userID}, sp, stats.Traffic)
 	if err != nil {
 		return nil, err
 	}
-	stats.Recommendations, err = s.recommend(ctx, keys, keys, own)
+	advised, err := s.adviser().OnUser(ctx, userID, keys)
 	if err != nil {
 		return nil, err
 	}
+	stats.Recommendations = collect.Map(advised, recommendationOf)
 	return stats, nil
 }
 
@@ -243,9 +246,9 @@ func (s *Service) ServiceTraffic(ctx context.Context, q UsageQuery) (*ServiceTra
 	}
 	parts, err := keeper.TrafficParts(ctx, sp.From, sp.To)
 	if err != nil {
-		return nil, failed("read the service's traffic", err)
+		return nil, fault.In("read the service's traffic", err)
 	}
-	buckets := mapSlice(parts, func(p store.TrafficPart) store.Bucket {
+	buckets := collect.Map(parts, func(p store.TrafficPart) store.Bucket {
 		return store.Bucket{BucketID: store.BucketID{Start: p.Start}, Counts: p.Counts}
 	})
 	return &ServiceTraffic{Range: sp.Range, Traffic: trafficOf(sumOf(buckets)), Series: trafficSeries(buckets, sp)}, nil
@@ -275,7 +278,7 @@ func (stats *UserKeyStats) addKeys(keys []store.Key, buckets map[string][]store.
 		if err != nil {
 			return err
 		}
-		status := statusAt(k.State, k.ExpiresAt, now)
+		status := Status(record.StatusAt(k.State, k.ExpiresAt, now))
 		counts := sumOf(buckets[k.ID])
 		stats.KeyCounts[status]++
 		stats.Keys[i] = KeyShare{keyTrafficOf(k, counts), status, share(counts.Requests, stats.TotalRequests)}
@@ -344,107 +347,11 @@ type Evidence struct {
 	Permissions []Permission `json:"permissions,omitempty"` // that were not used
 }
 
-// recommendFor advises on one key.
-func (s *Service) recommendFor(ctx context.Context, key *store.Key) ([]Recommendation, error) {
-	own := []store.Key{*key}
-	if t := s.catalog.tiers[key.Tier]; t == nil || !t.Shared {
-		return s.recommend(ctx, own, own, store.BucketFilter{KeyIDs: []string{key.ID}})
-	}
-	others, err := s.readKeys(ctx, store.KeyFilter{UserID: key.UserID})
-	if err != nil {
-		return nil, err
-	}
-	others = slices.DeleteFunc(others, func(k store.Key) bool { return k.ID == key.ID })
-	return s.recommend(ctx, own, append(others, *key), store.BucketFilter{UserID: key.UserID})
+func (s *Service) adviser() *advice.Adviser {
+	return &advice.Adviser{Keys: s.keys, Usage: s.ledger.Reader(), Catalog: s.catalog, Now: s.cfg.now, ExpiryWarning: s.cfg.Alerts.ExpiryWarning}
 }
 
-// recommend advises on keys. They are among all, which also has every key that
-// shares its limits with one of them. The filter selects the buckets of all.
-func (s *Service) recommend(ctx context.Context, keys, all []store.Key, filter store.BucketFilter) ([]Recommendation, error) {
-	now := s.Now()
-	histories, err := s.readHistories(ctx, all, filter, now)
-	if err != nil {
-		return nil, err
-	}
-	recommendations := []Recommendation{}
-	for i := range keys {
-		stored := &keys[i]
-		active := statusAt(stored.State, stored.ExpiresAt, now) == StatusActive
-		if !active || s.catalog.tiers[stored.Tier] == nil {
-			continue
-		}
-		k, use, err := s.unpack(stored)
-		if err != nil {
-			return nil, err
-		}
-		history := histories[k.ID]
-		facts := s.catalog.adviceKey(k, convert[Permission](history.Asked()))
-		facts.LastUsed = use.Last.Time()
-		facts.ExpiresSoon = record.At(k.ExpiresAt).Reached(now.Add(s.cfg.Alerts.ExpiryWarning))
-		for _, a := range advice.For(facts, history) {
-			recommendations = append(recommendations, recommendationOf(k.ID, &a))
-		}
-	}
-	return recommendations, nil
-}
-
-func (s *Service) readHistories(ctx context.Context, keys []store.Key, filter store.BucketFilter, now time.Time) (map[string]*advice.History, error) {
-	filter.From = now.Add(-advice.Span)
-	filter.To = now.Add(time.Microsecond)
-	buckets, err := s.readBuckets(ctx, filter)
-	if err != nil {
-		return nil, err
-	}
-	var shared []string
-	for name, t := range s.catalog.tiers {
-		if t.Shared {
-			shared = append(shared, name)
-		}
-	}
-	histories, err := advice.Histories(keys, bucketsByKey(buckets), shared, now)
-	return histories, failed("read usage", err)
-}
-
-// adviceKey describes a key, whose routes asked for some permissions, to the rules.
-func (c *catalog) adviceKey(k *record.Key, asked []Permission) *advice.Key {
-	own := c.tiers[k.Tier]
-	overrides := overridesOf(k)
-	effective := intersect(c.granted(k), own.Permissions)
-	facts := &advice.Key{
-		Created:   k.Created.Time(),
-		Issued:    max(k.Created, k.Rotated).Time(),
-		ExpiresAt: k.ExpiresAt,
-		Tier:      adviceTier(&own.Tier, overrides),
-	}
-	for _, p := range effective {
-		if !overlaps(asked, p) {
-			facts.Unused = append(facts.Unused, string(p))
-		}
-	}
-	if k.Account {
-		// Its limits and its tier are the account's, of which one key's traffic says little.
-		facts.Tier = advice.Tier{}
-		return facts
-	}
-	for _, t := range c.ranked {
-		lost := func(p Permission) bool { return permits(effective, p) && !permits(t.Permissions, p) }
-		if !own.Custom && !t.Custom && !slices.ContainsFunc(asked, lost) {
-			facts.Alternatives = append(facts.Alternatives, adviceTier(&t.Tier, overrides))
-		}
-	}
-	return facts
-}
-
-func adviceTier(t *Tier, overrides Overrides) advice.Tier {
-	limits := overrides.applyTo(t.Limits)
-	named := make(map[string]cache.Amounts, len(limits.Named))
-	for name, quota := range limits.Named {
-		named[name] = quota.amounts()
-	}
-	return advice.Tier{Name: t.Name, Rank: t.Rank, Limits: limits.quota().amounts(), Named: named}
-}
-
-func recommendationOf(keyID string, a *advice.Advice) Recommendation {
+func recommendationOf(a advice.Advice) Recommendation {
 	evidence := Evidence{
 		Date:       a.Date,
 		Count:      a.Count,
@@ -455,7 +362,7 @@ func recommendationOf(keyID string, a *advice.Advice) Recommendation {
 		Tier:       a.Tier,
 	}
 	if len(a.Permissions) > 0 {
-		evidence.Permissions = convert[Permission](a.Permissions)
+		evidence.Permissions = collect.Convert[Permission](a.Permissions)
 	}
-	return Recommendation{Kind: RecommendationKind(a.Kind), KeyID: keyID, Message: a.Message, Evidence: evidence}
+	return Recommendation{Kind: RecommendationKind(a.Kind), KeyID: a.KeyID, Message: a.Message, Evidence: evidence}
 }

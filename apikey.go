@@ -14,29 +14,28 @@ package apikey
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"sync"
-	"sync/atomic"
 	"time"
-
-	"golang.org/x/sync/singleflight"
-	"golang.org/x/time/rate"
 
 	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/billing"
+	"github.com/apikey/apikey/internal/catalog"
 	"github.com/apikey/apikey/internal/checkup"
+	"github.com/apikey/apikey/internal/compromise"
 	"github.com/apikey/apikey/internal/delivery"
-	"github.com/apikey/apikey/internal/detect"
+	"github.com/apikey/apikey/internal/fault"
 	"github.com/apikey/apikey/internal/flush"
 	"github.com/apikey/apikey/internal/inflight"
-	"github.com/apikey/apikey/internal/keytable"
+	"github.com/apikey/apikey/internal/keystore"
 	"github.com/apikey/apikey/internal/ledger"
+	"github.com/apikey/apikey/internal/loaded"
 	"github.com/apikey/apikey/internal/maintain"
 	"github.com/apikey/apikey/internal/observe"
 	"github.com/apikey/apikey/internal/outbox"
-	"github.com/apikey/apikey/internal/seal"
+	"github.com/apikey/apikey/internal/restore"
 	"github.com/apikey/apikey/internal/secret"
+	"github.com/apikey/apikey/internal/spend"
 	"github.com/apikey/apikey/internal/streams"
 	"github.com/apikey/apikey/internal/throttle"
 	"github.com/apikey/apikey/store"
@@ -66,40 +65,36 @@ type Clock interface{ Now() time.Time }
 // Services on the same Store and Cache act as one.
 type Service struct {
 	cfg     Config // with its defaults
-	catalog *catalog
+	catalog *catalog.Catalog
 	hasher  secret.Hasher
-	ring    seal.Ring
+	faults  fault.Counter // of the store
 
-	table    *keytable.Table[loadedKey]
-	ledger   *ledger.Ledger
-	books    *billing.Books // nil if the store keeps no accounts
-	flusher  *flush.Flusher
-	expirer  *maintain.Expirer
-	outbox   *outbox.Outbox
-	alerts   *delivery.Sender
-	throttle *throttle.Throttle
-	restores singleflight.Group
-	resets   resetCache
-	findings detect.Backlog
+	// What a request passes through.
+	inFlight  *inflight.Set[handle]
+	table     *loaded.Table
+	throttle  *throttle.Throttle
+	users     *loaded.Users // nil without Config.Users
+	streams   *streams.Watcher
+	spending  *spend.Recorder
+	ledger    *ledger.Ledger
+	observers observe.List[Observation]
 
-	observers     observe.List[Observation]
-	unitObservers observe.List[UnitsObservation]
-	storeFaults   atomic.Int64
-	storeSetUp    *checkup.Watcher
-	cacheSetUp    *checkup.Watcher
-	logSparsely   rate.Sometimes
+	// What reads and writes the store.
+	keys      *keystore.Keys
+	books     *billing.Books // nil if the store keeps no accounts
+	outbox    *outbox.Outbox
+	responder *compromise.Responder
 
-	eventTurn     chan struct{} // held while events are written; guards invalidLogged
-	invalidLogged time.Time
+	// What works in the background.
+	flusher    *flush.Flusher
+	alerts     *delivery.Sender
+	upkeep     []flush.Step // of Maintain
+	storeSetUp *checkup.Watcher
+	cacheSetUp *checkup.Watcher
 
-	inFlight inflight.Set[handle]
-	streams  *streams.Watcher
-	closing  atomic.Bool // no request is admitted
-	closed   atomic.Bool // no key is changed
-	closeMu  sync.Mutex
-	stop     context.CancelFunc
-	work     sync.WaitGroup
-	detach   func(context.Context) error
+	closeMu sync.Mutex
+	stop    func() // ends the background work, and waits for it
+	detach  func(context.Context) error
 }
 
 // ApiKeyService is another name for [Service].
@@ -113,87 +108,221 @@ func New(ctx context.Context, cfg Config) (*Service, error) {
 		return nil, err
 	}
 	s := &Service{
-		cfg:         cfg,
-		catalog:     newCatalog(cfg.Tiers, cfg.Roles),
-		hasher:      secret.Hasher{Algorithm: algorithms[cfg.Hash], Peppers: cfg.Peppers},
-		ring:        seal.Ring{Primary: cfg.Security.Keyring.Primary, Keys: cfg.Security.Keyring.Keys},
-		outbox:      outbox.New(cfg.Store),
-		throttle:    throttle.New(cfg.Security.UnknownKeysPerMinute),
-		logSparsely: rate.Sometimes{Interval: 10 * time.Second},
-		eventTurn:   make(chan struct{}, 1),
-		inFlight:    inflight.New[handle](),
-		streams:     streams.NewWatcher(),
+		cfg:        cfg,
+		catalog:    cfg.catalog(),
+		hasher:     cfg.hasher(),
+		inFlight:   inflight.New[handle](),
+		throttle:   throttle.New(cfg.Security.UnknownKeysPerMinute),
+		users:      cfg.users(),
+		streams:    streams.NewWatcher(),
+		storeSetUp: checkup.New(cfg.Store, cfg.Logger),
+		cacheSetUp: checkup.New(cfg.Cache, cfg.Logger),
 	}
-	_, s.catalog.canMeter = cfg.Cache.(cache.MeterLimiter)
-	s.storeSetUp = checkup.New(cfg.Store, cfg.Logger)
-	s.cacheSetUp = checkup.New(cfg.Cache, cfg.Logger)
-	s.alerts = s.newSender()
-	s.ledger = s.newLedger()
-	s.flusher = s.newFlusher()
-	s.expirer = s.newExpirer()
-	var err error
-	s.books, err = s.openBooks(ctx)
-	if err != nil {
+	// Each of these needs the parts that come before it.
+	s.buildEvents()
+	s.buildKeys()
+	if err := s.buildUsage(ctx); err != nil {
 		return nil, err
 	}
-	if s.table, err = s.openTable(ctx); err != nil {
-		return nil, fmt.Errorf("apikey: %w", err)
+	s.buildUpkeep()
+	if err := s.connect(ctx); err != nil {
+		return nil, err
 	}
-	s.detach = cfg.Cache.Attach(cacheHost{s})
-
-	ctx, s.stop = context.WithCancel(context.Background())
-	s.work.Go(func() { s.streams.Run(ctx) })
-	s.work.Go(func() { s.flusher.Run(ctx) })
-	if !cfg.Disable.Examination {
-		s.work.Go(func() { s.storeSetUp.Run(ctx) })
-		s.work.Go(func() { s.cacheSetUp.Run(ctx) })
-	}
-	if !cfg.Disable.Maintenance {
-		s.work.Go(func() { s.maintainLoop(ctx) })
-	}
-	if cfg.Alerts.Handler != nil {
-		s.work.Go(func() { s.alerts.Run(ctx) })
-	}
+	s.start()
 	return s, nil
 }
 
+// buildEvents makes the parts that write audit entries and alerts, and deliver the alerts.
+func (s *Service) buildEvents() {
+	cfg := &s.cfg
+	s.alerts = delivery.New(delivery.Config{
+		Store:        cfg.Store,
+		Ring:         cfg.ring(),
+		Handler:      cfg.Alerts.deliver,
+		GiveUpAfter:  cfg.Alerts.GiveUpAfter,
+		PollInterval: cfg.Usage.FlushInterval,
+		StoreTimeout: cfg.callTimeout(),
+		Now:          cfg.now,
+		Logger:       cfg.Logger,
+		Faults:       &s.faults,
+	})
+	s.outbox = outbox.New(outbox.Config{
+		Store:         cfg.Store,
+		Audit:         cfg.auditCodec(),
+		Faults:        &s.faults,
+		Now:           cfg.now,
+		Timeout:       cfg.callTimeout(),
+		Logger:        cfg.Logger,
+		Throttle:      s.throttle,
+		OmitAddresses: cfg.Usage.OmitClientAddresses,
+		RefusalKind:   func(reason string) string { return Reason(reason).auditKind() },
+		UsageAlerts:   cfg.Alerts.Handler != nil && !cfg.Disable.UsageAlerts,
+		Thresholds:    cfg.Alerts.QuotaThresholds,
+		ExpiryWarning: cfg.Alerts.ExpiryWarning,
+		FinalAfter:    cfg.Billing.FinalAfter,
+		Sender:        s.alerts,
+	})
+}
+
+// buildKeys makes the parts that change keys.
+func (s *Service) buildKeys() {
+	cfg := &s.cfg
+	s.keys = keystore.New(keystore.Config{
+		Store:          cfg.Store,
+		Ring:           cfg.ring(),
+		Hasher:         s.hasher,
+		Audit:          cfg.auditCodec(),
+		Catalog:        s.catalog,
+		Faults:         &s.faults,
+		Now:            cfg.now,
+		Timeout:        cfg.callTimeout(),
+		MaxKeysPerUser: cfg.MaxKeysPerUser,
+		TooMany:        func(most int, tier string) error { return &KeyLimitError{Max: most, Tier: tier} },
+		Written:        s.announce,
+	})
+	s.responder = compromise.New(compromise.Config{
+		Keys:           s.keys,
+		Hasher:         s.hasher,
+		Outbox:         s.outbox,
+		Rules:          cfg.Security.rules(),
+		Now:            cfg.now,
+		Logger:         cfg.Logger,
+		AlertSuspicion: cfg.Alerts.Handler != nil,
+	})
+}
+
+// buildUsage makes the parts that count requests and units.
+func (s *Service) buildUsage(ctx context.Context) error {
+	cfg := &s.cfg
+	s.ledger = ledger.New(cfg.ledgerConfig(s.responder.Note))
+	if accounts, ok := cfg.Store.(store.Accounts); ok {
+		s.books = billing.New(billing.Config{
+			Store:          accounts,
+			Tiers:          s.catalog.Allowances,
+			Now:            cfg.now,
+			Timeout:        cfg.callTimeout(),
+			RequestTimeout: cfg.StoreTimeout,
+			FinalAfter:     cfg.Billing.FinalAfter,
+			Thresholds:     cfg.Alerts.QuotaThresholds,
+			LowCredit:      cfg.Billing.LowCredit,
+			Alert:          s.outbox.BillingAlert,
+			Written:        s.announce,
+		})
+		if err := s.books.NoteTiers(ctx); err != nil {
+			return fault.In("record the tiers' allowances", err)
+		}
+	}
+	s.spending = spend.New(spend.Config{Ledger: s.ledger, Books: s.books, Cache: cfg.Cache, Now: cfg.now, Logger: cfg.Logger})
+	return nil
+}
+
+// buildUpkeep lists the steps of Flush and of Maintain.
+func (s *Service) buildUpkeep() {
+	cfg := &s.cfg
+	step := func(does string, run flush.Step) flush.Step { return flush.Counted(&s.faults, does, run) }
+	foldDue := func(ctx context.Context) error { return s.ledger.FoldDue(ctx, cfg.Usage.FlushInterval/4) }
+	alertExpiries := func(ctx context.Context) error { return s.outbox.AlertExpiries(ctx, s.keys) }
+
+	var writes []flush.Step
+	if s.books != nil {
+		writes = append(writes, step("write accounts' units", s.books.Flush))
+		s.upkeep = append(s.upkeep, step("make statements final", s.books.Maintain))
+	}
+	s.flusher = flush.New(flush.Config{
+		Usage:    append(writes, step("write usage", s.ledger.Flush)),
+		FoldDue:  step("fold usage", foldDue),
+		FoldAll:  step("fold usage", s.ledger.FoldOwn),
+		Events:   []flush.Step{s.responder.ToTraffic, s.outbox.Flush},
+		Interval: cfg.Usage.FlushInterval,
+		Crowded:  s.ledger.Crowded(),
+		Logger:   cfg.Logger,
+	})
+	s.upkeep = append(s.upkeep, step("fold usage", s.ledger.FoldAll), step("maintain the store", cfg.expirer().Expire))
+	if cfg.Alerts.Handler != nil {
+		s.upkeep = append(s.upkeep, alertExpiries, s.alerts.Deliver)
+	}
+}
+
+// connect starts to follow the store's change feed, and attaches the cache.
+func (s *Service) connect(ctx context.Context) (err error) {
+	cfg := &s.cfg
+	recent := restore.NewRecent(s.ledger)
+	s.table, err = loaded.Open(ctx, loaded.Config{
+		Store:          cfg.Store,
+		Keys:           s.keys,
+		Books:          s.books,
+		Catalog:        s.catalog,
+		Hasher:         s.hasher,
+		Faults:         &s.faults,
+		Now:            cfg.now,
+		Logger:         cfg.Logger,
+		Recent:         recent,
+		Timeout:        cfg.callTimeout(),
+		RequestTimeout: cfg.StoreTimeout,
+		Size:           cfg.KeyTableSize,
+		StaleIfError:   cfg.StaleIfError,
+	})
+	if err != nil {
+		return fmt.Errorf("apikey: %w", err)
+	}
+	s.detach = cfg.Cache.Attach(restore.NewHost(restore.Config{
+		Store:   cfg.Store,
+		Ring:    cfg.ring(),
+		Ledger:  s.ledger,
+		Books:   s.books,
+		Table:   s.table,
+		Recent:  recent,
+		Faults:  &s.faults,
+		Now:     cfg.now,
+		Timeout: cfg.StoreTimeout,
+		Logger:  cfg.Logger,
+	}))
+	return nil
+}
+
+// start begins the work in the background.
+func (s *Service) start() {
+	cfg := &s.cfg
+	ctx, cancel := context.WithCancel(context.Background())
+	var work sync.WaitGroup
+	s.stop = func() {
+		cancel()
+		work.Wait()
+	}
+	work.Go(func() { s.streams.Run(ctx) })
+	work.Go(func() { s.flusher.Run(ctx) })
+	if !cfg.Disable.Examination {
+		work.Go(func() { s.storeSetUp.Run(ctx) })
+		work.Go(func() { s.cacheSetUp.Run(ctx) })
+	}
+	if !cfg.Disable.Maintenance {
+		work.Go(func() { maintain.Repeat(ctx, cfg.Usage.AggregationInterval, cfg.Logger, s.Maintain) })
+	}
+	if cfg.Alerts.Handler != nil {
+		work.Go(func() { s.alerts.Run(ctx) })
+	}
+}
+
+// announce makes this node, and soon all others, load keys again that have
+// changed, and starts the delivery of any alerts that were stored with them.
+func (s *Service) announce(ctx context.Context, keyIDs []string, alerts bool) {
+	if len(keyIDs) > 0 {
+		s.table.Invalidate(keyIDs)
+		if err := s.cfg.Cache.Notify(context.WithoutCancel(ctx)); err != nil {
+			s.cfg.Logger.Debug("apikey: other nodes will learn of a change at their next poll", "error", err)
+		}
+	}
+	if alerts {
+		s.alerts.Wake()
+	}
+}
+
 // Now returns the time by the service's Clock, in UTC.
-func (s *Service) Now() time.Time {
-	return s.clockAt(time.Now()).UTC().Truncate(time.Microsecond) // as stores keep it
-}
-
-// clockAt returns the time by the service's Clock. It takes the system's time,
-// which a request needs anyway, so that the system's clock is read only once.
-func (s *Service) clockAt(system time.Time) time.Time {
-	if s.cfg.Clock != nil {
-		return s.cfg.Clock.Now()
-	}
-	return system
-}
-
-// enterAs adds a request to those in flight. It reports false if the service is
-// closing.
-func (s *Service) enterAs(stripe uint32, link *inflight.Link[handle]) bool {
-	// Close sets closing and then counts, and this adds and then looks. So at
-	// least one of the two sees the other.
-	s.inFlight.Add(stripe, link)
-	if s.closing.Load() {
-		s.inFlight.Remove(stripe, link)
-		return false
-	}
-	return true
-}
-
-// enter makes Close wait for a short call until leave, which takes the same
-// stripe. It reports false if the service is closing.
-func (s *Service) enter(stripe uint32) bool { return s.enterAs(stripe, nil) }
-
-func (s *Service) leave(stripe uint32) { s.inFlight.Remove(stripe, nil) }
+func (s *Service) Now() time.Time { return s.cfg.now() }
 
 const (
 	drainTimeout  = 5 * time.Second
 	streamTimeout = time.Second // for the handlers of streams that were ended
-	closeAttempts = 3
 )
 
 // Close stops admitting requests and waits up to five seconds for those in
@@ -211,26 +340,29 @@ func (s *Service) Close(ctx context.Context) error {
 	defer s.closeMu.Unlock()
 	if ctx.Err() != nil {
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(context.WithoutCancel(ctx), drainTimeout+s.callTimeout())
+		ctx, cancel = context.WithTimeout(context.WithoutCancel(ctx), drainTimeout+s.cfg.callTimeout())
 		defer cancel()
 	}
-	if !s.closing.Swap(true) {
-		s.drain(ctx, drainTimeout)
+	if first := s.inFlight.Close(); first {
+		s.outbox.Closing()
+		s.inFlight.Drain(ctx, drainTimeout)
 		if s.streams.EndAll(ErrClosed) > 0 {
-			s.drain(ctx, streamTimeout)
+			s.inFlight.Drain(ctx, streamTimeout)
 		}
 		s.stop()
-		s.work.Wait()
 	}
 
-	inFlight := s.endRequests()
-	err := s.Flush(ctx)
-	for attempt := 1; attempt < closeAttempts && err != nil && !errors.Is(err, context.DeadlineExceeded); attempt++ {
-		if pause(ctx, time.Duration(attempt)*200*time.Millisecond) {
-			err = s.Flush(ctx)
+	// Requests that are still being served have been charged, so they are recorded.
+	var inFlight int64
+	for _, h := range s.inFlight.Values() {
+		if incomplete := h.endEarly(); incomplete {
+			inFlight++
 		}
 	}
-	if !s.closed.Swap(true) {
+	inFlight += s.inFlight.Sum()
+
+	err := s.flusher.FlushLast(ctx)
+	if first := s.keys.Close(); first {
 		if err := s.detach(ctx); err != nil {
 			s.cfg.Logger.Warn("apikey: the cache could not give back what this node held", "error", err)
 		}
@@ -242,51 +374,3 @@ func (s *Service) Close(ctx context.Context) error {
 	left := s.ledger.Stats()
 	return &UnwrittenError{Requests: left.Requests, Refusals: left.Refusals, InFlight: inFlight, Err: err}
 }
-
-// endRequests records the requests that are still being served, since they have
-// been charged. It returns how many requests lack a complete record.
-func (s *Service) endRequests() (incomplete int64) {
-	for _, h := range s.inFlight.Values() {
-		if h.endEarly() {
-			incomplete++
-		}
-	}
-	return incomplete + s.inFlight.Sum()
-}
-
-// drain waits for the requests in flight, but leaves half of ctx's time for
-// writing their usage.
-func (s *Service) drain(ctx context.Context, patience time.Duration) {
-	if deadline, ok := ctx.Deadline(); ok {
-		patience = min(patience, time.Until(deadline)/2)
-	}
-	for began := time.Now(); s.inFlight.Sum() > 0 && time.Since(began) < patience; {
-		if !pause(ctx, 2*time.Millisecond) {
-			return
-		}
-	}
-}
-
-// pause sleeps, and reports false if ctx ends first.
-func pause(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
-	}
-}
-
-// inTurn runs fn while it holds turn, a mutex that can be given up waiting for.
-func inTurn(ctx context.Context, turn chan struct{}, fn func() error) error {
-	select {
-	case turn <- struct{}{}:
-		defer func() { <-turn }()
-		return fn()
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-// callTimeout bounds a store call that no client's request waits for.
-func (s *Service) callTimeout() time.Duration { return 5 * s.cfg.StoreTimeout }

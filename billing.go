@@ -9,9 +9,12 @@ import (
 	"slices"
 	"time"
 
+	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/internal/audit"
 	"github.com/apikey/apikey/internal/billing"
+	"github.com/apikey/apikey/internal/fault"
 	"github.com/apikey/apikey/internal/limit"
-	"github.com/apikey/apikey/internal/outbox"
+	"github.com/apikey/apikey/internal/text"
 	"github.com/apikey/apikey/store"
 )
 
@@ -61,8 +64,8 @@ func (m *fieldErrors) checkBilling(c *Config) {
 
 func (m *fieldErrors) checkAllowances(path string, allowances map[string]Allowance) {
 	for _, meter := range slices.Sorted(maps.Keys(allowances)) {
-		field := path + "[" + quote(meter) + "]"
-		m.check(isName(meter), field, nameRule)
+		field := path + "[" + text.Quote(meter) + "]"
+		m.check(text.IsName(meter), field, text.NameRule)
 		checkAmount := func(name string, n int64) {
 			inRange := n >= 0 && n <= billing.MaxAmount
 			m.check(inRange || n == Unlimited, field+"."+name, "must be from 0 to 10^15, or Unlimited")
@@ -71,10 +74,6 @@ func (m *fieldErrors) checkAllowances(path string, allowances map[string]Allowan
 		checkAmount("Overage", allowances[meter].Overage)
 		checkAmount("Test", allowances[meter].Test)
 	}
-}
-
-func (m *fieldErrors) checkSold(c *catalog, field, meter string) {
-	m.check(slices.Contains(c.sold, meter), field, quote(meter)+" is not in the Meters of any tier")
 }
 
 func storedAllowances(allowances map[string]Allowance) map[string]billing.Allowance {
@@ -93,113 +92,82 @@ func publicAllowances(stored map[string]billing.Allowance) map[string]Allowance 
 	return allowances
 }
 
-// openBooks returns nil if the store keeps no accounts.
-func (s *Service) openBooks(ctx context.Context) (*billing.Books, error) {
-	accounts, ok := s.cfg.Store.(store.Accounts)
-	if !ok {
-		return nil, nil
-	}
-	books := billing.New(billing.Config{
-		Store:          accounts,
-		Tiers:          s.catalog.allowances,
-		Now:            s.Now,
-		Timeout:        s.callTimeout(),
-		RequestTimeout: s.cfg.StoreTimeout,
-		FinalAfter:     s.cfg.Billing.FinalAfter,
-		Thresholds:     s.cfg.Alerts.QuotaThresholds,
-		LowCredit:      s.cfg.Billing.LowCredit,
-		Alert:          s.billingAlert,
-		Written:        s.announce,
-	})
-	return books, failed("record the tiers' allowances", books.NoteTiers(ctx))
-}
-
+// needBooks returns an error unless the store keeps accounts.
 func (s *Service) needBooks() error {
 	if s.books == nil {
-		return fmt.Errorf("apikey: accounts need a Store that implements store.Accounts: %w", errors.ErrUnsupported)
+		return billing.ErrUnsupported
 	}
 	return nil
 }
 
-// needAccountCache keeps a user from being given an account that no request could use.
-func (s *Service) needAccountCache() error {
-	if !s.catalog.canMeter {
+// needMeters returns an error unless both back ends can keep accounts.
+func (s *Service) needMeters() error {
+	if !s.catalog.CanMeter {
 		return fmt.Errorf("apikey: %w", limit.ErrNoMeters)
 	}
-	return nil
+	return s.needBooks()
 }
 
-// flushAccounts writes the units that accounts have used.
-func (s *Service) flushAccounts(ctx context.Context) error {
-	if s.books == nil {
-		return nil
-	}
-	return failed("write accounts' units", s.countFault(s.books.Flush(ctx)))
+// Balance is what an account has used and has left in its open cycle.
+type Balance struct {
+	From time.Time `json:"from"`
+	To   time.Time `json:"to"` // when it renews
+
+	// Meters has every meter that some tier sells.
+	Meters map[string]MeterBalance `json:"meters"`
 }
 
-// finalizeStatements is the part of Maintain that concerns accounts.
-func (s *Service) finalizeStatements(ctx context.Context) error {
-	if s.books == nil {
-		return nil
-	}
-	// This node's units go first, or they would be late. A failure to write them
-	// holds up no statement, since they are then billed in the next.
-	err := cmp.Or(s.books.NoteTiers(ctx), s.books.Flush(ctx), s.books.Finalize(ctx), s.books.ForgetReports(ctx))
-	return failed("make statements final", s.countFault(err))
+// MeterBalance is one meter of a [Balance].
+type MeterBalance struct {
+	Used int64 `json:"used"`
+	Held int64 `json:"held"` // by running requests
+
+	// Included is the cycle's allowance. For test keys it is Allowance.Test.
+	Included   int64 `json:"included"`
+	CreditLeft int64 `json:"creditLeft"`
+
+	// Remaining is what may still be used of the allowance, the credit and the
+	// overage together, of which Held is a part. It may be [Unlimited].
+	Remaining int64 `json:"remaining"`
 }
 
-// The kinds of alert about accounts. They have no KeyID, and have Billing set.
-const (
-	AlertStatementClosed AlertKind = "statement.closed"    // a statement has become final
-	AlertAllowance       AlertKind = "allowance.threshold" // Threshold of the cycle's allowance is used
-	AlertCreditLow       AlertKind = "credit.low"
-	AlertOverage         AlertKind = "overage.began"
-)
-
-// BillingAlert is what an alert says about an account.
-type BillingAlert struct {
-	StatementID string    `json:"statementId"`
-	From        time.Time `json:"from"`
-	To          time.Time `json:"to"`
-
-	// The rest is one meter's figures when the alert was raised. It is empty for
-	// AlertStatementClosed.
-	Meter      string `json:"meter,omitempty"`
-	Used       int64  `json:"used,omitempty"`
-	Allowance  int64  `json:"allowance,omitempty"`
-	Overage    int64  `json:"overage,omitempty"`
-	CreditLeft int64  `json:"creditLeft,omitempty"`
+// Balance reads the counters of an account's live keys, or of its test keys, and
+// spends nothing. Unlike a [Statement], it does not wait for a flush.
+func (s *Service) Balance(ctx context.Context, userID string, environment Environment) (*Balance, error) {
+	key, err := s.loadAccountLimits(ctx, userID, environment)
+	if err != nil {
+		return nil, err
+	}
+	leave, err := s.inFlight.Hold()
+	if err != nil {
+		return nil, err
+	}
+	defer leave()
+	counters, terms, err := limit.Allowances(ctx, s.cfg.Cache, key, s.catalog.Sold, s.Now())
+	if err != nil {
+		return nil, fault.In("read the balance", err)
+	}
+	balance := &Balance{From: terms.From, To: terms.To, Meters: map[string]MeterBalance{}}
+	for i, meter := range s.catalog.Sold {
+		available := terms.Meters[meter]
+		if environment == Test {
+			available = billing.Available{Included: available.Test}
+		}
+		balance.Meters[meter] = balanceOf(available, &counters[i])
+	}
+	return balance, nil
 }
 
-// billingAlert packs a notice for the store. The alert of a statement is raised
-// even without a Handler, because it may be a tool that runs Maintain.
-func (s *Service) billingAlert(n *billing.Notice) (*store.Alert, error) {
-	usageAlerts := s.cfg.Alerts.Handler != nil && !s.cfg.Disable.UsageAlerts
-	if n.Kind != billing.StatementClosed && !usageAlerts {
-		return nil, nil
+func balanceOf(available billing.Available, counter *cache.CounterState) MeterBalance {
+	used := counter.Used[cache.Cycle]
+	b := MeterBalance{
+		Used: used, Held: counter.Held[cache.Cycle], Included: available.Included,
+		CreditLeft: available.Credit - limit.CreditUsed(available, used), Remaining: available.Live(),
 	}
-	st := n.Statement
-	line := st.Meters[n.Meter]
-	alert := &Alert{Time: n.Time, UserID: st.UserID, Threshold: n.Threshold, Billing: &BillingAlert{
-		StatementID: st.ID, From: billing.Time(st.From), To: billing.Time(st.To),
-		Meter: n.Meter, Used: line.Used, Allowance: line.Allowance, Overage: line.Overage, CreditLeft: line.CreditLeft,
-	}}
-	switch n.Kind {
-	case billing.StatementClosed:
-		alert.Kind = AlertStatementClosed
-		alert.Message = "The statement of the cycle that ended at " + alert.Billing.To.Format(time.RFC3339) + " is final."
-	case billing.ThresholdReached:
-		alert.Kind = AlertAllowance
-		alert.Message = fmt.Sprintf("The account has used %.4g%% of its %q allowance of %d.", n.Threshold*100, n.Meter, line.Allowance)
-	case billing.CreditLow:
-		alert.Kind = AlertCreditLow
-		alert.Message = fmt.Sprintf("The account's %q credit is down to %d.", n.Meter, line.CreditLeft)
-	case billing.OverageBegan:
-		alert.Kind = AlertOverage
-		alert.Message = fmt.Sprintf("The account has used up its %q allowance and credit, and is in overage.", n.Meter)
+	if b.Remaining != Unlimited {
+		b.Remaining = max(0, b.Remaining-used)
 	}
-	alert.ID = outbox.Occurrence{Kind: string(alert.Kind), Subject: st.ID, Name: n.Meter, Level: n.Level}.ID()
-	return s.sealAlert(alert, alert.Billing.To.Add(s.cfg.Billing.FinalAfter))
+	return b
 }
 
 // CreditRequest describes an entry of credit: units of one meter that were bought
@@ -257,18 +225,18 @@ type ConflictError struct {
 
 func (e *ConflictError) Error() string {
 	return fmt.Sprintf("apikey: Reference: %s was already used for %d of %q; use a new reference for another amount or meter",
-		quote(e.Reference), e.Amount, e.Meter)
+		text.Quote(e.Reference), e.Amount, e.Meter)
 }
 
 // billingErr gives an error of package billing its public type, if it has one.
-func (s *Service) billingErr(err error) error {
+func billingErr(err error) error {
 	if conflict, ok := errors.AsType[*billing.ConflictError](err); ok {
 		return &ConflictError{Reference: conflict.Earlier.Reference, Meter: conflict.Earlier.Meter, Amount: conflict.Earlier.Amount}
 	}
 	if errors.Is(err, billing.ErrTooMuchCredit) {
 		return invalid("Amount", "would take the meter's credit past 10^15")
 	}
-	return failed("write to the account", err)
+	return fault.In("write to the account", err)
 }
 
 const maxReferenceLen = 255
@@ -281,35 +249,38 @@ const maxReferenceLen = 255
 func (s *Service) AddCredit(ctx context.Context, userID string, req CreditRequest) (*CreditResult, error) {
 	var m fieldErrors
 	m.checkUserID(userID)
-	m.checkSold(s.catalog, "Meter", req.Meter)
+	m.note("Meter", s.catalog.CheckSold(req.Meter))
 	m.check(req.Amount != 0, "Amount", "must not be zero")
 	m.check(req.Amount >= -billing.MaxAmount && req.Amount <= billing.MaxAmount, "Amount", "must be at most 10^15, either way")
 	m.checkText("Reference", req.Reference, 1, maxReferenceLen)
 	if err := cmp.Or(s.needBooks(), m.err()); err != nil {
 		return nil, err
 	}
-	asked := billing.Entry{Reference: req.Reference, Meter: req.Meter, Amount: req.Amount, Actor: actorFrom(ctx), Reason: cleanReason(req.Reason)}
+	asked := billing.Entry{Reference: req.Reference, Meter: req.Meter, Amount: req.Amount, Actor: audit.Actor(ctx), Reason: text.Reason(req.Reason)}
 
 	var result *CreditResult
-	_, err := s.changeAccount(ctx, userID, func(ctx context.Context, e *billing.Edit) (AuditEntry, error) {
+	_, err := s.changeAccount(ctx, userID, func(ctx context.Context, e *billing.Edit, entry *audit.Entry) error {
 		if e.Account == nil {
-			return AuditEntry{}, ErrNoAccount
+			return ErrNoAccount
 		}
 		before := e.Account.CreditLeft()[req.Meter]
-		entry, repeated, err := e.AddCredit(ctx, asked)
+		added, repeated, err := e.AddCredit(ctx, asked)
 		if err != nil {
-			return AuditEntry{}, s.billingErr(err)
+			return billingErr(err)
 		}
-		result = &CreditResult{CreditEntry: *creditEntryOf(entry), Repeated: repeated}
+		result = &CreditResult{CreditEntry: *creditEntryOf(added), Repeated: repeated}
 		if repeated {
-			return AuditEntry{}, nil
+			return nil
 		}
-		return AuditEntry{Kind: AuditCreditAdded, Reason: entry.Reason, Changes: []Change{
-			{Field: "reference", To: entry.Reference},
-			{Field: "meter", To: entry.Meter},
-			{Field: "applied", To: fmt.Sprint(entry.Applied)},
-			{Field: "creditLeft", From: fmt.Sprint(before), To: fmt.Sprint(entry.Left)},
-		}}, nil
+		entry.Kind = audit.CreditAdded
+		entry.Reason = added.Reason
+		entry.Changes = []audit.Change{
+			{Field: "reference", To: added.Reference},
+			{Field: "meter", To: added.Meter},
+			{Field: "applied", To: fmt.Sprint(added.Applied)},
+			{Field: "creditLeft", From: fmt.Sprint(before), To: fmt.Sprint(added.Left)},
+		}
+		return nil
 	})
 	if err != nil {
 		return nil, err
@@ -344,7 +315,7 @@ func (s *Service) CreditEntries(ctx context.Context, userID string, q CreditQuer
 	}
 	found, err := s.books.Entries(ctx, filter)
 	if err != nil {
-		return nil, failed("read entries of credit", err)
+		return nil, fault.In("read entries of credit", err)
 	}
 	return paginate(found, limit,
 		func(e *billing.Entry) (*CreditEntry, error) { return creditEntryOf(e), nil },

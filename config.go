@@ -3,14 +3,23 @@ package apikey
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"fmt"
 	"log/slog"
-	"maps"
 	"slices"
 	"time"
 
+	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/internal/audit"
+	"github.com/apikey/apikey/internal/catalog"
+	"github.com/apikey/apikey/internal/collect"
 	"github.com/apikey/apikey/internal/detect"
+	"github.com/apikey/apikey/internal/ledger"
+	"github.com/apikey/apikey/internal/loaded"
+	"github.com/apikey/apikey/internal/maintain"
+	"github.com/apikey/apikey/internal/seal"
 	"github.com/apikey/apikey/internal/secret"
+	"github.com/apikey/apikey/internal/text"
 )
 
 // Config describes a Service. Only Store and Cache are required: any other
@@ -115,13 +124,18 @@ func (c Config) withDefaults() Config {
 	c.Prefix = cmp.Or(c.Prefix, "ak")
 	c.TokenBytes = cmp.Or(c.TokenBytes, 32)
 	c.Hash = cmp.Or(c.Hash, HashSHA256)
-	c.Peppers = mapSlice(c.Peppers, bytes.Clone)
+	c.Peppers = collect.Map(c.Peppers, bytes.Clone)
 	c.ImportedPrefixes = slices.Clone(c.ImportedPrefixes)
-	c.Tiers = mapSlice(c.Tiers, Tier.clone)
+	c.Tiers = collect.Map(c.Tiers, Tier.clone)
 	if len(c.Tiers) == 0 {
 		c.Tiers = DefaultTiers()
 	}
-	c.Roles = mapValues(c.Roles, slices.Clone)
+	if !slices.ContainsFunc(c.Tiers, func(t Tier) bool { return t.Rank != 0 }) {
+		for i := range c.Tiers {
+			c.Tiers[i].Rank = i + 1
+		}
+	}
+	c.Roles = collect.MapValues(c.Roles, slices.Clone)
 	c.MaxKeysPerUser = cmp.Or(c.MaxKeysPerUser, 100)
 	c.UserCacheTTL = cmp.Or(c.UserCacheTTL, 30*time.Second)
 	c.KeyTableSize = cmp.Or(c.KeyTableSize, 100_000)
@@ -138,7 +152,7 @@ func (c Config) withDefaults() Config {
 	keep.Events = cmp.Or(keep.Events, 90*day)
 
 	sec := &c.Security
-	sec.Keyring.Keys = mapValues(sec.Keyring.Keys, bytes.Clone)
+	sec.Keyring.Keys = collect.MapValues(sec.Keyring.Keys, bytes.Clone)
 	sec.RiskThreshold = cmp.Or(sec.RiskThreshold, detect.DefaultThreshold)
 	sec.AlertScore = cmp.Or(sec.AlertScore, detect.DefaultAlertScore)
 	sec.MinHistory = cmp.Or(sec.MinHistory, detect.DefaultPolicy.MinAge)
@@ -168,11 +182,11 @@ func (c *Config) validate() error {
 		m.check(len(pepper) >= minPepperLen, indexed("Peppers", i), fmt.Sprintf("must be at least %d bytes", minPepperLen))
 	}
 	for i, prefix := range c.ImportedPrefixes {
-		m.check(prefix == "" || isName(prefix), indexed("ImportedPrefixes", i), nameRule)
+		m.check(prefix == "" || text.IsName(prefix), indexed("ImportedPrefixes", i), text.NameRule)
 	}
 	m.checkTiers(c.Tiers)
 	m.checkBilling(c)
-	m.checkRoles(c.Roles, newCatalog(c.Tiers, nil))
+	m.checkRoles(c.Roles, c.catalog())
 
 	u, sec := &c.Usage, &c.Security
 	amounts := map[string]int64{
@@ -208,29 +222,88 @@ func (c *Config) validate() error {
 	return m.err()
 }
 
-func (m *fieldErrors) checkAmounts(path string, amounts map[string]int64) {
-	for _, field := range slices.Sorted(maps.Keys(amounts)) {
-		m.check(amounts[field] >= 0, path+field, "must not be negative")
+// The methods below give the parts of a service their share of a Config that has its defaults.
+
+// now returns the time by the Clock, as stores keep it.
+func (c *Config) now() time.Time { return c.clockAt(time.Now()).UTC().Truncate(time.Microsecond) }
+
+// clockAt returns the time by the Clock. It takes the system's time, which a request
+// needs anyway, so that the system's clock is read only once.
+func (c *Config) clockAt(system time.Time) time.Time {
+	if c.Clock != nil {
+		return c.Clock.Now()
 	}
+	return system
 }
 
-func (m *fieldErrors) checkShare(field string, share float64) {
-	m.check(share > 0 && share <= 1, field, fmt.Sprintf("must be above 0 and at most 1, not %v", share))
+// callTimeout bounds a store call that no client's request waits for.
+func (c *Config) callTimeout() time.Duration { return 5 * c.StoreTimeout }
+
+func (c *Config) catalog() *catalog.Catalog {
+	_, canMeter := c.Cache.(cache.MeterLimiter)
+	return catalog.New(collect.Map(c.Tiers, Tier.catalogued), collect.MapValues(c.Roles, permissionSet), canMeter)
 }
 
-// mapSlice applies fn to each element. The result is never nil.
-func mapSlice[A, B any](in []A, fn func(A) B) []B {
-	out := make([]B, len(in))
-	for i, a := range in {
-		out[i] = fn(a)
-	}
-	return out
+func (c *Config) hasher() secret.Hasher {
+	return secret.Hasher{Algorithm: algorithms[c.Hash], Peppers: c.Peppers, ImportedPrefixes: c.ImportedPrefixes}
 }
 
-func mapValues[V, W any](in map[string]V, fn func(V) W) map[string]W {
-	out := make(map[string]W, len(in))
-	for name, v := range in {
-		out[name] = fn(v)
+func (c *Config) ring() seal.Ring {
+	return seal.Ring{Primary: c.Security.Keyring.Primary, Keys: c.Security.Keyring.Keys}
+}
+
+func (c *Config) auditCodec() audit.Codec {
+	return audit.Codec{Ring: c.ring(), KeepEvents: c.Usage.Retention.Events}
+}
+
+// users returns nil if the application is not asked about users.
+func (c *Config) users() *loaded.Users {
+	if c.Users == nil {
+		return nil
 	}
-	return out
+	ask := func(ctx context.Context, id string) (loaded.User, error) {
+		user, err := c.Users.User(ctx, id)
+		return loaded.User(user), err
+	}
+	return &loaded.Users{Ask: ask, TTL: c.UserCacheTTL, Timeout: c.StoreTimeout}
+}
+
+func (c *Config) ledgerConfig(written func([]ledger.Finding)) ledger.Config {
+	cfg := ledger.Config{
+		Store:         c.Store,
+		Ring:          c.ring(),
+		Logger:        c.Logger,
+		Now:           c.now,
+		OmitAddresses: c.Usage.OmitClientAddresses,
+		Written:       written,
+	}
+	if !c.Disable.RequestLog {
+		cfg.LogBuffer = c.Usage.RequestLogBuffer
+	}
+	if c.Usage.Geolocator != nil && !c.Disable.Geolocation {
+		cfg.Locate = c.Usage.Geolocator.Locate
+	}
+	if !c.Disable.Detection {
+		cfg.Detection = &detect.Policy{MinAge: c.Security.MinHistory, MinRequests: c.Security.MinRequests}
+	}
+	if c.Security.Reputation != nil {
+		cfg.Reputation = c.Security.Reputation.Risk
+	}
+	return cfg
+}
+
+func (c *Config) expirer() *maintain.Expirer {
+	keep := c.Usage.Retention
+	cfg := maintain.Config{
+		Store:          c.Store,
+		Retention:      maintain.Retention{Requests: keep.Requests, Hourly: keep.Hourly, Daily: keep.Daily},
+		Now:            maintain.NewCautiousClock(c.Store).Now,
+		StepTimeout:    c.callTimeout(),
+		ReleaseTimeout: c.StoreTimeout,
+	}
+	if c.Clock != nil {
+		// The application's clock has no witness: it may show any time on purpose.
+		cfg.Now = func(context.Context) (time.Time, error) { return c.now(), nil }
+	}
+	return maintain.NewExpirer(cfg)
 }

@@ -1,28 +1,29 @@
 package apikey
 
 import (
-	"encoding/json"
-	"errors"
+	"cmp"
+	"encoding/base64"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"time"
 	"unicode/utf8"
 
-	"github.com/apikey/apikey/internal/record"
+	"github.com/apikey/apikey/internal/fault"
+	"github.com/apikey/apikey/internal/keystore"
 	"github.com/apikey/apikey/internal/seal"
-	"github.com/apikey/apikey/internal/secret"
 	"github.com/apikey/apikey/internal/text"
-	"github.com/apikey/apikey/middleware"
+	"github.com/apikey/apikey/internal/wire"
 	"github.com/apikey/apikey/store"
 )
 
 var (
 	// ErrNotFound reports that no key has the given ID or secret.
-	ErrNotFound = errors.New("apikey: no such key")
+	ErrNotFound = keystore.ErrNotFound
 
 	// ErrClosed reports a call that a closed Service cannot serve.
-	ErrClosed = errors.New("apikey: the service is closed")
+	ErrClosed = fault.ErrClosed
 
 	// ErrDecrypt is wrapped when a stored record needs an encryption key that
 	// the keyring lacks or has wrong, or when the record was altered.
@@ -92,7 +93,7 @@ type AccountTierError struct {
 }
 
 func (e *AccountTierError) Error() string {
-	return fmt.Sprintf("apikey: key %s is on the tier of the account of %s; change that with SetAccount", e.KeyID, quote(e.UserID))
+	return fmt.Sprintf("apikey: key %s is on the tier of the account of %s; change that with SetAccount", e.KeyID, text.Quote(e.UserID))
 }
 
 // DisabledError reports a call that needs a feature which is switched off.
@@ -136,6 +137,9 @@ func (m *fieldErrors) check(ok bool, field, message string) {
 	}
 }
 
+// note adds a message, unless it is empty.
+func (m *fieldErrors) note(field, message string) { m.check(message == "", field, message) }
+
 func (m *fieldErrors) err() error {
 	if len(*m) == 0 {
 		return nil
@@ -147,19 +151,8 @@ func invalid(field, message string) error {
 	return &ValidationError{Fields: []FieldError{{field, message}}}
 }
 
-// quote makes a caller's text fit for a message: short, and without secrets.
-func quote[S ~string](s S) string { return fmt.Sprintf("%q", text.Clean(string(s), 80)) }
-
 // indexed names an element of a field.
 func indexed(field string, i int) string { return fmt.Sprintf("%s[%d]", field, i) }
-
-// failed says which step a store's error interrupted.
-func failed(step string, err error) error {
-	if err == nil {
-		return nil
-	}
-	return fmt.Errorf("apikey: %s: %w", step, err)
-}
 
 // The bounds on a key's fields. Create, update and import share these checks.
 const (
@@ -169,40 +162,24 @@ const (
 	maxDescriptionLen = 1000
 	maxMetadataBytes  = 8 << 10
 	maxListLen        = 100
-	maxReasonBytes    = 1000
 	maxYear           = 9998
 
-	nameRule        = "must be 1 to 100 printable ASCII characters without spaces, quotes or backslashes"
-	labelRule       = "must be 1 to 100 bytes of UTF-8 without NUL"
 	environmentRule = `must be "live" or "test"`
 	customRule      = "must set at least one limit on a custom tier"
-	storableRule    = "must be valid UTF-8 without NUL"
-	noSecretRule    = "must not hold the secret of a key"
 )
-
-// isName reports whether s can stand as it is in a header, a metric or a list.
-func isName(s string) bool {
-	return s != "" && len(s) <= maxNameLen &&
-		!strings.ContainsFunc(s, func(r rune) bool { return r <= ' ' || r > '~' || r == '"' || r == '\\' })
-}
-
-func isLabel(s string) bool { return s != "" && len(s) <= maxNameLen && text.Storable(s) }
-
-// cleanReason never refuses, so that a bad note cannot stop a revocation.
-func cleanReason(reason string) string { return text.Clean(strings.TrimSpace(reason), maxReasonBytes) }
 
 func (m *fieldErrors) checkText(field, value string, least, most int) {
 	switch n := utf8.RuneCountInString(text.Head(value, most*utf8.UTFMax)); {
 	case n > most:
 		m.add(field, fmt.Sprintf("must be at most %d characters", most))
 	case !text.Storable(value):
-		m.add(field, storableRule)
+		m.add(field, text.StorableRule)
 	case n == 0 && least == 1:
 		m.add(field, "must not be empty")
 	case n < least:
 		m.add(field, fmt.Sprintf("must be at least %d characters", least))
-	case secret.Redact(value) != value:
-		m.add(field, noSecretRule)
+	case text.HoldsSecret(value):
+		m.add(field, text.NoSecretRule)
 	}
 }
 
@@ -236,111 +213,48 @@ func (m *fieldErrors) checkListLen(field string, n int) bool {
 	return n <= maxListLen
 }
 
-// apply checks the fields that req sets, and writes them to k.
-func (s *Service) apply(m *fieldErrors, k *record.Key, req *UpdateRequest, now time.Time) {
-	if req.Name != nil {
-		k.Name = strings.TrimSpace(*req.Name)
-		m.checkText("Name", k.Name, minNameLen, maxNameLen)
-		m.checkStoreHolds(s.cfg.Store, "Name", k.Name)
-	}
-	if req.Description != nil {
-		k.Description = *req.Description
-		m.checkText("Description", k.Description, 0, maxDescriptionLen)
-	}
-	if req.ExpiresAt != nil {
-		k.ExpiresAt = req.ExpiresAt.UTC().Truncate(time.Microsecond)
-		m.check(k.ExpiresAt.IsZero() || k.ExpiresAt.After(now), "ExpiresAt", "must be in the future")
-		m.check(k.ExpiresAt.Year() <= maxYear, "ExpiresAt", "is too far away; leave it zero for a key that never expires")
-	}
-	if req.Permissions != nil || req.Roles != nil {
-		m.applyGrants(s.catalog, k, req)
-	}
-	if req.AllowedIPs != nil {
-		k.AllowedIPs = m.allowList(*req.AllowedIPs)
-	}
-	if req.Metadata != nil {
-		k.Metadata = m.metadata(*req.Metadata)
-	}
-	if req.Overrides != nil {
-		k.Overrides = m.overrides(s.catalog, *req.Overrides)
-		t := s.catalog.tiers[k.Tier]
-		needsOwnLimits := t != nil && t.Custom && !k.Account
-		m.check(!needsOwnLimits || req.Overrides.setsLimit(), "Overrides", customRule)
+func (m *fieldErrors) checkAmounts(path string, amounts map[string]int64) {
+	for _, field := range slices.Sorted(maps.Keys(amounts)) {
+		m.check(amounts[field] >= 0, path+field, "must not be negative")
 	}
 }
 
-// applyGrants checks only what is new to the key, so that a tier or role that
-// has changed since does not block other edits.
-func (m *fieldErrors) applyGrants(c *catalog, k *record.Key, req *UpdateRequest) {
-	t, before := c.tiers[k.Tier], len(*m)
-	if req.Permissions != nil && m.checkListLen("Permissions", len(*req.Permissions)) {
-		for i, p := range *req.Permissions {
-			why := c.checkGrant(t, p)
-			m.check(why == "" || slices.Contains(k.Permissions, string(p)), indexed("Permissions", i), why)
-		}
-		k.Permissions = withoutRepeats(convert[string](*req.Permissions))
-	}
-	if req.Roles != nil && m.checkListLen("Roles", len(*req.Roles)) {
-		for i, role := range *req.Roles {
-			if slices.Contains(k.Roles, role) {
-				continue
-			}
-			m.check(c.roles[role] != nil, indexed("Roles", i), quote(role)+" is not a role")
-			for _, p := range c.roles[role] {
-				why := c.checkGrant(t, p)
-				m.check(why == "", indexed("Roles", i), why)
-			}
-		}
-		k.Roles = withoutRepeats(*req.Roles)
-	}
-	if len(*m) == before {
-		m.check(len(k.Permissions)+len(k.Roles) > 0, "Permissions", "must hold at least one permission, unless there is a role")
-	}
+func (m *fieldErrors) checkShare(field string, share float64) {
+	m.check(share > 0 && share <= 1, field, fmt.Sprintf("must be above 0 and at most 1, not %v", share))
 }
 
-func (m *fieldErrors) allowList(entries []string) []string {
-	if !m.checkListLen("AllowedIPs", len(entries)) {
-		return nil
-	}
-	var list []string
-	for i, entry := range entries {
-		switch prefix, err := middleware.ParsePrefix(entry); {
-		case err != nil:
-			m.add(indexed("AllowedIPs", i), quote(entry)+" is not an IP address or a CIDR range")
-		case prefix.IsSingleIP():
-			list = append(list, prefix.Addr().String())
-		default:
-			list = append(list, prefix.String())
-		}
-	}
-	return withoutRepeats(list)
+func (m *fieldErrors) checkRange(from, to time.Time) {
+	m.check(from.Year() >= 1 && from.Year() <= maxYear+1, "From", "must be in the years 1 to 9999")
+	m.check(to.Year() >= 1 && to.Year() <= maxYear+1, "To", "must be in the years 1 to 9999")
+	m.check(to.IsZero() || !to.Before(from), "To", "must not be before From")
 }
 
-func (m *fieldErrors) metadata(metadata map[string]any) json.RawMessage {
-	if len(metadata) == 0 {
-		return nil
-	}
-	encoded, err := json.Marshal(metadata)
-	switch {
-	case err != nil:
-		m.add("Metadata", "is not JSON: "+cleanReason(err.Error()))
-	case len(encoded) > maxMetadataBytes:
-		m.add("Metadata", fmt.Sprintf("must be at most %d bytes as JSON", maxMetadataBytes))
-	case !text.StorableJSON(encoded):
-		m.add("Metadata", storableRule)
-	case secret.Redact(string(encoded)) != string(encoded):
-		m.add("Metadata", noSecretRule)
-	}
-	return encoded
+const (
+	defaultPageLimit = 50
+	maxPageLimit     = 1000
+	maxFilterLen     = 1000
+)
+
+func (m *fieldErrors) pageLimit(limit int) int {
+	m.check(limit >= 0 && limit <= maxPageLimit, "Limit", fmt.Sprintf("must be from 1 to %d", maxPageLimit))
+	return cmp.Or(limit, defaultPageLimit)
 }
 
-// withoutRepeats returns a new list in the same order.
-func withoutRepeats(list []string) []string {
-	var out []string
-	for _, s := range list {
-		if !slices.Contains(out, s) {
-			out = append(out, s)
-		}
+func (m *fieldErrors) filterText(field, value string) string {
+	m.check(len(value) <= maxFilterLen && text.Storable(value), field, fmt.Sprintf("must be at most %d bytes of UTF-8 without NUL", maxFilterLen))
+	return value
+}
+
+func (m *fieldErrors) readCursor(cursor string, position ...*int64) {
+	if cursor == "" {
+		return
 	}
-	return out
+	raw, err := base64.RawURLEncoding.DecodeString(text.Head(cursor, 0))
+	in := wire.NewReader(raw)
+	ok := err == nil
+	for _, n := range position {
+		*n = in.Int()
+		ok = ok && *n > 0
+	}
+	m.check(ok && len(in.Rest()) == 0, "Cursor", "is not a NextCursor of this list")
 }

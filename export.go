@@ -9,11 +9,12 @@ import (
 	"io"
 	"slices"
 	"strconv"
-	"strings"
 	"time"
-	"unicode"
-	"unicode/utf8"
 
+	"github.com/apikey/apikey/internal/collect"
+	"github.com/apikey/apikey/internal/fault"
+	"github.com/apikey/apikey/internal/ledger"
+	"github.com/apikey/apikey/internal/text"
 	"github.com/apikey/apikey/store"
 )
 
@@ -63,13 +64,13 @@ func (s *Service) RankKeys(ctx context.Context, q RankQuery) ([]KeyTraffic, erro
 	filter.To = sp.To
 	places, err := s.ledger.Reader().RankKeys(ctx, filter)
 	if err != nil {
-		return nil, failed("rank keys", err)
+		return nil, fault.In("rank keys", err)
 	}
 	ranking := []KeyTraffic{}
 	if len(places) == 0 {
 		return ranking, nil
 	}
-	keys, err := s.readKeys(ctx, store.KeyFilter{IDs: mapSlice(places, func(p store.KeyCounts) string { return p.KeyID })})
+	keys, err := s.keys.Find(ctx, store.KeyFilter{IDs: collect.Map(places, func(p store.KeyCounts) string { return p.KeyID })})
 	if err != nil {
 		return nil, err
 	}
@@ -104,7 +105,7 @@ type KeyUnits struct {
 func (s *Service) RankKeysByUnits(ctx context.Context, q UnitRankQuery) ([]KeyUnits, error) {
 	var m fieldErrors
 	limit := m.pageLimit(q.Limit)
-	m.check(q.Meter == "" || isName(q.Meter), "Meter", nameRule)
+	m.check(q.Meter == "" || text.IsName(q.Meter), "Meter", text.NameRule)
 	sp, err := s.spanOf(q.UsageQuery, PeriodDay, m...)
 	if err != nil {
 		return nil, err
@@ -148,13 +149,13 @@ func (s *Service) eachKeyUsage(ctx context.Context, keys store.KeyFilter, within
 ) error {
 	keys.Limit = usagePage
 	done := 0
-	return s.eachPage(ctx, keys, func(page []store.Key) error {
-		within.KeyIDs = mapSlice(page, func(k store.Key) string { return k.ID })
-		buckets, err := s.readBuckets(ctx, within)
+	return s.keys.EachPage(ctx, keys, func(page []store.Key) error {
+		within.KeyIDs = collect.Map(page, func(k store.Key) string { return k.ID })
+		buckets, err := s.ledger.Reader().Buckets(ctx, within)
 		if err != nil {
 			return err
 		}
-		byKey := bucketsByKey(buckets)
+		byKey := ledger.ByKey(buckets)
 		for i := range page {
 			if err := visit(&page[i], byKey[page[i].ID]); err != nil {
 				return err
@@ -213,7 +214,7 @@ func (s *Service) ExportUsage(ctx context.Context, w io.Writer, q ExportQuery) e
 		return err
 	}
 	if q.KeyID != "" {
-		if _, err := s.readKey(ctx, q.KeyID); err != nil {
+		if _, err := s.keys.Get(ctx, q.KeyID); err != nil {
 			return err
 		}
 		filter.IDs = []string{q.KeyID}
@@ -234,7 +235,7 @@ func (s *Service) ExportUsage(ctx context.Context, w io.Writer, q ExportQuery) e
 				row.Units = &units
 			}
 			if err := out.write(&row); err != nil {
-				return failed("write the export", err)
+				return fault.In("write the export", err)
 			}
 			buckets = buckets[n:]
 		}
@@ -243,7 +244,7 @@ func (s *Service) ExportUsage(ctx context.Context, w io.Writer, q ExportQuery) e
 	if err != nil {
 		return err
 	}
-	return failed("write the export", out.flush())
+	return fault.In("write the export", out.flush())
 }
 
 // firstDate returns the date of the first bucket, and how many start on it.
@@ -295,7 +296,7 @@ var csvHeader = []string{
 }
 
 func (r *exportRow) cells() []string {
-	cells := []string{r.Date, r.KeyID, asText(r.Name), asText(r.UserID), asText(r.Tier)}
+	cells := []string{r.Date, r.KeyID, text.Cell(r.Name), text.Cell(r.UserID), text.Cell(r.Tier)}
 	for _, n := range []int64{r.TotalRequests, r.SuccessfulRequests, r.FailedRequests, r.RefusedRequests, r.RequestBytes, r.ResponseBytes} {
 		cells = append(cells, strconv.FormatInt(n, 10))
 	}
@@ -306,14 +307,4 @@ func (r *exportRow) cells() []string {
 	meters, _ := json.Marshal(r.Units.Meters) // which cannot fail for names and numbers
 	lowerBound := r.Units.CostLowerBound || r.Units.MetersLowerBound
 	return append(cells, strconv.FormatInt(r.Units.Cost, 10), string(meters), strconv.FormatBool(lowerBound))
-}
-
-// asText keeps a spreadsheet from running a cell as a formula. Some skip white
-// space first, and some take the full-width signs for the usual ones.
-func asText(cell string) string {
-	first, _ := utf8.DecodeRuneInString(strings.TrimLeftFunc(cell, unicode.IsSpace))
-	if strings.ContainsRune("=+-@＝＋－＠", first) {
-		return "'" + cell
-	}
-	return cell
 }

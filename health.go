@@ -1,8 +1,6 @@
 package apikey
 
 import (
-	"context"
-	"errors"
 	"time"
 
 	"github.com/apikey/apikey/cache"
@@ -84,7 +82,7 @@ func (s *Service) Health() Health {
 		UnwrittenRequests: usage.Requests,
 		UnwrittenRefusals: usage.Refusals,
 		ShedDetail:        usage.ShedDetail,
-		StoreFaults:       s.storeFaults.Load(),
+		StoreFaults:       s.faults.Total(),
 		AlertsDelivered:   alerts.Delivered,
 		AlertFailures:     alerts.Failed,
 		AlertsGivenUp:     alerts.GivenUp,
@@ -98,7 +96,7 @@ func (s *Service) Health() Health {
 	if !s.cfg.Disable.RequestLog {
 		h.ShedLogRecords = usage.ShedLog
 	}
-	if s.closing.Load() {
+	if s.inFlight.Closed() {
 		h.noteFault(PartService, ErrClosed)
 	}
 	h.noteFault(PartStore, table.FeedErr)
@@ -127,14 +125,6 @@ func (h *Health) noteRisks(part Part, findings []doctor.Finding) {
 			h.Degraded = append(h.Degraded, Degradation{part, f.Code + ": " + f.Problem + " " + f.Remedy})
 		}
 	}
-}
-
-// countFault counts the outcome of a store call, and returns it.
-func (s *Service) countFault(err error) error {
-	if err != nil && !errors.Is(err, context.Canceled) {
-		s.storeFaults.Add(1)
-	}
-	return err
 }
 
 // Observation describes a request that has ended, for metrics.
@@ -167,7 +157,7 @@ func (r *request) observation() Observation {
 		Status: r.usage.Status, Deciding: r.deciding, Duration: r.usage.Duration,
 	}
 	if r.key != nil {
-		o.Tier = r.key.tierName
+		o.Tier = r.key.TierName
 	}
 	if r.reason == "" {
 		o.Cost = r.usage.Cost

@@ -9,7 +9,11 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
+	"golang.org/x/time/rate"
+
+	"github.com/apikey/apikey/internal/limit"
 	"github.com/apikey/apikey/internal/response"
 	"github.com/apikey/apikey/internal/streams"
 	"github.com/apikey/apikey/middleware"
@@ -33,7 +37,7 @@ import (
 func Middleware(svc *Service, options ...Option) func(http.Handler) http.Handler {
 	settings := newSettings(svc, options)
 	return func(next http.Handler) http.Handler {
-		return &guard{svc: svc, settings: *settings, next: next}
+		return &guard{svc: svc, settings: *settings, next: next, logSparsely: rate.Sometimes{Interval: 10 * time.Second}}
 	}
 }
 
@@ -43,6 +47,9 @@ type guard struct {
 	settings
 	next   http.Handler
 	canned sync.Map // a *response.Canned for each keylessRefusal so far
+	resets limit.ResetTexts
+
+	logSparsely rate.Sometimes
 }
 
 func (g *guard) ServeHTTP(w http.ResponseWriter, r *http.Request) {
@@ -77,14 +84,14 @@ func (g *guard) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	} else if err := req.admit(c.WithoutCancel(), credentials, route); err != nil {
 		// Without the context's end, a client who hangs up is decided on and
 		// counted like any other. Every wait has a deadline of its own.
-		g.svc.logUnavailable(err)
+		g.logUnavailable(err)
 	}
 	if req.reason != "" {
 		g.refuse(w, r, req)
 		return
 	}
 
-	g.style.describeLimits(&c.headers, req)
+	g.style.describeLimits(&c.headers, req, &g.resets)
 	c.headers.SetLimits(w.Header())
 	c.copied = *r.WithContext(c)
 	c.body = response.WatchBody(&c.copied)
@@ -110,7 +117,7 @@ func (g *guard) refuse(w http.ResponseWriter, r *http.Request, req *request) {
 		g.style.refuse(w, r, req.result(), req.now)
 		return
 	}
-	kind := keylessRefusal{req.reason, wholeSeconds(req.throttled)}
+	kind := keylessRefusal{req.reason, limit.WholeSeconds(req.throttled)}
 	answer, ok := g.canned.Load(kind)
 	if !ok {
 		answer = response.Can(func(w http.ResponseWriter) { g.style.refuse(w, r, req.result(), req.now) })
@@ -137,7 +144,7 @@ func (g *guard) describeClient(req *request, r *http.Request) {
 		req.usage.UserAgent = agent[0]
 	}
 	if client.Proxied && g.countryHeader != "" {
-		req.usage.Country = g.svc.countryCode(r.Header.Get(g.countryHeader))
+		req.usage.Country = g.svc.cfg.countryCode(r.Header.Get(g.countryHeader))
 	}
 }
 
@@ -159,9 +166,11 @@ func (g *guard) describe(r *http.Request) (endpoint string, metadata []byte) {
 	return endpoint, metadata
 }
 
-func (s *Service) logUnavailable(err error) {
+func (g *guard) logUnavailable(err error) {
 	if !errors.Is(err, ErrClosed) {
-		s.logSparsely.Do(func() { s.cfg.Logger.Error("apikey: answering 503, because a key could not be checked", "error", err) })
+		g.logSparsely.Do(func() {
+			g.svc.cfg.Logger.Error("apikey: answering 503, because a key could not be checked", "error", err)
+		})
 	}
 }
 
@@ -369,7 +378,7 @@ func (g *guard) join(outer position, route *route, credentials []string, answer 
 	if req == nil || req.reason != "" || req.inner.depth != outer.depth {
 		return nil, false
 	}
-	anotherKey := !slices.Contains(credentials, req.secret) && slices.ContainsFunc(credentials, g.svc.wellFormed)
+	anotherKey := !slices.Contains(credentials, req.secret) && slices.ContainsFunc(credentials, g.svc.hasher.WellFormed)
 	if anotherKey {
 		return nil, false
 	}
@@ -383,7 +392,7 @@ func (g *guard) join(outer position, route *route, credentials []string, answer 
 	if g.requireTLS && !g.proxiesWithin(outer.guard).Secure(r) {
 		_ = req.conclude(ReasonTLSRequired, nil)
 	} else if err := req.admitAgain(outer.WithoutCancel(), route); err != nil {
-		g.svc.logUnavailable(err)
+		g.logUnavailable(err)
 	}
 	outer.publish(req)
 
@@ -391,7 +400,7 @@ func (g *guard) join(outer position, route *route, credentials []string, answer 
 	if answer.refused {
 		refusal = req.result()
 	} else {
-		answer.style.describeLimits(&answer.headers, req)
+		answer.style.describeLimits(&answer.headers, req, &g.resets)
 	}
 	outer.inner.Store(answer)
 	return refusal, true

@@ -11,6 +11,9 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"github.com/apikey/apikey/internal/audit"
+	"github.com/apikey/apikey/internal/collect"
+	"github.com/apikey/apikey/internal/keystore"
 	"github.com/apikey/apikey/internal/record"
 	"github.com/apikey/apikey/internal/secret"
 	"github.com/apikey/apikey/internal/text"
@@ -112,7 +115,7 @@ type Importer struct {
 	// These last for one transaction, or for the whole of a dry run, since the
 	// store then never learns of earlier rows.
 	owners map[string]keyOwner // by hash
-	held   map[holding]int
+	held   keystore.Held
 }
 
 // keyOwner is the key that has a hash. Its ID is empty if a dry run made it up.
@@ -155,7 +158,7 @@ func (im *Importer) importChunk(ctx context.Context, rows []ImportRow) ([]Import
 	var users []string
 	var hashes [][]byte
 	for i, row := range rows {
-		in, err := im.svc.checkImportRow(row)
+		in, err := im.check(row)
 		if err != nil {
 			results[i].Err = err
 			continue
@@ -170,10 +173,10 @@ func (im *Importer) importChunk(ctx context.Context, rows []ImportRow) ([]Import
 	}
 	if im.owners == nil || !im.dryRun {
 		im.owners = map[string]keyOwner{}
-		im.held = map[holding]int{}
+		im.held = keystore.Held{}
 	}
-	err := im.svc.transact(ctx, distinct(users), func(ctx context.Context, tx *transaction) error {
-		existing, err := tx.open(ctx, store.KeyFilter{Hashes: hashes})
+	err := im.svc.keys.Transact(ctx, collect.Distinct(users), func(ctx context.Context, tx *keystore.Tx) error {
+		existing, err := tx.Open(ctx, store.KeyFilter{Hashes: hashes})
 		if err != nil {
 			return err
 		}
@@ -182,14 +185,14 @@ func (im *Importer) importChunk(ctx context.Context, rows []ImportRow) ([]Import
 				im.owners[string(hash)] = keyOwner{d.ID, d.UserID}
 			}
 		}
-		tx.held = im.held
+		tx.Held = im.held
 		for _, in := range valid {
 			if err := im.add(ctx, tx, in); err != nil {
 				return err
 			}
 		}
 		if im.dryRun {
-			tx.writes = nil
+			tx.Writes = nil
 		}
 		return nil
 	})
@@ -198,7 +201,7 @@ func (im *Importer) importChunk(ctx context.Context, rows []ImportRow) ([]Import
 
 // add saves a key unless it exists or its user is at a cap, and fills in its
 // result. An error is a fault of the store.
-func (im *Importer) add(ctx context.Context, tx *transaction, in importedKey) error {
+func (im *Importer) add(ctx context.Context, tx *keystore.Tx, in importedKey) error {
 	for _, hash := range in.hashes {
 		switch owner, taken := im.owners[string(hash)]; {
 		case taken && owner.userID == in.key.UserID:
@@ -209,8 +212,8 @@ func (im *Importer) add(ctx context.Context, tx *transaction, in importedKey) er
 			return nil
 		}
 	}
-	in.key.ID = tx.newID(keyIDPrefix)
-	err := tx.save(ctx, &draft{Key: in.key, audit: AuditEntry{Kind: AuditImported}})
+	in.key.ID = tx.NewID(record.KeyPrefix)
+	err := tx.Save(ctx, keystore.NewDraft(in.key, audit.Imported))
 	if limit, full := errors.AsType[*KeyLimitError](err); full {
 		in.result.Err = limit
 		return nil
@@ -223,21 +226,23 @@ func (im *Importer) add(ctx context.Context, tx *transaction, in importedKey) er
 	return err
 }
 
-// checkImportRow makes the key of a row, or returns a [*ValidationError].
-func (s *Service) checkImportRow(row ImportRow) (importedKey, error) {
+// check makes the key of a row, or returns a [*ValidationError].
+func (im *Importer) check(row ImportRow) (importedKey, error) {
+	s := im.svc
 	row.Secret = strings.TrimSpace(row.Secret)
 	row.SHA256 = strings.TrimSpace(row.SHA256)
 	repairs := row.repair(s.Now())
 
-	var m fieldErrors
+	m := s.keyChecker()
 	epoch := time.Unix(0, 0)
 	if !row.ExpiresAt.IsZero() && !row.ExpiresAt.After(epoch) {
 		m.add("ExpiresAt", "must be after 1970")
 		row.ExpiresAt = time.Time{}
 	}
-	k := s.newRecord(&m, row.UserID, &row.CreateRequest, epoch) // as of 1970, so that it may have expired
+	k := &record.Key{UserID: row.UserID, Tier: row.Tier}
+	m.create(k, &row.CreateRequest, epoch) // as of 1970, so that it may have expired
 	m.redactQuoted(s.cfg.ImportedPrefixes)
-	m.check(s.allowListsOn(row.AllowedIPs) == nil, "AllowedIPs", "are switched off by Config.Disable.AllowLists")
+	m.check(s.cfg.Disable.checkAllowList(row.AllowedIPs) == nil, "AllowedIPs", "are switched off by Config.Disable.AllowLists")
 
 	var digest secret.Digest
 	var hashes [][]byte
@@ -248,7 +253,7 @@ func (s *Service) checkImportRow(row ImportRow) (importedKey, error) {
 		digest = m.digest(row.SHA256)
 		hashes = s.hasher.DigestCandidates(digest)
 		k.Hint = row.Hint
-	case !s.wellFormed(row.Secret):
+	case !s.hasher.WellFormed(row.Secret):
 		m.add("Secret", fmt.Sprintf("must be %d to %d printable ASCII characters, without commas or quotes, that begin with one of %q",
 			secret.MinImportedLen, secret.MaxLen, s.cfg.ImportedPrefixes))
 	default:
@@ -270,7 +275,7 @@ func (s *Service) checkImportRow(row ImportRow) (importedKey, error) {
 // without quoting a value, which might be a secret.
 func (row *ImportRow) repair(now time.Time) (repairs []string) {
 	mend := func(field string, value *string, most int) {
-		mended, changes := mendText(*value, row.Secret, most)
+		mended, changes := text.Mend(*value, row.Secret, most)
 		*value = mended
 		for _, change := range changes {
 			repairs = append(repairs, field+": "+change)
@@ -311,29 +316,6 @@ func (row *ImportRow) hintIsFit() bool {
 	m.checkText("Hint", row.Hint, 0, maxHintLen)
 	digest, _ := secret.ParseDigest(row.SHA256) // a bad one is refused later
 	return m.err() == nil && !digest.Matches(row.Hint)
-}
-
-// mendText returns value as storable text of at most so many characters, without
-// plain or any other secret, and says what that took.
-func mendText(value, plain string, most int) (mended string, changes []string) {
-	step := func(next, change string) {
-		if next != value {
-			value = next
-			changes = append(changes, change)
-		}
-	}
-	redacted := value
-	if len(plain) >= secret.MinImportedLen {
-		redacted = strings.ReplaceAll(value, secret.Token(plain), secret.Redacted)
-	}
-	step(secret.Redact(redacted), "a secret was cut out")
-	if !text.Storable(value) {
-		step(text.Clean(value, len(value)*utf8.UTFMax), "bytes that are not text were replaced")
-	}
-	if utf8.RuneCountInString(value) > most {
-		step(fmt.Sprintf("%.*s", most, value), fmt.Sprintf("cut to %d characters", most))
-	}
-	return value, changes
 }
 
 // mentions reports whether plain is in k's user or metadata. Programs act on

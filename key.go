@@ -3,16 +3,18 @@ package apikey
 import (
 	"bytes"
 	"context"
-	"crypto/rand"
+	"encoding/base64"
 	"encoding/json"
-	"fmt"
 	"log/slog"
 	"net/netip"
 	"strings"
 	"time"
 
+	"github.com/apikey/apikey/internal/collect"
+	"github.com/apikey/apikey/internal/keystore"
+	"github.com/apikey/apikey/internal/loaded"
 	"github.com/apikey/apikey/internal/record"
-	"github.com/apikey/apikey/internal/rollup"
+	"github.com/apikey/apikey/internal/wire"
 	"github.com/apikey/apikey/store"
 )
 
@@ -21,8 +23,8 @@ type Environment string
 
 // The environments.
 const (
-	Live Environment = "live"
-	Test Environment = "test"
+	Live Environment = record.Live
+	Test Environment = record.Test
 )
 
 func (e Environment) valid() bool { return e == Live || e == Test }
@@ -36,7 +38,7 @@ const (
 	StatusSuspended   Status = record.Suspended   // until resumed
 	StatusCompromised Status = record.Compromised // until regenerated
 	StatusRevoked     Status = record.Revoked     // for good
-	StatusExpired     Status = "expired"          // until its expiry is extended
+	StatusExpired     Status = record.Expired     // until its expiry is extended
 )
 
 // Key describes an API key. It never holds the secret, and changing it changes
@@ -116,80 +118,130 @@ func (k IssuedKey) LogValue() slog.Value {
 
 // GetKey returns the key with an ID, or ErrNotFound.
 func (s *Service) GetKey(ctx context.Context, id string) (*Key, error) {
-	stored, err := s.readKey(ctx, id)
+	stored, err := s.keys.Get(ctx, id)
 	if err != nil {
 		return nil, err
 	}
-	return s.decodeKey(stored, s.Now())
+	return decodeKey(s.keys, stored, s.Now())
 }
 
-const (
-	keyIDPrefix = "key_"
-	idLen       = 26 // of rand.Text
-)
+// KeyQuery selects keys. Fields left empty do not filter.
+type KeyQuery struct {
+	UserID      string
+	Status      Status
+	Tier        string
+	Environment Environment
+	Name        string // a part of the name, in any letter case
 
-func newID(prefix string) string { return prefix + strings.ToLower(rand.Text()[:idLen]) }
-
-func isKeyID(id string) bool {
-	return len(id) == len(keyIDPrefix)+idLen && strings.HasPrefix(id, keyIDPrefix) && isName(id)
+	Cursor string
+	Limit  int // default 50, at most 1,000
 }
 
-func (s *Service) readKey(ctx context.Context, id string) (*store.Key, error) {
-	if !isKeyID(id) {
-		return nil, ErrNotFound
+// ListKeys returns a page of keys.
+func (s *Service) ListKeys(ctx context.Context, q KeyQuery) (*Page[Key], error) {
+	var m fieldErrors
+	now := s.Now()
+	limit := m.pageLimit(q.Limit)
+	filter := store.KeyFilter{
+		UserID: m.filterText("UserID", q.UserID), Tier: m.filterText("Tier", q.Tier), NameContains: m.filterText("Name", q.Name),
+		Environment: string(q.Environment), Limit: limit + 1,
 	}
-	found, err := s.readKeys(ctx, store.KeyFilter{IDs: []string{id}})
+	m.readCursor(q.Cursor, &filter.Before)
+	m.check(q.Environment == "" || q.Environment.valid(), "Environment", environmentRule)
+	switch q.Status {
+	case "":
+	case StatusActive, StatusSuspended:
+		filter.States, filter.ExpiresAfter = []string{string(q.Status)}, now
+	case StatusCompromised, StatusRevoked:
+		filter.States = []string{string(q.Status)}
+	case StatusExpired:
+		filter.States, filter.ExpiresBy = []string{record.Active, record.Suspended}, now
+	default:
+		m.add("Status", "must be active, suspended, compromised, revoked or expired")
+	}
+	if err := m.err(); err != nil {
+		return nil, err
+	}
+	found, err := s.keys.Find(ctx, filter)
 	if err != nil {
 		return nil, err
 	}
-	if len(found) == 0 {
-		return nil, ErrNotFound
+	return paginate(found, limit,
+		func(k *store.Key) (*Key, error) { return decodeKey(s.keys, k, now) },
+		func(k *store.Key) string { return cursor(k.Seq) })
+}
+
+// SearchResult is what [Service.Search] found.
+type SearchResult struct {
+	UserIDs []string `json:"userIds"` // in rising order
+	Keys    []Key    `json:"keys"`    // newest first
+
+	// Secret says that the text is a secret, or looks like one.
+	Secret bool `json:"secret"`
+
+	// Text is what was searched for, trimmed. It is empty if Secret is set.
+	Text string `json:"text"`
+}
+
+// Search is for an operator who knows one thing about a customer. It finds users
+// by the start of their ID, and keys by their ID, the start of their name in any
+// letter case, their hint or its last four characters, or a secret that still
+// opens them. It finds at most 20 in each way.
+//
+// Only the hash of a secret reaches the store. With a [store.KeySearcher], as
+// both of this module's stores are, the time hardly grows with the number of keys.
+func (s *Service) Search(ctx context.Context, query string) (*SearchResult, error) {
+	var m fieldErrors
+	query = m.filterText("text", strings.TrimSpace(query))
+	if err := m.err(); err != nil {
+		return nil, err
 	}
-	return &found[0], nil
-}
-
-func (s *Service) readKeys(ctx context.Context, filter store.KeyFilter) ([]store.Key, error) {
-	ctx, cancel := context.WithTimeout(ctx, s.callTimeout())
-	defer cancel()
-	found, err := s.cfg.Store.Keys(ctx, filter)
-	return found, failed("read keys", err)
-}
-
-// unpack reads all of a stored key.
-func (s *Service) unpack(stored *store.Key) (*record.Key, record.Use, error) {
-	k, err := record.Decode(s.ring, stored)
+	result := &SearchResult{UserIDs: []string{}, Keys: []Key{}}
+	if query == "" {
+		return result, nil
+	}
+	found, err := s.keys.Search(ctx, query)
 	if err != nil {
-		return nil, record.Use{}, fmt.Errorf("apikey: %w", err)
+		return nil, err
 	}
-	use, err := s.useOf(k, stored.Totals)
-	return k, use, err
+	result.Secret = found.Secret
+	if !found.Secret {
+		result.Text = query
+	}
+	result.UserIDs = append(result.UserIDs, found.UserIDs...)
+	for i := range found.Keys {
+		key, err := decodeKey(s.keys, &found.Keys[i], s.Now())
+		if err != nil {
+			return nil, err
+		}
+		result.Keys = append(result.Keys, *key)
+	}
+	return result, nil
 }
 
-func (s *Service) useOf(k *record.Key, stored store.Totals) (record.Use, error) {
-	if k.Sealed != nil {
-		return record.Use{}, k.Sealed.Err
-	}
-	totals, err := rollup.DecodeTotals(stored)
-	if err != nil {
-		return record.Use{}, fmt.Errorf("apikey: %w", err)
-	}
-	habits, err := rollup.OpenHabits(s.ring, stored)
-	if err != nil {
-		return record.Use{}, err
-	}
-	use := record.Use{Requests: totals.Requests, Failed: totals.Failed, Last: record.Instant(totals.LastUsed), LastAddr: habits.LastAddr}
-	if totals.Generation == k.Generation {
-		use.Attempts = totals.Attempts
-	}
-	return use, nil
-}
-
-func (s *Service) decodeKey(stored *store.Key, now time.Time) (*Key, error) {
-	k, use, err := s.unpack(stored)
+func decodeKey(keys *keystore.Keys, stored *store.Key, now time.Time) (*Key, error) {
+	k, use, err := keys.Unpack(stored)
 	if err != nil {
 		return nil, err
 	}
 	return view(k, use, now), nil
+}
+
+func viewLoaded(key *loaded.Key, now time.Time) *Key {
+	k, use := key.Unpack()
+	return view(&k, use, now)
+}
+
+// viewChanged takes the results of a change, and returns the key as that left it.
+func viewChanged(d *keystore.Draft, err error) (*Key, error) {
+	if err != nil {
+		return nil, err
+	}
+	use, err := d.Use()
+	if err != nil {
+		return nil, err
+	}
+	return view(d.Key, use, d.Now), nil
 }
 
 // view returns a Key that shares no memory with k.
@@ -197,8 +249,8 @@ func view(k *record.Key, use record.Use, now time.Time) *Key {
 	key := &Key{
 		ID: k.ID, UserID: k.UserID, Name: k.Name, Description: k.Description, Hint: k.Hint,
 		Tier: k.Tier, Environment: Environment(k.Environment), Imported: k.Origin != nil,
-		Permissions: convert[Permission](k.Permissions), Roles: convert[string](k.Roles),
-		AllowedIPs: convert[string](k.AllowedIPs), Metadata: decodeMetadata(k.Metadata),
+		Permissions: collect.Convert[Permission](k.Permissions), Roles: collect.Convert[string](k.Roles),
+		AllowedIPs: collect.Convert[string](k.AllowedIPs), Metadata: decodeMetadata(k.Metadata),
 		Overrides: overridesOf(k), Caps: decodeLimits[Caps](k.Caps),
 		CreatedAt: k.Created.Time(), UpdatedAt: k.Updated.Time(), ExpiresAt: k.ExpiresAt, RegeneratedAt: k.Rotated.Time(),
 		KeyUse: KeyUse{
@@ -220,18 +272,11 @@ func view(k *record.Key, use record.Use, now time.Time) *Key {
 
 func statusOf(k *record.Key, now time.Time) (status Status, reason string) {
 	state, reason := k.State()
-	if status = statusAt(state, k.ExpiresAt, now); status == StatusExpired {
+	status = Status(record.StatusAt(state, k.ExpiresAt, now))
+	if status == StatusExpired {
 		return status, ""
 	}
 	return status, reason
-}
-
-// statusAt ranks expiry below revocation and compromise, and above suspension.
-func statusAt(state string, expiresAt, now time.Time) Status {
-	if (state == record.Active || state == record.Suspended) && record.At(expiresAt).Reached(now) {
-		return StatusExpired
-	}
-	return Status(state)
 }
 
 func decodeMetadata(encoded []byte) map[string]any {
@@ -242,4 +287,32 @@ func decodeMetadata(encoded []byte) map[string]any {
 		_ = decoder.Decode(&metadata) // It was encoded from such a map.
 	}
 	return metadata
+}
+
+// Page is one part of a list, newest first.
+type Page[T any] struct {
+	Items []T `json:"items"`
+
+	// NextCursor is the query's Cursor for the next page, or empty on the last.
+	NextCursor string `json:"nextCursor,omitempty"`
+}
+
+// paginate makes a page of rows that were read with a limit of one more.
+func paginate[Row, Item any](rows []Row, limit int, decode func(*Row) (*Item, error), cursorAfter func(*Row) string) (*Page[Item], error) {
+	page := &Page[Item]{Items: make([]Item, min(len(rows), limit))}
+	for i := range page.Items {
+		item, err := decode(&rows[i])
+		if err != nil {
+			return nil, err
+		}
+		page.Items[i] = *item
+	}
+	if len(rows) > limit {
+		page.NextCursor = cursorAfter(&rows[limit-1])
+	}
+	return page, nil
+}
+
+func cursor(position ...int64) string {
+	return base64.RawURLEncoding.EncodeToString(wire.AppendInts(nil, position...))
 }

@@ -1,7 +1,6 @@
 package apikey
 
 import (
-	"cmp"
 	"context"
 	"maps"
 	"net/http"
@@ -10,8 +9,12 @@ import (
 
 	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/billing"
-	"github.com/apikey/apikey/internal/ledger"
+	"github.com/apikey/apikey/internal/catalog"
+	"github.com/apikey/apikey/internal/fault"
 	"github.com/apikey/apikey/internal/limit"
+	"github.com/apikey/apikey/internal/loaded"
+	"github.com/apikey/apikey/internal/spend"
+	"github.com/apikey/apikey/internal/text"
 )
 
 // Meter makes a route use units of a meter, which is a name in some tier's Meters
@@ -67,27 +70,25 @@ const unitsRule = "must be from 0 to 10^15"
 func validUnits(n int64) bool { return n >= 0 && n <= billing.MaxAmount }
 
 // checkMeters checks a route's meters, and marks those that are sold.
-func (m *fieldErrors) checkMeters(c *catalog, rt *route) {
+func (m *fieldErrors) checkMeters(c *catalog.Catalog, rt *route) {
 	for i, meter := range rt.meters {
-		if !c.isMeter(meter.Name) {
-			m.add("Meter", c.notAMeter(meter.Name))
-		}
+		m.note("Meter", c.CheckMeter(meter.Name))
 		if !validUnits(meter.Estimate) {
-			m.add("Meter", "the estimate for "+quote(meter.Name)+" "+unitsRule)
+			m.add("Meter", "the estimate for "+text.Quote(meter.Name)+" "+unitsRule)
 		}
-		rt.meters[i] = c.meter(meter.Name, meter.Estimate)
+		rt.meters[i] = c.Meter(meter.Name, meter.Estimate)
 	}
 	m.checkApart(rt.namedLimits, rt.meters)
 	for _, e := range rt.estimators {
 		m.check(e.estimate != nil, "MeterFunc", "needs a function")
 	}
-	m.check(len(rt.meters) == 0 || c.canMeter, "Meter", needsMeterLimiter)
+	m.check(len(rt.meters) == 0 || c.CanMeter, "Meter", needsMeterLimiter)
 }
 
 func (m *fieldErrors) checkApart(namedLimits []string, meters []limit.Meter) {
 	for _, meter := range meters {
 		if slices.Contains(namedLimits, meter.Name) {
-			m.add("Meter", quote(meter.Name)+" is also in NamedLimits; a request draws on a name in one way or the other")
+			m.add("Meter", text.Quote(meter.Name)+" is also in NamedLimits; a request draws on a name in one way or the other")
 		}
 	}
 }
@@ -101,29 +102,14 @@ func (m *fieldErrors) checkCache(c Cache, tiers []Tier) {
 	}
 	for i, t := range tiers {
 		m.check(len(t.Meters) == 0, indexed("Tiers", i)+".Meters", needsMeterLimiter)
-		m.checkNoMinutes(indexed("Tiers", i)+".Limits.", t.Limits.Named)
+		m.checkNoMinutes(indexed("Tiers", i)+".Limits.", t.Limits.stored().Named)
 	}
 }
 
-func (m *fieldErrors) checkNoMinutes(path string, named map[string]Quota) {
+func (m *fieldErrors) checkNoMinutes(path string, named map[string]limit.Quota) {
 	for _, name := range slices.Sorted(maps.Keys(named)) {
-		m.check(named[name].PerMinute == 0, path+"Named["+quote(name)+"].PerMinute", needsMeterLimiter)
+		m.check(named[name].PerMinute == 0, path+"Named["+text.Quote(name)+"].PerMinute", needsMeterLimiter)
 	}
-}
-
-func (c *catalog) isMeter(name string) bool {
-	return slices.Contains(c.limits, name) || slices.Contains(c.sold, name)
-}
-
-// meters returns all names that isMeter accepts.
-func (c *catalog) meters() []string { return distinct(slices.Concat(c.limits, c.sold)) }
-
-func (c *catalog) notAMeter(name string) string {
-	return quote(name) + " is not in the Meters or the Limits.Named of any tier"
-}
-
-func (c *catalog) meter(name string, estimate int64) limit.Meter {
-	return limit.NewMeter(name, estimate, slices.Contains(c.sold, name))
 }
 
 // Spend reports units of one of the route's meters, for the request that ctx
@@ -171,12 +157,12 @@ func handleFrom(ctx context.Context) *handle {
 }
 
 func lacksMeter(name string) error {
-	return invalid("meter", quote(name)+" is not a meter of an admitted request; give its route the option Meter")
+	return invalid("meter", text.Quote(name)+" is not a meter of an admitted request; give its route the option Meter")
 }
 
 // findMeter returns the request's key and one of its meters. Running is nil unless
 // the request still has its hold. The caller holds the lock.
-func (h *handle) findMeter(name string) (key *loadedKey, meter limit.Meter, running *limit.Running, err error) {
+func (h *handle) findMeter(name string) (key *loaded.Key, meter limit.Meter, running *limit.Running, err error) {
 	key, meters := h.key, h.meters
 	if r := h.request; r != nil {
 		key, meters = r.key, r.meters
@@ -205,9 +191,9 @@ func (h *handle) spend(ctx context.Context, name string, units int64) error {
 	if running != nil {
 		// Under the lock, so that the request cannot end, and Close flush, between
 		// the two steps.
-		now := s.clockAt(time.Now())
+		now := s.cfg.clockAt(time.Now())
 		h.request.charge.Spend(running, units, now)
-		s.storeUnits(key, &h.request.tallyStripe, name, units, h.request.countedAt(now))
+		s.spending.Units(key, &h.request.tallyStripe, name, units, h.request.countedAt(now))
 	}
 	h.mu.Unlock()
 
@@ -215,51 +201,23 @@ func (h *handle) spend(ctx context.Context, name string, units int64) error {
 	case err != nil || units == 0:
 		return err
 	case running == nil:
-		return s.spendLate(ctx, key, meter, units)
+		return h.spendLate(ctx, key, meter, units)
 	default:
-		s.tellUnits(key, name, units)
+		s.spending.Tell(key, name, units)
 		return nil
 	}
 }
 
 // spendLate counts the units of a request that has ended.
-func (s *Service) spendLate(ctx context.Context, key *loadedKey, meter limit.Meter, units int64) error {
-	if !s.enter(0) {
-		return ErrClosed
+func (h *handle) spendLate(ctx context.Context, key *loaded.Key, meter limit.Meter, units int64) error {
+	s := h.svc
+	leave, err := s.inFlight.Hold()
+	if err != nil {
+		return err
 	}
-	defer s.leave(0)
-	key = s.catchUp(ctx, key)
-	now := s.Now()
-	// The cache comes first: if it had to restore the counters after the units
-	// were stored, it would count them twice.
-	s.addToCache(ctx, key, meter, units, now)
-	s.storeUnits(key, new(ledger.Stripe), meter.Name, units, now)
-	s.tellUnits(key, meter.Name, units)
+	defer leave()
+	s.spending.Late(ctx, s.table.CatchUp(ctx, key), meter, units)
 	return nil
-}
-
-// addToCache adds units to the counters. They are billed even if it fails.
-func (s *Service) addToCache(ctx context.Context, key *loadedKey, meter limit.Meter, units int64, now time.Time) {
-	// A request's context has usually ended by now. The cache has its own deadlines.
-	if err := limit.AddUnits(context.WithoutCancel(ctx), s.cfg.Cache, &key.limits, meter, units, now); err != nil {
-		s.logSparsely.Do(func() {
-			s.cfg.Logger.Warn("apikey: units were stored, but the cache could not count them", "meter", meter.Name, "error", err)
-		})
-	}
-}
-
-// storeUnits adds units to what the next flush writes: to reports, and to the
-// totals from which statements are made and counters are restored.
-func (s *Service) storeUnits(key *loadedKey, stripe *ledger.Stripe, meter string, units int64, now time.Time) {
-	if units == 0 {
-		return
-	}
-	s.ledger.AddUnits(&key.tally, stripe, now, meter, units)
-	if account := key.limits.Account; account != nil {
-		account.Spend(now, meter, units)
-	} else {
-		s.ledger.Spend(&key.tally, stripe, key.pool, []cache.Quota{{Name: meter}}, cache.SpendAt(now, 0).Hour, units)
-	}
 }
 
 func (h *handle) remaining(ctx context.Context, name string) (int64, error) {
@@ -276,9 +234,9 @@ func (h *handle) remaining(ctx context.Context, name string) (int64, error) {
 	if err != nil {
 		return 0, err
 	}
-	key = h.svc.catchUp(ctx, key)
-	left, err := limit.Left(ctx, h.svc.cfg.Cache, &key.limits, meter, own, h.svc.Now())
-	return left, failed("check limits", err)
+	key = h.svc.table.CatchUp(ctx, key)
+	left, err := limit.Left(ctx, h.svc.cfg.Cache, &key.Limits, meter, own, h.svc.Now())
+	return left, fault.In("check limits", err)
 }
 
 // SpendRequest describes units that a job has used on behalf of a key.
@@ -301,7 +259,7 @@ type SpendRequest struct {
 // The units of an account are in the store when the call returns.
 func (s *Service) SpendForKey(ctx context.Context, id string, req SpendRequest) (counted bool, err error) {
 	var m fieldErrors
-	m.check(s.catalog.isMeter(req.Meter), "Meter", s.catalog.notAMeter(req.Meter))
+	m.note("Meter", s.catalog.CheckMeter(req.Meter))
 	m.check(validUnits(req.Units), "Units", unitsRule)
 	m.checkText("Reference", req.Reference, 1, maxReferenceLen)
 	if err := m.err(); err != nil {
@@ -310,40 +268,18 @@ func (s *Service) SpendForKey(ctx context.Context, id string, req SpendRequest) 
 	if err := s.needMeters(); err != nil {
 		return false, err
 	}
-	if !s.enter(0) {
-		return false, ErrClosed
-	}
-	defer s.leave(0)
-	key, err := s.loadKeyByID(ctx, id)
+	leave, err := s.inFlight.Hold()
 	if err != nil {
 		return false, err
 	}
-
-	// If the cache had to restore the counters after the report was stored, it
-	// would count these units twice. Adding none makes it do so now.
-	meter := s.catalog.meter(req.Meter, 0)
-	s.addToCache(ctx, key, meter, 0, s.Now())
-	counted, err = s.books.Report(ctx, billing.Report{
-		UserID: key.tally.UserID, KeyID: id, Test: key.environment == Test,
-		Meter: req.Meter, Units: req.Units, Reference: req.Reference,
-	})
-	if !counted || req.Units == 0 {
-		return counted, s.billingErr(err)
+	defer leave()
+	key, err := s.table.ByID(ctx, id)
+	if err != nil {
+		return false, err
 	}
-
-	now := s.Now()
-	s.addToCache(ctx, key, meter, req.Units, now)
-	if key.limits.Account != nil { // whose totals the report has written
-		s.ledger.AddUnits(&key.tally, new(ledger.Stripe), now, req.Meter, req.Units)
-	} else {
-		s.storeUnits(key, new(ledger.Stripe), req.Meter, req.Units, now)
-	}
-	s.tellUnits(key, req.Meter, req.Units)
-	return true, nil
+	counted, err = s.spending.Job(ctx, key, s.catalog.Meter(req.Meter, 0), req.Units, req.Reference)
+	return counted, billingErr(err)
 }
-
-// needMeters returns an error unless both back ends can keep accounts.
-func (s *Service) needMeters() error { return cmp.Or(s.needAccountCache(), s.needBooks()) }
 
 // UnitsObservation describes units that were spent, for metrics.
 type UnitsObservation struct {
@@ -357,11 +293,7 @@ type UnitsObservation struct {
 // so on the goroutine that reports them, so fn must be quick and safe for
 // concurrent use.
 func (s *Service) ObserveUnits(fn func(UnitsObservation)) (stop func()) {
-	return s.unitObservers.Add(fn)
-}
-
-func (s *Service) tellUnits(key *loadedKey, meter string, units int64) {
-	if units > 0 && s.unitObservers.Any() {
-		s.unitObservers.Tell(UnitsObservation{Meter: meter, Tier: key.tierName, Environment: key.environment, Units: units})
-	}
+	return s.spending.Observers.Add(func(o spend.Observation) {
+		fn(UnitsObservation{Meter: o.Meter, Tier: o.Key.TierName, Environment: Environment(o.Key.Environment), Units: o.Units})
+	})
 }

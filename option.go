@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/apikey/apikey/internal/collect"
 	"github.com/apikey/apikey/middleware"
 )
 
@@ -55,7 +56,7 @@ func Require(permissions ...Permission) Option {
 
 // RequireAny admits only keys that have at least one of the permissions.
 func RequireAny(permissions ...Permission) Option {
-	return func(s *settings) { s.route.needs = append(s.route.needs, slices.Clone(permissions)) }
+	return func(s *settings) { s.route.needs = append(s.route.needs, permissionSet(permissions)) }
 }
 
 // RequireEnvironment admits only keys of one environment.
@@ -138,7 +139,7 @@ func KeepLimitHeaders() Option { return func(s *settings) { s.style.keepLimitHea
 // X-API-Key.
 func FromHeader(names ...string) Option {
 	return func(s *settings) {
-		s.extractor.Headers = append(s.extractor.Headers, mapSlice(names, http.CanonicalHeaderKey)...)
+		s.extractor.Headers = append(s.extractor.Headers, collect.Map(names, http.CanonicalHeaderKey)...)
 	}
 }
 

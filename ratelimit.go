@@ -3,14 +3,216 @@ package apikey
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"maps"
+	"math"
 	"slices"
 	"time"
 
-	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/internal/audit"
 	"github.com/apikey/apikey/internal/billing"
+	"github.com/apikey/apikey/internal/catalog"
+	"github.com/apikey/apikey/internal/collect"
+	"github.com/apikey/apikey/internal/fault"
+	"github.com/apikey/apikey/internal/keystore"
 	"github.com/apikey/apikey/internal/limit"
+	"github.com/apikey/apikey/internal/loaded"
+	"github.com/apikey/apikey/internal/record"
+	"github.com/apikey/apikey/internal/text"
 )
+
+// Limits bounds the use of a key. Zero means no limit. One decision covers them
+// all: a request is charged to every one or to none.
+type Limits struct {
+	// PerHour, PerDay and PerMonth count in calendar windows of UTC, except that
+	// for an account every PerMonth means its cycle. Total never resets.
+	PerHour  int64 `json:"perHour,omitempty"`
+	PerDay   int64 `json:"perDay,omitempty"`
+	PerMonth int64 `json:"perMonth,omitempty"`
+	Total    int64 `json:"total,omitempty"`
+
+	// Burst is a token bucket that gains Burst tokens each BurstWindow (default
+	// a second) and holds Burst × BurstMultiplier (default 1). After it refuses,
+	// all requests are refused for BlockDuration.
+	Burst           int64         `json:"burst,omitempty"`
+	BurstWindow     time.Duration `json:"burstWindowNs,omitempty"`
+	BurstMultiplier float64       `json:"burstMultiplier,omitempty"`
+	BlockDuration   time.Duration `json:"blockDurationNs,omitempty"`
+
+	// Concurrent caps the requests in flight.
+	Concurrent int64 `json:"concurrent,omitempty"`
+
+	// Named quotas apply, on top of the rest, where a route asks for them with
+	// [NamedLimits] or [Meter]. A name that only other tiers have is no limit here.
+	Named map[string]Quota `json:"named,omitempty"`
+
+	// ObserveOnly reports requests that exceed a limit, and admits them.
+	ObserveOnly bool `json:"observeOnly,omitempty"`
+}
+
+func (l Limits) stored() limit.Limits {
+	return limit.Limits{
+		PerHour:         l.PerHour,
+		PerDay:          l.PerDay,
+		PerMonth:        l.PerMonth,
+		Total:           l.Total,
+		Burst:           l.Burst,
+		BurstWindow:     l.BurstWindow,
+		BurstMultiplier: l.BurstMultiplier,
+		BlockDuration:   l.BlockDuration,
+		Concurrent:      l.Concurrent,
+		Named:           collect.MapValues(l.Named, func(q Quota) limit.Quota { return limit.Quota(q) }),
+		ObserveOnly:     l.ObserveOnly,
+	}
+}
+
+// Quota is the limits on one named counter. Zero means no limit.
+type Quota struct {
+	PerMinute int64 `json:"perMinute,omitempty"` // a calendar minute
+	PerHour   int64 `json:"perHour,omitempty"`
+	PerDay    int64 `json:"perDay,omitempty"`
+	PerMonth  int64 `json:"perMonth,omitempty"`
+	Total     int64 `json:"total,omitempty"`
+}
+
+// Overrides is where one key differs from its tier. A nil field, or a name that
+// is absent, follows the tier; a pointer to zero lifts the limit:
+//
+//	apikey.Overrides{PerHour: new(int64(5000)), Concurrent: new(int64(0))}
+//
+// For a key in an account they are caps inside the account's limits, and lift
+// nothing. Named may then cap the key's units of any meter.
+type Overrides struct {
+	PerHour         *int64           `json:"perHour,omitempty"`
+	PerDay          *int64           `json:"perDay,omitempty"`
+	PerMonth        *int64           `json:"perMonth,omitempty"`
+	Total           *int64           `json:"total,omitempty"`
+	Burst           *int64           `json:"burst,omitempty"`
+	BurstWindow     *time.Duration   `json:"burstWindowNs,omitempty"`
+	BurstMultiplier *float64         `json:"burstMultiplier,omitempty"`
+	BlockDuration   *time.Duration   `json:"blockDurationNs,omitempty"`
+	Concurrent      *int64           `json:"concurrent,omitempty"`
+	Named           map[string]Quota `json:"named,omitempty"`
+	ObserveOnly     *bool            `json:"observeOnly,omitempty"`
+
+	Entitlements map[string]int64 `json:"entitlements,omitempty"`
+}
+
+func (o Overrides) setsLimit() bool {
+	return cmp.Or(o.PerHour, o.PerDay, o.PerMonth, o.Total, o.Burst, o.Concurrent) != nil
+}
+
+func overridesOf(k *record.Key) Overrides { return decodeLimits[Overrides](k.Overrides) }
+
+func decodeLimits[T Overrides | Caps](encoded []byte) T {
+	if len(encoded) == 0 {
+		var none T
+		return none
+	}
+	decoded := new(T)
+	_ = json.Unmarshal(encoded, decoded) // It was encoded from this type.
+	return *decoded
+}
+
+// encodeLimits returns nil if no limit is set.
+func encodeLimits[T Overrides | Caps](limits T) json.RawMessage {
+	encoded, err := json.Marshal(limits)
+	if err != nil || string(encoded) == "{}" { // only a number that validation refuses can fail
+		return nil
+	}
+	return encoded
+}
+
+// Caps is the limits that a customer puts on one of their own keys. They are kept
+// apart from [Overrides], and can only lower a limit. Zero is no cap.
+//
+// In an account, they count the key's own use. Otherwise they lower the limits on
+// the counters that the key draws on, which on a shared tier are shared.
+type Caps struct {
+	PerHour    int64            `json:"perHour,omitempty"`
+	PerDay     int64            `json:"perDay,omitempty"`
+	PerMonth   int64            `json:"perMonth,omitempty"`
+	Total      int64            `json:"total,omitempty"`
+	Burst      int64            `json:"burst,omitempty"` // a second
+	Concurrent int64            `json:"concurrent,omitempty"`
+	Named      map[string]Quota `json:"named,omitempty"` // by named limit or meter
+}
+
+// SetKeyCaps replaces the caps of a key that is not revoked. The zero Caps removes
+// them. A cap applies to what the key has used so far. It is safe to let customers
+// call this for their own keys.
+func (s *Service) SetKeyCaps(ctx context.Context, id string, caps Caps) (*Key, error) {
+	var m fieldErrors
+	var stored json.RawMessage
+	if m.checkListLen("Caps.Named", len(caps.Named)) {
+		stored = encodeLimits(caps)
+		m.checkStoredLimits(s.catalog, "Caps.", stored)
+	}
+	if err := m.err(); err != nil {
+		return nil, err
+	}
+	return viewChanged(s.keys.Change(ctx, id, func(d *keystore.Draft) error {
+		d.Caps = stored
+		d.Audit.Kind = audit.Updated
+		return editable(d)
+	}))
+}
+
+// overrides checks o and returns its stored form.
+func (m *fieldErrors) overrides(c *catalog.Catalog, o Overrides) json.RawMessage {
+	if !m.checkListLen("Overrides.Named", len(o.Named)) || !m.checkListLen("Overrides.Entitlements", len(o.Entitlements)) {
+		return nil
+	}
+	if n := o.BurstMultiplier; n != nil && (math.IsNaN(*n) || math.IsInf(*n, 0)) {
+		m.add("Overrides.BurstMultiplier", multiplierRule)
+		o.BurstMultiplier = nil // which JSON could not hold
+	}
+	stored := encodeLimits(o)
+	m.checkStoredLimits(c, "Overrides.", stored)
+	for _, name := range slices.Sorted(maps.Keys(o.Entitlements)) {
+		m.checkText("Overrides.Entitlements", name, 1, maxNameLen)
+		m.check(o.Entitlements[name] >= 0, "Overrides.Entitlements", text.Quote(name)+" must not be negative")
+	}
+	return stored
+}
+
+// checkStoredLimits checks Overrides or Caps, which can name only what the tiers have.
+func (m *fieldErrors) checkStoredLimits(c *catalog.Catalog, path string, stored []byte) {
+	l := limit.Limits{}.With(stored)
+	m.checkLimits(path, l)
+	for _, name := range slices.Sorted(maps.Keys(l.Named)) {
+		m.note(path+"Named", c.CheckMeter(name))
+	}
+	if !c.CanMeter {
+		m.checkNoMinutes(path, l.Named)
+	}
+}
+
+const (
+	maxBurstSpan   = 31 * day
+	multiplierRule = "must be from 1 to 1,000"
+)
+
+func (m *fieldErrors) checkLimits(path string, l limit.Limits) {
+	m.checkQuota(path, l.Main())
+	m.checkAmounts(path, map[string]int64{"Burst": l.Burst, "Concurrent": l.Concurrent})
+	windowInRange := l.BurstWindow >= time.Millisecond && l.BurstWindow <= maxBurstSpan
+	multiplierInRange := l.BurstMultiplier >= 1 && l.BurstMultiplier <= 1000
+	m.check(l.BurstWindow == 0 || windowInRange, path+"BurstWindow", "must be from a millisecond to 31 days")
+	m.check(l.BlockDuration >= 0 && l.BlockDuration <= maxBurstSpan, path+"BlockDuration", "must be from zero to 31 days")
+	m.check(l.BurstMultiplier == 0 || multiplierInRange, path+"BurstMultiplier", multiplierRule)
+	for _, name := range slices.Sorted(maps.Keys(l.Named)) {
+		field := path + "Named[" + text.Quote(name) + "]"
+		m.check(text.IsName(name), field, text.NameRule)
+		m.checkQuota(field+".", l.Named[name])
+	}
+}
+
+func (m *fieldErrors) checkQuota(path string, q limit.Quota) {
+	m.checkAmounts(path, map[string]int64{
+		"PerMinute": q.PerMinute, "PerHour": q.PerHour, "PerDay": q.PerDay, "PerMonth": q.PerMonth, "Total": q.Total,
+	})
+}
 
 // RateLimit is the state of a key's limits.
 type RateLimit struct {
@@ -66,7 +268,7 @@ func (s *Service) CheckRateLimit(ctx context.Context, id string) (*RateLimit, er
 	if err != nil {
 		return nil, err
 	}
-	return s.checkLimits(ctx, &key.limits)
+	return s.checkLimits(ctx, &key.Limits)
 }
 
 // CheckAccountRateLimit is [Service.CheckRateLimit] for the limits that an
@@ -97,27 +299,28 @@ func (s *Service) checkLimits(ctx context.Context, key *limit.Key) (*RateLimit, 
 // readLimits shows fn the counters as a request with these named limits would
 // meet them.
 func (s *Service) readLimits(ctx context.Context, key *limit.Key, named []string, fn func(*limit.Charge)) error {
-	if !s.enter(0) {
-		return ErrClosed
+	leave, err := s.inFlight.Hold()
+	if err != nil {
+		return err
 	}
-	defer s.leave(0)
+	defer leave()
 	charge := limit.Charge{Named: named, Cost: 1}
 	defer charge.Free()
 	if err := charge.Read(ctx, s.cfg.Cache, key, s.Now()); err != nil {
-		return failed("check limits", err)
+		return fault.In("check limits", err)
 	}
 	fn(&charge)
 	return nil
 }
 
 // loadLimitedKey returns an error for a key that has no limits, as its tier is gone.
-func (s *Service) loadLimitedKey(ctx context.Context, id string) (*loadedKey, error) {
-	key, err := s.loadKeyByID(ctx, id)
+func (s *Service) loadLimitedKey(ctx context.Context, id string) (*loaded.Key, error) {
+	key, err := s.table.ByID(ctx, id)
 	if err != nil {
 		return nil, err
 	}
-	if key.tier == nil {
-		return nil, invalid("Tier", s.catalog.unknownTier(key.tierName))
+	if key.Tier == nil {
+		return nil, invalid("Tier", s.catalog.CheckTier(key.TierName))
 	}
 	return key, nil
 }
@@ -130,84 +333,23 @@ func (s *Service) loadAccountLimits(ctx context.Context, userID string, environm
 	if err := cmp.Or(checkUserID(userID), s.needMeters()); err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, s.callTimeout())
+	ctx, cancel := context.WithTimeout(ctx, s.cfg.callTimeout())
 	defer cancel()
 	account, err := s.books.Load(ctx, userID, "", environment == Test)
 	if err != nil {
-		return nil, failed("read the account", err)
+		return nil, fault.In("read the account", err)
 	}
 	if account == nil {
 		return nil, ErrNoAccount
 	}
-	t := s.catalog.tiers[account.Tier]
+	t := s.catalog.Tiers[account.Tier]
 	if t == nil {
-		return nil, invalid("Tier", s.catalog.unknownTier(account.Tier))
+		return nil, invalid("Tier", s.catalog.CheckTier(account.Tier))
 	}
 	key := new(limit.Key)
-	drawOnAccount(key, userID, &limit.Account{Loaded: account, Test: environment == Test}, t)
+	key.DrawOnAccount(limit.AccountName{UserID: userID, ID: account.ID, Test: environment == Test}, account, t.Plan(account.Overrides))
 	key.Reset = limit.DecodeReset(key.Subject, s.Now(), account.Reset)
 	return key, nil
-}
-
-// Balance is what an account has used and has left in its open cycle.
-type Balance struct {
-	From time.Time `json:"from"`
-	To   time.Time `json:"to"` // when it renews
-
-	// Meters has every meter that some tier sells.
-	Meters map[string]MeterBalance `json:"meters"`
-}
-
-// MeterBalance is one meter of a [Balance].
-type MeterBalance struct {
-	Used int64 `json:"used"`
-	Held int64 `json:"held"` // by running requests
-
-	// Included is the cycle's allowance. For test keys it is Allowance.Test.
-	Included   int64 `json:"included"`
-	CreditLeft int64 `json:"creditLeft"`
-
-	// Remaining is what may still be used of the allowance, the credit and the
-	// overage together, of which Held is a part. It may be [Unlimited].
-	Remaining int64 `json:"remaining"`
-}
-
-// Balance reads the counters of an account's live keys, or of its test keys, and
-// spends nothing. Unlike a [Statement], it does not wait for a flush.
-func (s *Service) Balance(ctx context.Context, userID string, environment Environment) (*Balance, error) {
-	key, err := s.loadAccountLimits(ctx, userID, environment)
-	if err != nil {
-		return nil, err
-	}
-	if !s.enter(0) {
-		return nil, ErrClosed
-	}
-	defer s.leave(0)
-	counters, terms, err := limit.Allowances(ctx, s.cfg.Cache, key, s.catalog.sold, s.Now())
-	if err != nil {
-		return nil, failed("read the balance", err)
-	}
-	balance := &Balance{From: terms.From, To: terms.To, Meters: map[string]MeterBalance{}}
-	for i, meter := range s.catalog.sold {
-		available := terms.Meters[meter]
-		if environment == Test {
-			available = billing.Available{Included: available.Test}
-		}
-		balance.Meters[meter] = balanceOf(available, &counters[i])
-	}
-	return balance, nil
-}
-
-func balanceOf(available billing.Available, counter *cache.CounterState) MeterBalance {
-	used := counter.Used[cache.Cycle]
-	b := MeterBalance{
-		Used: used, Held: counter.Held[cache.Cycle], Included: available.Included,
-		CreditLeft: available.Credit - limit.CreditUsed(available, used), Remaining: available.Live(),
-	}
-	if b.Remaining != Unlimited {
-		b.Remaining = max(0, b.Remaining-used)
-	}
-	return b
 }
 
 // ResetRateLimits empties the windows of a key's limits that are open, fills its
@@ -221,30 +363,30 @@ func (s *Service) ResetRateLimits(ctx context.Context, id string) error {
 	if err != nil {
 		return err
 	}
-	inAccount := key.limits.Account != nil
+	inAccount := key.Limits.Account != nil
 	resets := limit.Resets{}
-	err = s.readLimits(ctx, &key.limits, s.catalog.meters(), func(charge *limit.Charge) {
-		resets.Add(key.resetName(), charge.ResetOf(inAccount))
+	err = s.readLimits(ctx, &key.Limits, s.catalog.Meters(), func(charge *limit.Charge) {
+		resets.Add(key.ResetName(), charge.ResetOf(inAccount))
 	})
 	if err != nil {
 		return err
 	}
 
-	reset := func(d *draft) {
+	reset := func(d *keystore.Draft) {
 		d.Reset = resets.Encode()
-		d.audit.Kind = AuditLimitsReset
-		d.force = true
+		d.Audit.Kind = audit.LimitsReset
+		d.Force = true
 	}
-	if key.pool != "" && !inAccount {
-		_, err = s.changeUser(ctx, key.tally.UserID, unrevoked, func(d *draft) {
-			if d.Tier == key.pool {
+	if key.SharedTier != "" && !inAccount {
+		_, err = s.keys.ChangeUser(ctx, key.UserID(), record.Unrevoked, func(d *keystore.Draft) {
+			if d.Tier == key.SharedTier {
 				reset(d)
 			}
 		})
 	} else {
-		_, err = s.changeKey(ctx, id, func(d *draft) error {
+		_, err = s.keys.Change(ctx, id, func(d *keystore.Draft) error {
 			reset(d)
-			return d.editable()
+			return editable(d)
 		})
 	}
 	if err != nil {
@@ -254,7 +396,7 @@ func (s *Service) ResetRateLimits(ctx context.Context, id string) error {
 	if inAccount {
 		scope = id
 	}
-	return s.refill(ctx, key.limits.Subject, scope)
+	return limit.Refill(ctx, s.cfg.Cache, key.Limits.Subject, scope)
 }
 
 // ResetAccountRateLimits is [Service.ResetRateLimits] for the limits that an
@@ -266,35 +408,29 @@ func (s *Service) ResetAccountRateLimits(ctx context.Context, userID string) err
 		if err != nil {
 			return err
 		}
-		err = s.readLimits(ctx, account, s.catalog.meters(), func(charge *limit.Charge) {
+		err = s.readLimits(ctx, account, s.catalog.Meters(), func(charge *limit.Charge) {
 			resets.Add(account.Subject, charge.ResetOf(false))
 		})
 		if err != nil {
 			return err
 		}
 	}
-	_, err := s.changeAccount(ctx, userID, func(_ context.Context, e *billing.Edit) (AuditEntry, error) {
+	_, err := s.changeAccount(ctx, userID, func(_ context.Context, e *billing.Edit, entry *audit.Entry) error {
 		if e.Account == nil {
-			return AuditEntry{}, ErrNoAccount
+			return ErrNoAccount
 		}
 		e.Account.Reset = resets.Encode()
-		return AuditEntry{Kind: AuditLimitsReset, Changes: []Change{{Field: "limitsResetAt", To: e.Now.Format(time.RFC3339)}}}, nil
+		entry.Kind = audit.LimitsReset
+		entry.Changes = []audit.Change{{Field: "limitsResetAt", To: e.Now.Format(time.RFC3339)}}
+		return nil
 	})
 	if err != nil {
 		return err
 	}
 	for _, subject := range slices.Sorted(maps.Keys(resets)) {
-		if err := s.refill(ctx, subject, ""); err != nil {
+		if err := limit.Refill(ctx, s.cfg.Cache, subject, ""); err != nil {
 			return err
 		}
-	}
-	return nil
-}
-
-// refill fills a bucket. In a cache that cannot, it fills in its own time.
-func (s *Service) refill(ctx context.Context, subject, scope string) error {
-	if refiller, ok := s.cfg.Cache.(cache.Refiller); ok {
-		return failed("fill a bucket", refiller.Refill(ctx, subject, scope))
 	}
 	return nil
 }

@@ -14,13 +14,18 @@ import (
 	"time"
 
 	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/internal/catalog"
+	"github.com/apikey/apikey/internal/collect"
 	"github.com/apikey/apikey/internal/inflight"
 	"github.com/apikey/apikey/internal/ledger"
 	"github.com/apikey/apikey/internal/limit"
+	"github.com/apikey/apikey/internal/loaded"
+	"github.com/apikey/apikey/internal/permission"
 	"github.com/apikey/apikey/internal/response"
 	"github.com/apikey/apikey/internal/rollup"
 	"github.com/apikey/apikey/internal/secret"
 	"github.com/apikey/apikey/internal/streams"
+	"github.com/apikey/apikey/internal/text"
 )
 
 // request carries one request through the steps of validate.go. Each step reads
@@ -40,13 +45,13 @@ type request struct {
 
 	// From identify.
 	secret    string
-	key       *loadedKey    // nil unless the key is known
+	key       *loaded.Key   // nil unless the key is known
 	warm      bool          // the key was in memory
 	throttled time.Duration // until the address may cause a look-up
 
 	// From authorize.
-	user   *User
-	denial *Access // explains a refusal for lack of permission
+	user   *loaded.User
+	denial *catalog.Denial // explains a refusal for lack of permission
 
 	lacksAccount bool // which refuses it, unless its limits are only observed
 
@@ -93,16 +98,16 @@ func (s *Service) begin(h *handle) *request {
 	h.request = r
 	r.svc = s
 	r.arrived = time.Now()
-	r.started = s.clockAt(r.arrived)
+	r.started = s.cfg.clockAt(r.arrived)
 	r.now = r.started
 	r.link.Value = h
-	r.inFlight = s.enterAs(r.stripe, &r.link)
+	r.inFlight = s.inFlight.Enter(r.stripe, &r.link)
 	return r
 }
 
 // readClock brings r.now up to date before a later decision. To the cache, an old
 // time would look like a clock that was put back.
-func (r *request) readClock() { r.now = r.svc.clockAt(time.Now()) }
+func (r *request) readClock() { r.now = r.svc.cfg.clockAt(time.Now()) }
 
 // countedAt returns the time at which the cache counts units that are reported now.
 // That is later if this node's clock lags the decision's. By its own clock the node
@@ -137,14 +142,14 @@ type handle struct {
 
 	// admitted is the key while the request counts as admitted, also after its
 	// end. Handlers read it without the lock.
-	admitted atomic.Pointer[loadedKey]
+	admitted atomic.Pointer[loaded.Key]
 
 	mu      sync.Mutex
 	request *request // nil once it has ended
 
 	// These are kept from it then.
-	user   *User
-	key    *loadedKey
+	user   *loaded.User
+	key    *loaded.Key
 	meters []limit.Meter
 }
 
@@ -209,7 +214,7 @@ func (h *handle) endEarly() (incomplete bool) {
 // route is what a Middleware or a ValidateRequest asks of a key.
 type route struct {
 	environment Environment
-	needs       needs
+	needs       permission.Needs
 	namedLimits []string
 	cost        int64
 	meters      []limit.Meter
@@ -221,12 +226,12 @@ const maxCost = 1_000_000_000
 
 func (rt *route) requireAll(permissions []Permission) {
 	for _, p := range permissions {
-		rt.needs = append(rt.needs, []Permission{p})
+		rt.needs = append(rt.needs, []string{string(p)})
 	}
 }
 
 // prepare checks the route and works out the rest of it.
-func (rt *route) prepare(c *catalog) error {
+func (rt *route) prepare(c *catalog.Catalog) error {
 	var m fieldErrors
 	m.check(rt.environment == "" || rt.environment.valid(), "Environment", environmentRule)
 	if rt.cost < 1 || rt.cost > maxCost {
@@ -235,17 +240,15 @@ func (rt *route) prepare(c *catalog) error {
 	for _, group := range rt.needs {
 		m.check(len(group) > 0, "RequireAny", "must name a permission")
 		for _, p := range group {
-			if !p.valid() {
-				m.add("Require", quote(p)+" "+permissionRule)
+			if !permission.Valid(p) {
+				m.add("Require", text.Quote(p)+" "+permission.Rule)
 			}
 		}
-		rt.features = rt.features.With(rollup.Permission, convert[string](group)...)
+		rt.features = rt.features.With(rollup.Permission, group...)
 	}
-	rt.namedLimits = distinct(slices.Clone(rt.namedLimits))
+	rt.namedLimits = collect.Distinct(slices.Clone(rt.namedLimits))
 	for _, name := range rt.namedLimits {
-		if !slices.Contains(c.limits, name) {
-			m.add("NamedLimits", c.unknownLimit(name))
-		}
+		m.note("NamedLimits", c.CheckNamedLimit(name))
 		rt.features = rt.features.With(rollup.Limit, name)
 	}
 	m.checkMeters(c, rt)
@@ -322,8 +325,8 @@ func (st *streamSecret) Works() bool {
 	if key == nil || st.refusal(key) != "" {
 		return false
 	}
-	if st.svc.cfg.Users != nil {
-		if user := key.user.fresh(st.svc.cfg.UserCacheTTL); user == nil || !user.Active {
+	if users := st.svc.users; users != nil {
+		if user := users.Known(key); user == nil || !user.Active {
 			return false
 		}
 	}
@@ -357,21 +360,21 @@ func (st *streamSecret) Recheck(ctx context.Context) error {
 }
 
 // refusal returns why the key, which may be nil, no longer works for the client.
-func (st *streamSecret) refusal(key *loadedKey) Reason {
+func (st *streamSecret) refusal(key *loaded.Key) Reason {
 	now := st.svc.Now()
-	if key == nil || key.retires.Reached(now) {
+	if key == nil || key.Retired(now) {
 		return ReasonUnknownKey
 	}
-	if reason := key.standing(now); reason != "" {
+	if reason := standing(key, now); reason != "" {
 		return reason
 	}
-	if !key.allows(st.addr) {
+	if !key.Allows(st.addr) {
 		return ReasonIPNotAllowed
 	}
-	if key.tier == nil {
+	if key.Tier == nil {
 		return ReasonUnknownTier
 	}
-	if account := key.limits.Account; account != nil && account.Closed && !key.limits.Plan.Scope.Observe {
+	if account := key.Limits.Account; account != nil && account.Closed && !key.Limits.Plan.Scope.Observe {
 		return ReasonAccountRequired
 	}
 	return ""

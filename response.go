@@ -2,15 +2,14 @@ package apikey
 
 import (
 	"cmp"
-	"fmt"
 	"net/http"
+	"slices"
 	"strconv"
-	"strings"
-	"sync/atomic"
 	"time"
 
-	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/internal/collect"
 	"github.com/apikey/apikey/internal/limit"
+	"github.com/apikey/apikey/internal/record"
 	"github.com/apikey/apikey/internal/response"
 	"github.com/apikey/apikey/middleware"
 )
@@ -80,11 +79,11 @@ var reasons = map[Reason]struct {
 	ReasonUnavailable:      {http.StatusServiceUnavailable, "", "The API key could not be checked. Try again shortly."},
 }
 
-var statusReasons = map[Status]Reason{
-	StatusCompromised: ReasonKeyCompromised,
-	StatusRevoked:     ReasonKeyRevoked,
-	StatusExpired:     ReasonKeyExpired,
-	StatusSuspended:   ReasonKeySuspended,
+var statusReasons = map[string]Reason{
+	record.Compromised: ReasonKeyCompromised,
+	record.Revoked:     ReasonKeyRevoked,
+	record.Expired:     ReasonKeyExpired,
+	record.Suspended:   ReasonKeySuspended,
 }
 
 // HTTPStatus returns the status of a response that refuses for this reason. It
@@ -106,12 +105,12 @@ const defaultRealm = "api"
 // WWW-Authenticate.
 func (r *Result) WriteHeaders(h http.Header) {
 	var headers response.Headers
-	describeLimit(&headers, &r.headline)
+	r.headline.Describe(&headers)
 	headers.SetLimits(h)
 	if r.Allowed {
 		return
 	}
-	if wait := wholeSeconds(r.RateLimit.RetryAfter); wait > 0 {
+	if wait := limit.WholeSeconds(r.RateLimit.RetryAfter); wait > 0 {
 		h.Set("Retry-After", strconv.FormatInt(wait, 10))
 	}
 	if known := reasons[r.Reason]; known.status == http.StatusUnauthorized || known.bearerError != "" {
@@ -128,8 +127,8 @@ func (r *Result) WriteHeaders(h http.Header) {
 func (r *Result) Problem() middleware.Problem {
 	problem := middleware.Problem{
 		Status: r.Reason.HTTPStatus(), Reason: string(r.Reason), Detail: reasons[r.Reason].detail,
-		Limit: r.RateLimit.Exceeded, RetryAfter: wholeSeconds(r.RateLimit.RetryAfter),
-		Permissions: convert[string](r.Missing), RequiredTier: r.RequiredTier,
+		Limit: r.RateLimit.Exceeded, RetryAfter: limit.WholeSeconds(r.RateLimit.RetryAfter),
+		Permissions: collect.Convert[string](r.Missing), RequiredTier: r.RequiredTier,
 	}
 	if allowance := r.Allowance; allowance != nil {
 		problem.Meter = allowance.Meter
@@ -138,76 +137,6 @@ func (r *Result) Problem() middleware.Problem {
 	}
 	return problem
 }
-
-func wholeSeconds(d time.Duration) int64 { return int64((d + time.Second - 1) / time.Second) }
-
-// describeLimit describes one limit, unless it is the zero state.
-func describeLimit(headers *response.Headers, state *LimitState) {
-	if state.Limit == 0 {
-		return
-	}
-	// The three texts share one allocation.
-	text := strconv.AppendInt(make([]byte, 0, 64), state.Limit, 10)
-	limitEnd := len(text)
-	text = strconv.AppendInt(text, state.Remaining, 10)
-	remainingEnd := len(text)
-	all := string(appendReset(text, state.ResetAt))
-	headers.DescribeLimit(all[:limitEnd], all[limitEnd:remainingEnd], all[remainingEnd:])
-}
-
-// appendReset appends nothing for a limit that never resets.
-func appendReset(text []byte, at time.Time) []byte {
-	if at.IsZero() {
-		return text
-	}
-	return strconv.AppendInt(text, at.Unix()+wholeSeconds(time.Duration(at.Nanosecond())), 10)
-}
-
-// resetCache keeps the texts for the ends of the windows that are open.
-type resetCache struct{ latest atomic.Pointer[resetTexts] }
-
-type resetTexts struct {
-	hour int64
-	of   [len(cache.Amounts{})]string
-}
-
-func (c *resetCache) text(w cache.Window, now time.Time) string {
-	texts := c.latest.Load()
-	hour := cache.SpendAt(now, 0).Hour
-	if texts == nil || texts.hour != hour {
-		texts = &resetTexts{hour: hour}
-		for each := range texts.of {
-			_, end := cache.Window(each).Bounds(now)
-			texts.of[each] = string(appendReset(nil, end))
-		}
-		c.latest.Store(texts)
-	}
-	return texts.of[w]
-}
-
-// describeIETF follows draft-ietf-httpapi-ratelimit-headers-10.
-func describeIETF(headers *response.Headers, limits []LimitState, now time.Time) {
-	if len(limits) == 0 {
-		return
-	}
-	var policies, states []string
-	for _, l := range limits {
-		policy := fmt.Sprintf(`"%s";q=%d`, l.Name, ietfInt(l.Limit))
-		state := fmt.Sprintf(`"%s";r=%d`, l.Name, ietfInt(l.Remaining))
-		if l.Name == limit.Concurrent || l.Name == limit.CappedConcurrent {
-			policy += `;qu="concurrent-requests"`
-		} else if l.Window > 0 {
-			policy += fmt.Sprintf(";w=%d", wholeSeconds(l.Window))
-			state += fmt.Sprintf(";t=%d", wholeSeconds(max(0, l.ResetAt.Sub(now))))
-		}
-		policies = append(policies, policy)
-		states = append(states, state)
-	}
-	headers.DescribeIETF(strings.Join(policies, ", "), strings.Join(states, ", "))
-}
-
-// ietfInt keeps n within the 15 digits of a structured field's integer.
-func ietfInt(n int64) int64 { return min(n, 999_999_999_999_999) }
 
 // style is how a guard answers. Its fields follow the options of the same names.
 type style struct {
@@ -231,16 +160,10 @@ func (s style) within(outer *style) style {
 }
 
 // describeLimits works out the limit headers of an admitted request.
-func (s *style) describeLimits(headers *response.Headers, r *request) {
-	if window, left, ok := r.charge.TightestMain(); ok {
-		// This is the usual case, and two of its texts are ready.
-		reset := r.svc.resets.text(window, r.charge.DecidedAt())
-		headers.DescribeLimit(r.key.limits.Plan.MainTexts[window], strconv.FormatInt(left, 10), reset)
-	} else {
-		describeLimit(headers, new(LimitState(r.charge.Tightest())))
-	}
+func (s *style) describeLimits(headers *response.Headers, r *request, resets *limit.ResetTexts) {
+	r.charge.Describe(headers, resets)
 	if s.ietfHeaders {
-		describeIETF(headers, statesOf(&r.charge), r.now)
+		limit.DescribeIETF(headers, slices.Collect(r.charge.States), r.now)
 	}
 }
 
@@ -251,7 +174,8 @@ func (s *style) refuse(w http.ResponseWriter, r *http.Request, result *Result, n
 	result.WriteHeaders(h)
 	if s.ietfHeaders {
 		var headers response.Headers
-		describeIETF(&headers, result.RateLimit.Limits, now)
+		states := collect.Map(result.RateLimit.Limits, func(l LimitState) limit.State { return limit.State(l) })
+		limit.DescribeIETF(&headers, states, now)
 		headers.SetLimits(h)
 	}
 	if s.onRefusal == nil {

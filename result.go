@@ -9,7 +9,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/apikey/apikey/internal/collect"
 	"github.com/apikey/apikey/internal/limit"
+	"github.com/apikey/apikey/internal/loaded"
 )
 
 // ValidateRequest describes a request that did not come through [Middleware].
@@ -41,8 +43,8 @@ type ValidateRequest struct {
 
 // ValidateKey decides on a request and, if it is allowed, charges it. Call
 // [Result.Finish] when the work is done: until then the request holds a
-// concurrency slot and its estimates, and has no usage record. For work that goes on for long, see
-// [Result.Stream].
+// concurrency slot and its estimates, and has no usage record. For work that goes
+// on for long, see [Result.Stream].
 //
 // A refusal is a Result. An error means that req is invalid, that ctx ended or
 // that the service could not find out, and says nothing about the key.
@@ -50,7 +52,7 @@ func (s *Service) ValidateKey(ctx context.Context, req ValidateRequest) (*Result
 	route := route{environment: req.Environment, namedLimits: req.NamedLimits, cost: cmp.Or(req.Cost, 1)}
 	route.requireAll(req.Require)
 	if len(req.RequireAny) > 0 {
-		route.needs = append(route.needs, req.RequireAny)
+		route.needs = append(route.needs, permissionSet(req.RequireAny))
 	}
 	for name, estimate := range req.Meters {
 		route.meters = append(route.meters, limit.Meter{Name: name, Estimate: estimate})
@@ -108,9 +110,9 @@ type Result struct {
 	// Allowance is set if the request did not fit the allowance of a meter.
 	Allowance *AllowanceState `json:"allowance,omitempty"`
 
-	key      *loadedKey // nil in a refusal
-	handle   *handle    // nil in a refusal and a dry run
-	headline LimitState // for the X-RateLimit headers
+	key      *loaded.Key // nil in a refusal
+	handle   *handle     // nil in a refusal and a dry run
+	headline limit.State // for the X-RateLimit headers
 	realm    string
 	open     *openResult // nil unless it awaits Finish
 }
@@ -145,18 +147,17 @@ func (r *request) result() *Result {
 		RateLimit:   RateLimit{Limits: []LimitState{}},
 	}
 	if r.denial != nil {
-		result.Missing = slices.Clone(r.denial.Missing)
-		result.RequiredTier = r.denial.RequiredTier
+		result.Access = accessOf(r.denial)
 	}
 	if r.user != nil {
 		result.User = &User{ID: r.user.ID, Active: r.user.Active, Attributes: maps.Clone(r.user.Attributes)}
 	}
 	if r.key != nil {
-		result.Key = r.key.view(r.now)
+		result.Key = viewLoaded(r.key, r.now)
 	}
 	if r.key != nil && result.Allowed {
 		result.key = r.key
-		result.Permissions = slices.Clone(r.key.effective)
+		result.Permissions = collect.Convert[Permission](r.key.Permissions)
 	}
 
 	state := &result.RateLimit
@@ -180,8 +181,8 @@ const accountLimit = "account"
 
 func (r *request) describeLimits(result *Result) {
 	result.RateLimit.Limits = statesOf(&r.charge)
-	result.RateLimit.ObserveOnly = r.key.limits.Plan.Scope.Observe
-	result.headline = LimitState(r.charge.Tightest())
+	result.RateLimit.ObserveOnly = r.key.Limits.Plan.Scope.Observe
+	result.headline = r.charge.Tightest()
 	if r.lacksAccount && result.Allowed {
 		result.RateLimit.Exceeded = accountLimit
 	}
@@ -198,16 +199,17 @@ func (r *request) describeLimits(result *Result) {
 	if obstacle.Meter != "" {
 		result.Allowance = &AllowanceState{Meter: obstacle.Meter, Remaining: obstacle.Left, RenewsAt: obstacle.ResetAt}
 	} else if !result.Allowed {
-		result.headline = LimitState(obstacle.State)
+		result.headline = obstacle.State
 	}
 }
 
 // Finish ends a request that [Service.ValidateKey] allowed: it frees the
 // request's slot, settles its meters by u.Status and records its usage.
-// The key, time and address are those of
-// the request, and so are Endpoint, Method, UserAgent and Duration if u has
-// none. A field that TrackUsage would refuse is corrected, so the request counts.
-// A status of zero stands for 200. Any other that HTTP lacks charges no estimate.
+//
+// The key, time and address are those of the request, and so are Endpoint, Method,
+// UserAgent and Duration if u has none. A field that TrackUsage would refuse is
+// corrected, so the request counts. A status of zero stands for 200. Any other that
+// HTTP lacks charges no estimate.
 //
 // Finish does nothing on a nil Result, a refusal, a dry run, a Result of
 // [Middleware], or a second call. So a deferred call can stand in for a panic:
@@ -227,7 +229,7 @@ func (r *Result) Finish(u Usage) {
 		defer r.open.stop(nil)
 	}
 	given := req.usage
-	req.usage = req.svc.recordOf(&u)
+	req.usage = u.record(&req.svc.cfg)
 	req.usage.Route = cmp.Or(req.usage.Route, given.Route)
 	req.usage.Method = cmp.Or(req.usage.Method, given.Method)
 	req.usage.UserAgent = cmp.Or(req.usage.UserAgent, given.UserAgent)
@@ -238,12 +240,12 @@ func (r *Result) Finish(u Usage) {
 }
 
 // Can reports whether the request was allowed and its key has a permission.
-func (r *Result) Can(p Permission) bool { return r.key != nil && permits(r.key.effective, p) }
+func (r *Result) Can(p Permission) bool { return r.key != nil && r.key.Permissions.Permits(string(p)) }
 
 // HasFeature reports whether the request was allowed and its key's tier has a
 // feature.
 func (r *Result) HasFeature(name string) bool {
-	return r.key != nil && slices.Contains(r.key.tier.Features, name)
+	return r.key != nil && slices.Contains(r.key.Tier.Features, name)
 }
 
 // Entitlement returns how much of something the key is entitled to. It is zero
@@ -252,10 +254,7 @@ func (r *Result) Entitlement(name string) int64 {
 	if r.key == nil {
 		return 0
 	}
-	if own, ok := r.key.entitled[name]; ok {
-		return own
-	}
-	return r.key.tier.Entitlements[name]
+	return r.key.Entitlement(name)
 }
 
 // resultKey finds a resultSource in a context.
@@ -328,9 +327,9 @@ func (h *handle) currentKey() *Key {
 	case key == nil:
 		return nil
 	case h.request != nil:
-		return key.view(h.request.now)
+		return viewLoaded(key, h.request.now)
 	default:
-		return key.view(h.svc.Now())
+		return viewLoaded(key, h.svc.Now())
 	}
 }
 
@@ -339,7 +338,7 @@ func (h *handle) identity() (Identity, bool) {
 	if key == nil {
 		return Identity{}, false
 	}
-	return Identity{KeyID: key.tally.KeyID, UserID: key.tally.UserID, Tier: key.tierName, Environment: key.environment}, true
+	return Identity{KeyID: key.ID(), UserID: key.UserID(), Tier: key.TierName, Environment: Environment(key.Environment)}, true
 }
 
 // NewContext returns a context that carries r, as that of a request behind

@@ -2,20 +2,21 @@ package apikey
 
 import (
 	"context"
-	"errors"
 	"fmt"
+	"log/slog"
+	"maps"
 	"net/netip"
+	"slices"
 	"strings"
 	"time"
 
-	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/internal/collect"
+	"github.com/apikey/apikey/internal/compromise"
 	"github.com/apikey/apikey/internal/detect"
-	"github.com/apikey/apikey/internal/ledger"
-	"github.com/apikey/apikey/internal/outbox"
-	"github.com/apikey/apikey/internal/record"
-	"github.com/apikey/apikey/internal/secret"
-	"github.com/apikey/apikey/middleware"
-	"github.com/apikey/apikey/store"
+	"github.com/apikey/apikey/internal/fault"
+	"github.com/apikey/apikey/internal/maintain"
+	"github.com/apikey/apikey/internal/seal"
+	"github.com/apikey/apikey/internal/text"
 )
 
 // SecurityConfig describes encryption and the detection of stolen keys.
@@ -96,14 +97,14 @@ type Action string
 const (
 	// ActionNone follows from a low score, or from a key that was already
 	// revoked or compromised.
-	ActionNone Action = "none"
+	ActionNone Action = compromise.None
 
 	// ActionReported leaves the key working. It gets one audit entry and one
 	// alert in a UTC day, and one more if it is spared at RiskThreshold.
-	ActionReported Action = "reported"
+	ActionReported Action = compromise.Reported
 
 	// ActionCompromised stops the key everywhere until it is regenerated.
-	ActionCompromised Action = "compromised"
+	ActionCompromised Action = compromise.Compromised
 )
 
 // Assessment is the verdict on a key.
@@ -113,6 +114,13 @@ type Assessment struct {
 	Action Action  `json:"action"`
 }
 
+func assessmentOf(outcome compromise.Outcome, err error) (*Assessment, error) {
+	if err != nil {
+		return nil, err
+	}
+	return &Assessment{KeyID: outcome.KeyID, Score: outcome.Score, Action: Action(outcome.Action)}, nil
+}
+
 // DetectCompromise scores up to 100 indicators that the application has seen,
 // and acts on the score as [SecurityConfig] says. The score is the sum of
 // weight × severity, with each kind counted once, at its highest severity.
@@ -120,28 +128,10 @@ func (s *Service) DetectCompromise(ctx context.Context, id string, indicators []
 	if err := checkIndicators(indicators); err != nil {
 		return nil, err
 	}
-	finding := detect.Finding{KeyID: id}
-	for _, in := range indicators {
-		finding.Indicators = append(finding.Indicators, detect.Indicator{
-			Kind:     string(in.Kind),
-			Severity: in.Severity,
-			Detail:   cleanReason(in.Detail),
-		})
-	}
-	finding.Verdict = s.cfg.Security.rules().ForHost(finding.Indicators)
-
-	anySecret := func(*record.Key) bool { return true }
-	assessment, err := s.actOn(ctx, finding, anySecret)
-	if err != nil {
-		return nil, err
-	}
-	if assessment.Action == ActionReported {
-		// The caller is told "reported" only once the report is stored.
-		if err := s.flushEvents(ctx); err != nil {
-			return nil, err
-		}
-	}
-	return assessment, nil
+	evidence := collect.Map(indicators, func(in Indicator) detect.Indicator {
+		return detect.Indicator{Kind: string(in.Kind), Severity: in.Severity, Detail: text.Reason(in.Detail)}
+	})
+	return assessmentOf(s.responder.ToIndicators(ctx, id, evidence))
 }
 
 func checkIndicators(indicators []Indicator) error {
@@ -152,8 +142,8 @@ func checkIndicators(indicators []Indicator) error {
 	for i, in := range indicators {
 		field := indexed("Indicators", i)
 		kind := string(in.Kind)
-		m.check(isName(kind), field+".Kind", nameRule)
-		m.check(!isName(kind) || secret.Redact(kind) == kind, field+".Kind", noSecretRule)
+		m.check(text.IsName(kind), field+".Kind", text.NameRule)
+		m.check(!text.IsName(kind) || !text.HoldsSecret(kind), field+".Kind", text.NoSecretRule)
 		m.check(in.Severity >= 0 && in.Severity <= 1, field+".Severity", fmt.Sprintf("must be from 0 to 1, not %v", in.Severity))
 	}
 	return m.err()
@@ -163,182 +153,63 @@ func checkIndicators(indicators []Indicator) error {
 // the secret was found. It returns ErrNotFound if the secret opens no key, as
 // one that was replaced does not. Reporting it again changes nothing.
 func (s *Service) ReportLeak(ctx context.Context, leaked, where string) (*Assessment, error) {
-	leaked = strings.TrimSpace(leaked)
-	if !s.wellFormed(leaked) {
-		return nil, ErrNotFound
-	}
-	hashes := s.hasher.Candidates(leaked)
-	opens := func(k *record.Key) bool {
-		match, ok := k.Find(hashes)
-		return ok && !match.Until.Reached(s.Now())
-	}
-	found, err := s.readKeys(ctx, store.KeyFilter{Hashes: hashes})
-	if err != nil {
-		return nil, err
-	}
-	for i := range found {
-		k, err := record.Decode(s.ring, &found[i])
-		if err != nil {
-			return nil, failed("read keys", err)
-		}
-		if !opens(k) {
-			continue
-		}
-		reason := "the secret was leaked"
-		if where != "" {
-			// An imported secret has no form by which it would be cut out later.
-			reason += ": " + strings.ReplaceAll(where, secret.Token(leaked), secret.Redacted)
-		}
-		return s.compromise(ctx, k.ID, AuditEntry{Reason: reason, Score: 1}, opens)
-	}
-	return nil, ErrNotFound
+	return assessmentOf(s.responder.ToLeak(ctx, strings.TrimSpace(leaked), where))
 }
 
-// noteFindings takes what a batch of usage showed. It must not use the store,
-// because a request may be waiting for the batch.
-func (s *Service) noteFindings(findings []ledger.Finding) {
-	rules := s.cfg.Security.rules()
-	for _, f := range findings {
-		for reason, count := range f.Refusals {
-			s.auditRefusals(f.KeyID, f.UserID, Reason(reason), count)
-		}
-		verdict := rules.ForTraffic(f.Indicators)
-		if verdict == detect.Ignore {
-			continue
-		}
-		// Indicators can hold for days. Dropping those that were reported today
-		// saves reading the key at every flush.
-		if verdict != detect.Stop && s.outbox.Seen(s.suspicion(f.KeyID, f.Generation, verdict)) {
-			continue
-		}
-		s.findings.Add(detect.Finding{KeyID: f.KeyID, Generation: f.Generation, Verdict: verdict, Indicators: f.Indicators})
+// Keyring holds the keys that encrypt private data in the store with
+// AES-256-GCM: descriptions, metadata, allow-lists, client addresses, user
+// agents, the details of audit entries, and alerts. It prints without its keys.
+type Keyring struct {
+	// Primary is the ID of the key that encrypts what is written. If it is
+	// empty, nothing is encrypted, and Keys only decrypt.
+	Primary string
+
+	// Keys maps IDs to keys of 32 random bytes. Keep a key until
+	// [Service.Reencrypt] has finished under another.
+	Keys map[string][]byte
+}
+
+// String returns the IDs of the keys.
+func (k Keyring) String() string {
+	return fmt.Sprintf("Keyring{primary %q of %q}", k.Primary, slices.Sorted(maps.Keys(k.Keys)))
+}
+
+// GoString is String.
+func (k Keyring) GoString() string { return k.String() }
+
+// LogValue implements [slog.LogValuer].
+func (k Keyring) LogValue() slog.Value { return slog.StringValue(k.String()) }
+
+func (m *fieldErrors) checkKeyring(k Keyring) {
+	_, found := k.Keys[k.Primary]
+	m.check(found || k.Primary == "", "Security.Keyring.Primary", text.Quote(k.Primary)+" is not in Keys")
+	for _, id := range slices.Sorted(maps.Keys(k.Keys)) {
+		field := "Security.Keyring.Keys[" + text.Quote(id) + "]"
+		m.check(text.IsName(id), field, "its ID "+text.NameRule)
+		m.check(len(k.Keys[id]) == seal.KeyLen, field, fmt.Sprintf("must be %d bytes, not %d", seal.KeyLen, len(k.Keys[id])))
 	}
 }
 
-// actOnFindings acts on what noteFindings kept. If the store fails, the rest
-// waits for the next flush.
-func (s *Service) actOnFindings(ctx context.Context) {
-	ctx = WithActor(ctx, SystemActor)
-	err := s.findings.Drain(func(f detect.Finding) error {
-		applies := func(k *record.Key) bool {
-			sameSecret := f.Concerns(k.Generation, s.Now().Sub(k.Rotated.Time()))
-			return sameSecret && !f.ExplainedBy(allowListOf(k))
-		}
-		_, err := s.actOn(ctx, f, applies)
-		if err == nil || errors.Is(err, ErrNotFound) { // a deleted key needs no verdict
-			return nil
-		}
-		return fmt.Errorf("key %s: %w", f.KeyID, err)
-	})
-	if err != nil {
-		s.cfg.Logger.Warn("apikey: a verdict on a key must wait", "error", err)
-	}
+// Reencryption is how far [Service.Reencrypt] has got.
+type Reencryption struct {
+	// Rewritten counts the records that this call found under another key.
+	Rewritten int `json:"rewritten"`
+
+	// Cursor is where to go on after an error. Without one it is empty.
+	Cursor string `json:"cursor,omitempty"`
 }
 
-func allowListOf(k *record.Key) []netip.Prefix {
-	return mapSlice(k.AllowedIPs, func(entry string) netip.Prefix {
-		prefix, _ := middleware.ParsePrefix(entry) // an invalid one matches nothing
-		return prefix
-	})
-}
-
-// actOn carries out a finding's verdict. Applies says whether the evidence is
-// about the key as it is now, which may have a new secret.
-func (s *Service) actOn(ctx context.Context, f detect.Finding, applies func(*record.Key) bool) (*Assessment, error) {
-	evidence := AuditEntry{
-		Reason: cleanReason(detect.Summary(f.Indicators)),
-		Score:  detect.Score(f.Indicators),
-		Indicators: mapSlice(f.Indicators, func(in detect.Indicator) Indicator {
-			return Indicator{Kind: IndicatorKind(in.Kind), Severity: in.Severity, Detail: in.Detail}
-		}),
+// Reencrypt rewrites, in small steps and beside live traffic, every record that
+// is not under the keyring's primary key. Call it once all nodes have that
+// primary. Start with an empty cursor; after an error, which includes the end
+// of ctx, go on from the returned one, or start again.
+func (s *Service) Reencrypt(ctx context.Context, cursor string) (Reencryption, error) {
+	if len(s.cfg.Security.Keyring.Keys) == 0 {
+		return Reencryption{Cursor: cursor}, &DisabledError{Setting: "Security.Keyring"}
 	}
-	if f.Verdict == detect.Stop {
-		return s.compromise(ctx, f.KeyID, evidence, applies)
+	if cursor != text.Reason(cursor) { // the store's error would quote it
+		return Reencryption{}, invalid("Cursor", "is not the Cursor of a Reencryption")
 	}
-
-	// The key is read even for a low score, so that a wrong ID is always an error.
-	stored, err := s.readKey(ctx, f.KeyID)
-	if err != nil {
-		return nil, err
-	}
-	k, err := record.Decode(s.ring, stored)
-	if err != nil {
-		return nil, failed("read keys", err)
-	}
-	assessment := &Assessment{KeyID: k.ID, Score: evidence.Score, Action: ActionNone}
-	if f.Verdict != detect.Ignore && mayBeCompromised(k) && applies(k) {
-		s.reportSuspicious(ctx, k, f.Verdict, evidence)
-		assessment.Action = ActionReported
-	}
-	return assessment, nil
-}
-
-// reportSuspicious queues an audit entry and an alert about a key that goes on working.
-func (s *Service) reportSuspicious(ctx context.Context, k *record.Key, verdict detect.Verdict, entry AuditEntry) {
-	entry.Kind = AuditSuspicious
-	entry.KeyID = k.ID
-	entry.UserID = k.UserID
-	entry.Actor = actorFrom(ctx)
-
-	var alert *Alert
-	if s.cfg.Alerts.Handler != nil {
-		alert = &Alert{
-			Kind:       AlertSuspicious,
-			KeyID:      k.ID,
-			KeyName:    k.Name,
-			UserID:     k.UserID,
-			Score:      entry.Score,
-			Indicators: entry.Indicators,
-			Message:    "The key may be in the wrong hands, and still works (" + entry.Reason + ").",
-		}
-	}
-	_, midnight := cache.Day.Bounds(s.Now())
-	s.raise(s.suspicion(k.ID, k.Generation, verdict), &entry, alert, midnight)
-}
-
-// suspicion names a report, so that the fleet makes it once a day for each
-// secret, and once more if it turns grave.
-func (s *Service) suspicion(id string, generation int64, verdict detect.Verdict) outbox.Occurrence {
-	o := outbox.Occurrence{
-		Kind:    string(AuditSuspicious),
-		Subject: id,
-		Period:  s.Now().Truncate(day).Unix(),
-		Level:   generation,
-	}
-	if verdict == detect.ReportGrave {
-		o.Name = "grave"
-	}
-	return o
-}
-
-func mayBeCompromised(k *record.Key) bool { return k.Compromise == nil && k.Revocation == nil }
-
-// compromise marks a key. It asks applies under the key's lock, so that a secret
-// issued a moment ago is not stopped for what was done with the last one.
-func (s *Service) compromise(ctx context.Context, id string, evidence AuditEntry, applies func(*record.Key) bool) (*Assessment, error) {
-	assessment := &Assessment{KeyID: id, Score: evidence.Score, Action: ActionNone}
-	_, err := s.changeKey(ctx, id, func(d *draft) error {
-		if !mayBeCompromised(d.Key) || !applies(d.Key) {
-			return nil
-		}
-		d.audit = evidence
-		d.audit.Kind = AuditCompromised
-		d.Compromise = d.mark(evidence.Reason)
-		d.alert = &Alert{
-			Kind:       AlertCompromised,
-			KeyName:    d.Name,
-			Score:      evidence.Score,
-			Indicators: evidence.Indicators,
-			Message:    "The key is compromised and has stopped working (" + d.audit.Reason + "). Regenerate it.",
-		}
-		assessment.Action = ActionCompromised
-		return nil
-	})
-	if err != nil {
-		return nil, err
-	}
-	if assessment.Action == ActionCompromised {
-		s.cfg.Logger.Warn("apikey: a key was marked compromised", "key", id, "reason", cleanReason(evidence.Reason))
-	}
-	return assessment, nil
+	progress, err := maintain.Reencrypt(ctx, s.cfg.Store, s.cfg.ring(), cursor, s.cfg.callTimeout())
+	return Reencryption(progress), fault.In("re-encrypt", err)
 }

@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"github.com/apikey/apikey/internal/billing"
+	"github.com/apikey/apikey/internal/fault"
+	"github.com/apikey/apikey/internal/text"
 	"github.com/apikey/apikey/store"
 )
 
@@ -114,7 +116,7 @@ func (s *Service) Statement(ctx context.Context, userID string, at time.Time) (*
 	}
 	st, err := s.books.StatementAt(ctx, a, at)
 	if err != nil {
-		return nil, failed("read the statement", err)
+		return nil, fault.In("read the statement", err)
 	}
 	if st == nil {
 		return nil, ErrNoStatement
@@ -129,7 +131,7 @@ func (s *Service) GetStatement(ctx context.Context, userID, id string) (*Stateme
 	if err != nil {
 		return nil, err
 	}
-	if !isName(id) {
+	if !text.IsName(id) {
 		return nil, ErrNoStatement
 	}
 	for _, st := range a.Statements() {
@@ -169,7 +171,7 @@ func (s *Service) ListStatements(ctx context.Context, userID string, q Statement
 	}
 	found, err := s.books.StatementsOf(ctx, a, before, limit+1)
 	if err != nil {
-		return nil, failed("read statements", err)
+		return nil, fault.In("read statements", err)
 	}
 	return paginate(found, limit,
 		func(st *billing.Statement) (*Statement, error) { return statementOf(st), nil },
@@ -216,7 +218,7 @@ func (s *Service) readStatements(ctx context.Context, filter store.StatementFilt
 		return nil, err
 	}
 	found, err := s.books.FinalStatements(ctx, filter)
-	return found, failed("read statements", err)
+	return found, fault.In("read statements", err)
 }
 
 func statementOf(st *billing.Statement) *Statement {
@@ -293,7 +295,7 @@ func (s *Service) ExportStatements(ctx context.Context, w io.Writer, q Statement
 			filter.After = found[i].Seq
 		}
 		if err := table.WriteAll(rows); err != nil || len(found) < filter.Limit {
-			return failed("write the export", err)
+			return fault.In("write the export", err)
 		}
 		rows = rows[:0]
 	}
@@ -303,7 +305,7 @@ func (s *Service) ExportStatements(ctx context.Context, w io.Writer, q Statement
 // spreadsheet would take for a formula gets an apostrophe in front.
 func (st *Statement) WriteCSV(w io.Writer) error {
 	rows := append([][]string{statementHeader}, st.rows()...)
-	return failed("write the statement", csv.NewWriter(w).WriteAll(rows))
+	return fault.In("write the statement", csv.NewWriter(w).WriteAll(rows))
 }
 
 var statementHeader = []string{
@@ -316,8 +318,8 @@ func (st *Statement) rows() [][]string {
 	for _, meter := range slices.Sorted(maps.Keys(st.Meters)) {
 		l := st.Meters[meter]
 		row := []string{
-			st.ID, asText(st.UserID), asText(st.Tier), st.From.Format(time.RFC3339), st.To.Format(time.RFC3339),
-			strconv.FormatBool(st.Final), asText(meter),
+			st.ID, text.Cell(st.UserID), text.Cell(st.Tier), st.From.Format(time.RFC3339), st.To.Format(time.RFC3339),
+			strconv.FormatBool(st.Final), text.Cell(meter),
 		}
 		for _, n := range []int64{l.Used, l.Included, l.FromCredit, l.Overage, l.Late, l.Allowance, l.CreditCarried, l.CreditAdded, l.CreditLeft} {
 			row = append(row, strconv.FormatInt(n, 10))

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"github.com/apikey/apikey/internal/calendar"
+	"github.com/apikey/apikey/internal/collect"
+	"github.com/apikey/apikey/internal/fault"
 	"github.com/apikey/apikey/internal/maintain"
 	"github.com/apikey/apikey/internal/rollup"
 	"github.com/apikey/apikey/store"
@@ -143,12 +145,6 @@ func (sp *span) rangeOf(from, to time.Time) Range {
 		r.Interval = Daily
 	}
 	return r
-}
-
-func (m *fieldErrors) checkRange(from, to time.Time) {
-	m.check(from.Year() >= 1 && from.Year() <= maxYear+1, "From", "must be in the years 1 to 9999")
-	m.check(to.Year() >= 1 && to.Year() <= maxYear+1, "To", "must be in the years 1 to 9999")
-	m.check(to.IsZero() || !to.Before(from), "To", "must not be before From")
 }
 
 // point returns the index in a series of a bucket that starts within the span.
@@ -335,7 +331,7 @@ func (s *Service) UsageStats(ctx context.Context, id string, q UsageQuery) (*Usa
 	if err != nil {
 		return nil, err
 	}
-	if _, err := s.readKey(ctx, id); err != nil {
+	if _, err := s.keys.Get(ctx, id); err != nil {
 		return nil, err
 	}
 	stats, _, err := s.usageOf(ctx, id, sp)
@@ -343,7 +339,7 @@ func (s *Service) UsageStats(ctx context.Context, id string, q UsageQuery) (*Usa
 }
 
 func (s *Service) usageOf(ctx context.Context, id string, sp *span) (*UsageStats, *rollup.Detail, error) {
-	buckets, err := s.readBuckets(ctx, store.BucketFilter{KeyIDs: []string{id}, From: sp.From, To: sp.To})
+	buckets, err := s.ledger.Reader().Buckets(ctx, store.BucketFilter{KeyIDs: []string{id}, From: sp.From, To: sp.To})
 	if err != nil {
 		return nil, nil, err
 	}
@@ -381,7 +377,7 @@ func (s *Service) usageOf(ctx context.Context, id string, sp *span) (*UsageStats
 // a lower bound. That of rollup.Other never is, since it takes up the rest.
 func listOf[T any](detail *rollup.Detail, kind rollup.Kind, item func(r rollup.Row, lowerBound bool) T) []T {
 	incomplete := detail.Incomplete(kind)
-	return mapSlice(detail.Rows(kind), func(r rollup.Row) T {
+	return collect.Map(detail.Rows(kind), func(r rollup.Row) T {
 		return item(r, incomplete && r.Name != rollup.Other)
 	})
 }
@@ -425,11 +421,6 @@ func (stats *UsageStats) addHours(buckets []store.Bucket) {
 	}
 }
 
-func (s *Service) readBuckets(ctx context.Context, filter store.BucketFilter) ([]store.Bucket, error) {
-	buckets, err := s.ledger.Reader().Buckets(ctx, filter)
-	return buckets, failed("read usage", err)
-}
-
 func sumOf(buckets []store.Bucket) (sum store.Counts) {
 	for i := range buckets {
 		sum.Add(buckets[i].Counts)
@@ -440,7 +431,7 @@ func sumOf(buckets []store.Bucket) (sum store.Counts) {
 func mergeDetail(into *rollup.Detail, buckets []store.Bucket) error {
 	for i := range buckets {
 		if err := into.Merge(buckets[i].Data); err != nil {
-			return failed("read the usage of key "+buckets[i].KeyID, err)
+			return fault.In("read the usage of key "+buckets[i].KeyID, err)
 		}
 	}
 	return nil
@@ -453,12 +444,4 @@ func unitsIn(buckets []store.Bucket) (Units, error) {
 		return Units{}, err
 	}
 	return unitsOf(sumOf(buckets).Requests, &detail), nil
-}
-
-func bucketsByKey(buckets []store.Bucket) map[string][]store.Bucket {
-	byKey := map[string][]store.Bucket{}
-	for _, b := range buckets {
-		byKey[b.KeyID] = append(byKey[b.KeyID], b)
-	}
-	return byKey
 }

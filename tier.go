@@ -5,13 +5,13 @@ import (
 	"context"
 	"maps"
 	"slices"
-	"strings"
 
-	"github.com/puzpuzpuz/xsync/v4"
-
-	"github.com/apikey/apikey/internal/billing"
-	"github.com/apikey/apikey/internal/limit"
-	"github.com/apikey/apikey/internal/record"
+	"github.com/apikey/apikey/internal/audit"
+	"github.com/apikey/apikey/internal/catalog"
+	"github.com/apikey/apikey/internal/collect"
+	"github.com/apikey/apikey/internal/keystore"
+	"github.com/apikey/apikey/internal/permission"
+	"github.com/apikey/apikey/internal/text"
 )
 
 // Tier is a plan that keys are on. Keys refer to it by name, so editing a tier
@@ -79,15 +79,33 @@ func DefaultTiers() []Tier {
 
 func (t Tier) clone() Tier {
 	t.Limits.Named = maps.Clone(t.Limits.Named)
-	t.Permissions, t.Features = append([]Permission{}, t.Permissions...), slices.Clone(t.Features)
+	t.Permissions = append([]Permission{}, t.Permissions...)
+	t.Features = slices.Clone(t.Features)
 	t.Entitlements = maps.Clone(t.Entitlements)
 	t.Meters = maps.Clone(t.Meters)
 	return t
 }
 
+func (t Tier) catalogued() *catalog.Tier {
+	return &catalog.Tier{
+		Name:         t.Name,
+		Rank:         t.Rank,
+		Limits:       t.Limits.stored(),
+		Meters:       storedAllowances(t.Meters),
+		Permissions:  permissionSet(t.Permissions),
+		Features:     t.Features,
+		Entitlements: t.Entitlements,
+		MaxKeys:      t.MaxKeys,
+		Shared:       t.Shared,
+		Custom:       t.Custom,
+	}
+}
+
 // Tiers returns the service's tiers, lowest rank first.
 func (s *Service) Tiers() []Tier {
-	return mapSlice(s.catalog.ranked, func(t *tier) Tier { return t.clone() })
+	tiers := collect.Map(s.cfg.Tiers, Tier.clone)
+	slices.SortStableFunc(tiers, func(a, b Tier) int { return cmp.Compare(a.Rank, b.Rank) })
+	return tiers
 }
 
 // TierChange is the outcome of moving a key to another tier.
@@ -116,42 +134,40 @@ func (s *Service) ChangeTier(ctx context.Context, id, tier string) (*TierChange,
 }
 
 func (s *Service) moveKey(ctx context.Context, id, name string, upgrade bool) (*TierChange, error) {
-	to := s.catalog.tiers[name]
+	to := s.catalog.Tiers[name]
 	if to == nil {
-		return nil, invalid("Tier", s.catalog.unknownTier(name))
+		return nil, invalid("Tier", s.catalog.CheckTier(name))
 	}
 	change := new(TierChange)
-	d, err := s.changeKey(ctx, id, func(d *draft) error {
-		if err := d.editable(); err != nil {
+	d, err := s.keys.Change(ctx, id, func(d *keystore.Draft) error {
+		if err := editable(d); err != nil {
 			return err
 		}
 		if d.Account {
 			return &AccountTierError{KeyID: d.ID, UserID: d.UserID}
 		}
-		from := s.catalog.tiers[d.Tier]
+		from := s.catalog.Tiers[d.Tier]
 		if upgrade && (from == nil || to.Rank <= from.Rank) {
 			return &UpgradeError{From: d.Tier, To: name}
 		}
 		if to.Custom && !overridesOf(d.Key).setsLimit() {
 			return invalid("Overrides", customRule)
 		}
-		could := s.catalog.granted(d.Key)
+		could := s.catalog.Granted(d.Key)
 		if from != nil {
-			could = intersect(could, from.Permissions)
+			could = could.Within(from.Permissions)
 			if from.Custom && !to.Custom {
 				d.Overrides = nil
 			}
 		}
-		change.Dropped = slices.DeleteFunc(could, func(p Permission) bool { return permits(to.Permissions, p) })
-		d.Permissions = slices.DeleteFunc(slices.Clone(d.Permissions), func(p string) bool { return !overlaps(to.Permissions, Permission(p)) })
+		change.Dropped = collect.Convert[Permission](slices.DeleteFunc(could, to.Permissions.Permits))
+		d.Permissions = slices.DeleteFunc(slices.Clone(d.Permissions), func(p string) bool { return !to.Permissions.Overlaps(p) })
 		d.Tier = name
-		d.audit.Kind = AuditTierChanged
+		d.Audit.Kind = audit.TierChanged
 		return nil
 	})
+	change.Key, err = viewChanged(d, err)
 	if err != nil {
-		return nil, err
-	}
-	if change.Key, err = s.viewOf(d); err != nil {
 		return nil, err
 	}
 	return change, nil
@@ -160,108 +176,25 @@ func (s *Service) moveKey(ctx context.Context, id, name string, upgrade bool) (*
 // CheckFeature reports whether the key is usable and its tier has the feature.
 // It reads the store; a handler should ask its [Result].
 func (s *Service) CheckFeature(ctx context.Context, id, feature string) (Access, error) {
-	return s.checkKey(ctx, id, func(e *loadedKey) Access {
-		return s.catalog.offers(e, func(t *Tier) bool { return slices.Contains(t.Features, feature) })
-	})
+	return s.checkKey(ctx, id, func(g *catalog.Grant) *catalog.Denial { return s.catalog.DenyFeature(g, feature) })
 }
 
 // CheckEntitlement reports whether the key is usable and entitled to at least
 // amount of something. It reads the store; a handler should ask its [Result].
 func (s *Service) CheckEntitlement(ctx context.Context, id, name string, amount int64) (Access, error) {
-	return s.checkKey(ctx, id, func(e *loadedKey) Access {
-		if own, ok := e.entitled[name]; ok {
-			if own < amount {
-				return Access{Reason: ReasonPermissionDenied}
-			}
-			return Access{Allowed: true}
-		}
-		return s.catalog.offers(e, func(t *Tier) bool { return t.Entitlements[name] >= amount })
-	})
-}
-
-// catalog is the configured tiers and roles. It never changes.
-type catalog struct {
-	tiers  map[string]*tier
-	ranked []*tier
-	roles  map[string][]Permission
-	known  []Permission // what some tier allows
-	limits []string     // the names of the named limits
-	sold   []string     // the meters that some tier has an allowance of
-
-	allowances billing.Tiers
-	canMeter   bool // the cache is a cache.MeterLimiter
-}
-
-type tier struct {
-	Tier
-	plan   *limit.Plan // of its keys that override nothing
-	grants *xsync.Map[string, *grant]
-}
-
-func newCatalog(tiers []Tier, roles map[string][]Permission) *catalog {
-	c := &catalog{tiers: map[string]*tier{}, roles: roles, allowances: billing.Tiers{}}
-	ranked := slices.ContainsFunc(tiers, func(t Tier) bool { return t.Rank != 0 })
-	for i, t := range tiers {
-		if !ranked {
-			t.Rank = i + 1
-		}
-		c.tiers[t.Name] = &tier{t, newPlan(t.Limits), xsync.NewMap[string, *grant]()}
-		c.ranked = append(c.ranked, c.tiers[t.Name])
-		c.known = append(c.known, t.Permissions...)
-		c.limits = slices.AppendSeq(c.limits, maps.Keys(t.Limits.Named))
-		c.sold = slices.AppendSeq(c.sold, maps.Keys(t.Meters))
-		c.allowances[t.Name] = storedAllowances(t.Meters)
-	}
-	c.sold = distinct(c.sold)
-	slices.SortStableFunc(c.ranked, func(a, b *tier) int { return cmp.Compare(a.Rank, b.Rank) })
-	c.known, c.limits = distinct(c.known), distinct(c.limits)
-	return c
-}
-
-// lowest returns the name of the lowest tier that will do, if any.
-func (c *catalog) lowest(willDo func(*Tier) bool) string {
-	for _, t := range c.ranked {
-		if willDo(&t.Tier) {
-			return t.Name
-		}
-	}
-	return ""
-}
-
-// offers allows a key whose tier has something, or names the tier that has it.
-func (c *catalog) offers(e *loadedKey, has func(*Tier) bool) Access {
-	if has(&e.tier.Tier) {
-		return Access{Allowed: true}
-	}
-	if name := c.lowest(has); name != "" {
-		return Access{Reason: ReasonTierRequired, RequiredTier: name}
-	}
-	return Access{Reason: ReasonPermissionDenied}
-}
-
-// granted returns what a key was given directly and through its roles.
-func (c *catalog) granted(k *record.Key) []Permission {
-	all := convert[Permission](k.Permissions)
-	for _, role := range k.Roles {
-		all = append(all, c.roles[role]...)
-	}
-	return distinct(all)
-}
-
-func (c *catalog) unknownTier(name string) string {
-	return quote(name) + " is not a tier; choose from " + strings.Join(mapSlice(c.ranked, func(t *tier) string { return t.Name }), ", ")
+	return s.checkKey(ctx, id, func(g *catalog.Grant) *catalog.Denial { return s.catalog.DenyEntitlement(g, name, amount) })
 }
 
 func (m *fieldErrors) checkTiers(tiers []Tier) {
 	for i, t := range tiers {
 		path := indexed("Tiers", i) + "."
-		m.check(isLabel(t.Name), path+"Name", labelRule)
+		m.check(text.IsLabel(t.Name), path+"Name", text.LabelRule)
 		m.check(!slices.ContainsFunc(tiers[:i], func(other Tier) bool { return other.Name == t.Name }), path+"Name", "is used by an earlier tier")
-		m.checkLimits(path+"Limits.", t.Limits)
+		m.checkLimits(path+"Limits.", t.Limits.stored())
 		m.checkAllowances(path+"Meters", t.Meters)
 		m.check(len(t.Permissions) > 0, path+"Permissions", "must hold at least one permission")
 		for j, p := range t.Permissions {
-			m.check(p.valid(), indexed(path+"Permissions", j), permissionRule)
+			m.check(permission.Valid(string(p)), indexed(path+"Permissions", j), permission.Rule)
 		}
 		m.checkAmounts(path, map[string]int64{"MaxKeys": int64(t.MaxKeys), "Price.Amount": t.Price.Amount})
 		m.checkAmounts(path+"Entitlements.", t.Entitlements)

@@ -4,13 +4,12 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
-	"math/rand/v2"
 	"net/http"
 	"net/netip"
 	"strings"
 	"time"
 
-	"github.com/apikey/apikey/internal/detect"
+	"github.com/apikey/apikey/internal/fault"
 	"github.com/apikey/apikey/internal/flush"
 	"github.com/apikey/apikey/internal/ledger"
 	"github.com/apikey/apikey/internal/record"
@@ -40,6 +39,15 @@ type UsageConfig struct {
 	OmitClientAddresses bool
 
 	Retention Retention
+}
+
+// Retention says how long records are kept. Lifetime totals, and the audit
+// entries of changes to keys, are kept for ever.
+type Retention struct {
+	Requests time.Duration // the request log; default 7 days
+	Hourly   time.Duration // figures by hour, which then become daily; default 90 days
+	Daily    time.Duration // figures by day; default 400 days
+	Events   time.Duration // audit entries about traffic; default 90 days
 }
 
 // Usage describes one admitted request. Its texts may hold any bytes: they are
@@ -77,7 +85,7 @@ type Geolocator interface {
 // has counted. It charges no limit and never waits for the store, so usage of
 // an ID that no key has is dropped when it is written.
 func (s *Service) TrackUsage(_ context.Context, keyID string, u Usage) error {
-	if !isKeyID(keyID) {
+	if !record.IsKeyID(keyID) {
 		return ErrNotFound
 	}
 	now := s.Now()
@@ -93,12 +101,12 @@ func (s *Service) TrackUsage(_ context.Context, keyID string, u Usage) error {
 	if err := m.err(); err != nil {
 		return err
 	}
-	stripe := rand.Uint32()
-	if !s.enter(stripe) {
-		return ErrClosed
+	leave, err := s.inFlight.Hold()
+	if err != nil {
+		return err
 	}
-	defer s.leave(stripe)
-	r := s.recordOf(&u)
+	defer leave()
+	r := u.record(&s.cfg)
 	s.ledger.Record(&ledger.Key{KeyID: keyID}, new(ledger.Stripe), &r)
 	return nil
 }
@@ -110,8 +118,8 @@ const (
 
 func validStatus(status int) bool { return status >= 100 && status <= 999 }
 
-// recordOf returns the record of u, with any figure out of range put right.
-func (s *Service) recordOf(u *Usage) ledger.Record {
+// record returns the record of u, with any figure out of range put right.
+func (u *Usage) record(cfg *Config) ledger.Record {
 	r := ledger.Record{
 		Time:      u.Time,
 		Method:    u.Method,
@@ -121,7 +129,7 @@ func (s *Service) recordOf(u *Usage) ledger.Record {
 		BytesIn:   max(0, u.RequestBytes),
 		BytesOut:  max(0, u.ResponseBytes),
 		Addr:      u.ClientIP.Unmap().WithZone(""),
-		Country:   s.countryCode(u.Country),
+		Country:   cfg.countryCode(u.Country),
 		UserAgent: u.UserAgent,
 		Metadata:  usageMetadata(u.Metadata),
 	}
@@ -133,8 +141,8 @@ func (s *Service) recordOf(u *Usage) ledger.Record {
 
 // countryCode returns given in upper case if it can be a country's code. CDNs
 // write "XX", "ZZ" or "T1" when they do not know.
-func (s *Service) countryCode(given string) string {
-	if len(given) != 2 || s.cfg.Disable.Geolocation {
+func (c *Config) countryCode(given string) string {
+	if len(given) != 2 || c.Disable.Geolocation {
 		return ""
 	}
 	code := strings.ToUpper(given)
@@ -162,72 +170,22 @@ func usageMetadata(metadata map[string]any) []byte {
 	}
 }
 
-func (s *Service) newLedger() *ledger.Ledger {
-	usage := s.cfg.Usage
-	security := s.cfg.Security
-	off := s.cfg.Disable
-	cfg := ledger.Config{
-		Store:         s.cfg.Store,
-		Ring:          s.ring,
-		Logger:        s.cfg.Logger,
-		Now:           s.Now,
-		OmitAddresses: usage.OmitClientAddresses,
-		Written:       s.noteFindings,
-	}
-	if !off.RequestLog {
-		cfg.LogBuffer = usage.RequestLogBuffer
-	}
-	if usage.Geolocator != nil && !off.Geolocation {
-		cfg.Locate = usage.Geolocator.Locate
-	}
-	if !off.Detection {
-		cfg.Detection = &detect.Policy{MinAge: security.MinHistory, MinRequests: security.MinRequests}
-	}
-	if security.Reputation != nil {
-		cfg.Reputation = security.Reputation.Risk
-	}
-	return ledger.New(cfg)
-}
-
 // Flush writes the usage of all requests that have ended, and the audit entries
 // and alerts that they gave rise to. The service does this by itself at each
 // FlushInterval. After an error nothing is lost, and the next flush goes on.
 func (s *Service) Flush(ctx context.Context) error { return s.flusher.Flush(ctx) }
 
-func (s *Service) newFlusher() *flush.Flusher {
-	foldDue := func(ctx context.Context) error { return s.ledger.FoldDue(ctx, s.cfg.Usage.FlushInterval/4) }
-	return flush.New(flush.Config{
-		Usage:    []flush.Step{s.flushAccounts, s.flushLedger},
-		FoldDue:  s.foldStep(foldDue),
-		FoldAll:  s.foldStep(s.ledger.FoldOwn),
-		Events:   s.flushEvents,
-		Interval: s.cfg.Usage.FlushInterval,
-		Crowded:  s.ledger.Crowded(),
-		Logger:   s.cfg.Logger,
-	})
-}
-
-func (s *Service) flushLedger(ctx context.Context) error {
-	return failed("write usage", s.countFault(s.ledger.Flush(ctx)))
-}
-
-func (s *Service) foldStep(fold flush.Step) flush.Step {
-	return func(ctx context.Context) error { return failed("fold usage", s.countFault(fold(ctx))) }
-}
-
-// flushEvents acts on what detection found, and writes audit entries and alerts.
-func (s *Service) flushEvents(ctx context.Context) error {
-	return inTurn(ctx, s.eventTurn, func() error {
-		s.actOnFindings(ctx)
-		s.auditInvalidAttempts()
-		ctx, cancel := context.WithTimeout(ctx, s.callTimeout())
-		defer cancel()
-		alerts, err := s.outbox.Flush(ctx)
-		if alerts > 0 {
-			s.wakeDelivery()
-		}
-		return failed("write events", s.countFault(err))
-	})
+// Maintain makes the statements of ended cycles final, folds old hourly figures
+// into days, deletes what is past its [Retention], raises alerts for keys that
+// expire soon, and delivers the alerts that are due. The service does this by
+// itself at each AggregationInterval.
+//
+// It works in small steps, and leaves the store to another node that is at it.
+func (s *Service) Maintain(ctx context.Context) error {
+	if err := s.keys.Writable(); err != nil {
+		return err
+	}
+	return flush.RunAll(ctx, s.upkeep...)
 }
 
 // LoggedRequest is one record of a key's request log.
@@ -294,12 +252,12 @@ func (s *Service) RequestLog(ctx context.Context, id string, q RequestQuery) (*P
 	if err := m.err(); err != nil {
 		return nil, err
 	}
-	if _, err := s.readKey(ctx, id); err != nil {
+	if _, err := s.keys.Get(ctx, id); err != nil {
 		return nil, err
 	}
 	found, err := s.ledger.Reader().Requests(ctx, filter)
 	if err != nil {
-		return nil, failed("read the request log", err)
+		return nil, fault.In("read the request log", err)
 	}
 	return paginate(found, limit, loggedRequestOf, func(r *ledger.Logged) string { return cursor(r.Time.UnixMicro(), r.Seq) })
 }

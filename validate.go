@@ -18,10 +18,11 @@ import (
 	"strings"
 	"time"
 
-	"github.com/apikey/apikey/cache"
-	"github.com/apikey/apikey/internal/detect"
+	"github.com/apikey/apikey/internal/collect"
+	"github.com/apikey/apikey/internal/fault"
 	"github.com/apikey/apikey/internal/keytable"
 	"github.com/apikey/apikey/internal/limit"
+	"github.com/apikey/apikey/internal/loaded"
 	"github.com/apikey/apikey/internal/rollup"
 	"github.com/apikey/apikey/internal/secret"
 )
@@ -87,7 +88,7 @@ func (r *request) identify(ctx context.Context, credentials []string) (reason Re
 }
 
 // find looks a secret up in memory, and failing that in the store.
-func (r *request) find(ctx context.Context, plain string) (*loadedKey, Reason, error) {
+func (r *request) find(ctx context.Context, plain string) (*loaded.Key, Reason, error) {
 	if len(plain) > secret.MaxLen {
 		return nil, ReasonMalformedKey, nil
 	}
@@ -97,7 +98,7 @@ func (r *request) find(ctx context.Context, plain string) (*loadedKey, Reason, e
 	r.warm = key != nil
 	if !r.warm {
 		// What is in the table has passed this check, so warm requests skip it.
-		if !s.wellFormed(plain) {
+		if !s.hasher.WellFormed(plain) {
 			return nil, ReasonMalformedKey, nil
 		}
 		loaded, readStore, err := s.table.Get(ctx, digest, plain, r.mayLookUp)
@@ -105,13 +106,13 @@ func (r *request) find(ctx context.Context, plain string) (*loadedKey, Reason, e
 		case errors.Is(err, keytable.ErrDenied):
 			return nil, ReasonRateLimited, nil
 		case err != nil:
-			return nil, "", failed("look up a key", err)
+			return nil, "", fault.In("look up a key", err)
 		case readStore && !s.cfg.Disable.Throttle && (loaded == nil || s.throttle.Respelled(plain)):
 			s.throttle.Spend(r.addr, digest, r.now)
 		}
 		key = loaded
 	}
-	if key == nil || key.retires.Reached(r.now) {
+	if key == nil || key.Retired(r.now) {
 		return nil, ReasonUnknownKey, nil
 	}
 	return key, "", nil
@@ -128,12 +129,12 @@ func (r *request) mayLookUp() bool {
 // other only if a key has it.
 func (r *request) findAmong(ctx context.Context, credentials []string) (reason Reason, err error) {
 	s := r.svc
-	inMemory := func(plain string) *loadedKey { return s.table.Peek(secret.Sum(plain), r.arrived) }
+	inMemory := func(plain string) *loaded.Key { return s.table.Peek(secret.Sum(plain), r.arrived) }
 	// A client that sends a token for another system does so every time, and
 	// the token may always differ. It must not cost a look-up each time.
 	expectForeign := slices.ContainsFunc(credentials, func(plain string) bool {
 		key := inMemory(plain)
-		return key != nil && key.hasCompany.Load()
+		return key != nil && key.SeenWithOthers.Load()
 	})
 
 	var ours []string
@@ -166,7 +167,7 @@ func (r *request) findAmong(ctx context.Context, credentials []string) (reason R
 	r.secret = ours[0]
 	r.key, reason, err = r.find(ctx, r.secret)
 	if r.key != nil && sawForeign {
-		r.key.hasCompany.Store(true)
+		r.key.SeenWithOthers.Store(true)
 	}
 	return reason, err
 }
@@ -177,33 +178,41 @@ func (r *request) findAmong(ctx context.Context, credentials []string) (reason R
 func (r *request) authorize(ctx context.Context, route *route) (Reason, error) {
 	key := r.key
 	r.usage.Features = r.usage.Features.Union(route.features)
-	if reason := key.standing(r.now); reason != "" {
+	if reason := standing(key, r.now); reason != "" {
 		return reason, nil
 	}
-	if route.environment != "" && route.environment != key.environment {
+	if route.environment != "" && string(route.environment) != key.Environment {
 		return ReasonWrongEnvironment, nil
 	}
-	if !key.allows(r.addr) {
+	if !key.Allows(r.addr) {
 		return ReasonIPNotAllowed, nil
 	}
 	if reason, err := r.checkOwner(ctx); reason != "" || err != nil {
 		return reason, err
 	}
-	if !route.needs.metBy(key.effective) {
-		r.denial = new(r.svc.catalog.deny(key, route.needs))
-		return r.denial.Reason, nil
+	if denial := r.svc.catalog.DenyNeeds(key.Grant, route.needs); denial != nil {
+		r.denial = denial
+		return reasonOf(denial), nil
 	}
-	if key.limits.Account == nil && slices.ContainsFunc(route.meters, limit.Meter.Sold) {
+	if key.Limits.Account == nil && slices.ContainsFunc(route.meters, limit.Meter.Sold) {
 		return r.requireAccount(), nil
 	}
 	return "", nil
+}
+
+// standing returns the reason why a key is out of service, if it is.
+func standing(key *loaded.Key, now time.Time) Reason {
+	if key.Active(now) {
+		return ""
+	}
+	return statusReasons[key.Status(now)]
 }
 
 // requireAccount refuses a request that lacks an open account, unless its limits
 // are only observed.
 func (r *request) requireAccount() Reason {
 	r.lacksAccount = true
-	if r.key.limits.Plan.Scope.Observe {
+	if r.key.Limits.Plan.Scope.Observe {
 		return ""
 	}
 	return ReasonAccountRequired
@@ -211,8 +220,8 @@ func (r *request) requireAccount() Reason {
 
 // checkOwner checks that the key's user, tier and account still stand.
 func (r *request) checkOwner(ctx context.Context) (Reason, error) {
-	if r.svc.cfg.Users != nil && r.user == nil {
-		user, err := r.svc.lookUpUser(ctx, r.key)
+	if r.svc.users != nil && r.user == nil {
+		user, err := r.svc.users.Get(ctx, r.key)
 		if err != nil {
 			return "", err
 		}
@@ -221,10 +230,10 @@ func (r *request) checkOwner(ctx context.Context) (Reason, error) {
 			return ReasonUserInactive, nil
 		}
 	}
-	if r.key.tier == nil {
+	if r.key.Tier == nil {
 		return ReasonUnknownTier, nil
 	}
-	if account := r.key.limits.Account; account != nil && account.Closed {
+	if account := r.key.Limits.Account; account != nil && account.Closed {
 		return r.requireAccount(), nil
 	}
 	return "", nil
@@ -259,13 +268,13 @@ func (r *request) takeCharge(ctx context.Context, route *route) (reason Reason, 
 	r.meters = route.meters
 
 	if r.dryRun {
-		err = charge.Read(ctx, r.svc.cfg.Cache, &key.limits, r.now)
+		err = charge.Read(ctx, r.svc.cfg.Cache, &key.Limits, r.now)
 	} else {
-		err = charge.Take(ctx, r.svc.cfg.Cache, &key.limits, r.now)
+		err = charge.Take(ctx, r.svc.cfg.Cache, &key.Limits, r.now)
 	}
 	switch {
 	case err != nil:
-		return "", failed("check limits", err)
+		return "", fault.In("check limits", err)
 	case !charge.Admitted && charge.LacksAllowance():
 		return ReasonAllowanceSpent, nil
 	case !charge.Admitted:
@@ -275,7 +284,7 @@ func (r *request) takeCharge(ctx context.Context, route *route) (reason Reason, 
 	}
 
 	r.usage.Cost = charge.Cost
-	r.storeCharge(charge.Cost)
+	r.svc.spending.Cost(key, &r.tallyStripe, charge, charge.Cost)
 	if charge.Exceeded || r.lacksAccount { // and admitted, so its limits are only observed
 		r.auditExcess()
 	}
@@ -290,7 +299,7 @@ func (r *request) auditExcess() {
 	} else if r.charge.LacksAllowance() {
 		reason = ReasonAllowanceSpent
 	}
-	r.svc.auditRefusals(r.key.tally.KeyID, r.key.tally.UserID, reason, 1)
+	r.svc.outbox.AuditRefusals(r.key.ID(), r.key.UserID(), string(reason), 1)
 }
 
 // recharge makes an admitted request also pay what an inner route asks. The
@@ -300,7 +309,7 @@ func (r *request) recharge(ctx context.Context, inner *route) (Reason, error) {
 		return "", nil
 	}
 	both := route{
-		namedLimits: distinct(slices.Concat(r.charge.Named, inner.namedLimits)),
+		namedLimits: collect.Distinct(slices.Concat(r.charge.Named, inner.namedLimits)),
 		cost:        max(r.charge.Cost, inner.cost),
 		meters:      slices.Concat(r.meters, inner.meters),
 	}
@@ -313,25 +322,10 @@ func (r *request) recharge(ctx context.Context, inner *route) (Reason, error) {
 	return r.takeCharge(ctx, &both)
 }
 
-// storeCharge adds to the stored totals, from which a cache that has lost its
-// counters restores them.
-func (r *request) storeCharge(cost int64) {
-	at := r.charge.DecidedAt()
-	account := r.key.limits.Account
-	if account == nil {
-		r.svc.ledger.Spend(&r.key.tally, &r.tallyStripe, r.key.pool, r.charge.Quotas(), cache.SpendAt(at, 0).Hour, cost)
-		return
-	}
-	account.Count(at, "", cost)
-	for _, name := range r.charge.Named {
-		account.Count(at, name, cost)
-	}
-}
-
 // refund gives the charge back, to the windows that it was taken from.
 func (r *request) refund() {
 	r.readClock()
-	r.storeCharge(-r.charge.Cost)
+	r.svc.spending.Cost(r.key, &r.tallyStripe, &r.charge, -r.charge.Cost)
 	r.charge.Refund(r.now)
 }
 
@@ -350,7 +344,7 @@ func (r *request) end() {
 	}
 	r.charge.Free()
 	if r.inFlight { // last, so that Close flushes after the record is made
-		r.svc.inFlight.Remove(r.stripe, &r.link)
+		r.svc.inFlight.Leave(r.stripe, &r.link)
 	}
 }
 
@@ -380,8 +374,8 @@ func (r *request) settleMeters() {
 			units = meter.Estimate
 		}
 		r.charge.Settle(meter, units, r.ended)
-		r.svc.storeUnits(r.key, &r.tallyStripe, meter.Name, units, r.countedAt(r.ended))
-		r.svc.tellUnits(r.key, meter.Name, units)
+		r.svc.spending.Units(r.key, &r.tallyStripe, meter.Name, units, r.countedAt(r.ended))
+		r.svc.spending.Tell(r.key, meter.Name, units)
 	}
 }
 
@@ -395,7 +389,7 @@ func (r *request) record() {
 	if r.reason != "" {
 		unavailable := r.reason == ReasonUnavailable
 		unpaid := r.reason == ReasonAllowanceSpent || r.reason == ReasonAccountRequired
-		outOfService := r.key != nil && r.key.standing(r.now) != ""
+		outOfService := r.key != nil && !r.key.Active(r.now)
 		usage.Status = r.reason.HTTPStatus()
 		usage.Refusal = string(r.reason)
 		usage.Duration = 0
@@ -411,14 +405,12 @@ func (r *request) record() {
 	if r.key != nil {
 		usage.Time = r.started
 		usage.Addr = r.addr
-		usage.AllowListed = r.key.restricted && detect.AllowListed(r.key.allowed, r.addr)
-		if r.key.foreign {
+		usage.AllowListed = r.key.VouchesFor(r.addr)
+		if r.key.Imported {
 			r.redactSecret()
 		}
-		s.ledger.Record(&r.key.tally, &r.tallyStripe, usage)
-	}
-	if r.charge.Answered && s.cfg.Alerts.Handler != nil && !s.cfg.Disable.UsageAlerts {
-		s.alertQuotas(r.key, &r.charge)
+		s.ledger.Record(&r.key.Tally, &r.tallyStripe, usage)
+		s.outbox.AlertQuotas(r.key, &r.charge)
 	}
 	if s.observers.Any() {
 		s.observers.Tell(r.observation())

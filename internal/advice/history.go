@@ -1,5 +1,5 @@
 // Package advice holds the rules by which a key's recent traffic leads to
-// recommendations. It reads no store and no clock.
+// recommendations. The rules read no store and no clock: an [Adviser] does that.
 package advice
 
 import (

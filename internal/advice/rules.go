@@ -50,6 +50,7 @@ type Tier struct {
 
 // Advice is the outcome of one rule. Each kind sets its own evidence.
 type Advice struct {
+	KeyID         string // set by an Adviser
 	Kind, Message string
 
 	Date                  time.Time

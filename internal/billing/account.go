@@ -95,6 +95,20 @@ type Final struct {
 // Closed reports whether the account is closed.
 func (a *Account) Closed() bool { return !a.ClosedAt.IsZero() }
 
+// The statuses of an account.
+const (
+	Open   = "open"
+	Closed = "closed"
+)
+
+// Status returns Open or Closed.
+func (a *Account) Status() string {
+	if a.Closed() {
+		return Closed
+	}
+	return Open
+}
+
 func (c *Cycle) meter(name string) *Totals {
 	if c.Meters[name] == nil {
 		c.Meters = put(c.Meters, name, new(Totals))

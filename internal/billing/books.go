@@ -16,6 +16,9 @@ import (
 	"github.com/apikey/apikey/store"
 )
 
+// ErrUnsupported is the error of a call that needs Books where there are none.
+var ErrUnsupported = fmt.Errorf("apikey: accounts need a Store that implements store.Accounts: %w", errors.ErrUnsupported)
+
 // Config describes Books. All fields are required.
 type Config struct {
 	Store store.Accounts

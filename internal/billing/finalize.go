@@ -1,6 +1,7 @@
 package billing
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -87,4 +88,12 @@ func (b *Books) ForgetReports(ctx context.Context) error {
 			return err
 		}
 	}
+}
+
+// Maintain makes the cycles final whose time has come, and forgets old references.
+// Each step runs even if one before it failed.
+func (b *Books) Maintain(ctx context.Context) error {
+	// This node's units go first, or they would be late. A failure to write them
+	// holds up no statement, since they are then billed in the next.
+	return cmp.Or(b.NoteTiers(ctx), b.Flush(ctx), b.Finalize(ctx), b.ForgetReports(ctx))
 }

@@ -18,6 +18,7 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
+	"github.com/apikey/apikey/internal/fault"
 	"github.com/apikey/apikey/internal/seal"
 	"github.com/apikey/apikey/store"
 )
@@ -57,9 +58,7 @@ type Config struct {
 
 	Now    func() time.Time
 	Logger *slog.Logger
-
-	// CountFault is shown the outcome of each call of the Store, and returns it.
-	CountFault func(error) error
+	Faults *fault.Counter
 }
 
 // Failure is why an attempt failed, and what the receiver asked for.
@@ -133,7 +132,7 @@ func (s *Sender) Run(ctx context.Context) {
 // Deliver makes an attempt at the alerts that are due, and at those that a
 // wrong clock has stranded. An error is the store's: a failed attempt is none.
 func (s *Sender) Deliver(ctx context.Context) error {
-	return errors.Join(s.rescueStranded(ctx), s.sendDue(ctx))
+	return fault.In("deliver alerts", errors.Join(s.rescueStranded(ctx), s.sendDue(ctx)))
 }
 
 // sendDue claims and attempts alerts until none is due.
@@ -229,5 +228,5 @@ func (s *Sender) handle(ctx context.Context, alert []byte) (failure *Failure) {
 func (s *Sender) callStore(ctx context.Context, call func(context.Context) error) error {
 	ctx, cancel := context.WithTimeout(ctx, s.cfg.StoreTimeout)
 	defer cancel()
-	return s.cfg.CountFault(call(ctx))
+	return s.cfg.Faults.Count(call(ctx))
 }

@@ -52,11 +52,6 @@ type Message struct {
 	History History
 }
 
-// Seal returns the Private field of a new alert.
-func Seal[Alert any](ring seal.Ring, id string, alert *Alert) ([]byte, error) {
-	return record.SealJSON(ring, label(id), alert)
-}
-
 // Open decrypts a stored alert.
 func Open(ring seal.Ring, stored *store.Alert) (Message, error) {
 	content, err := ring.Open(label(stored.ID), stored.Private)
@@ -84,7 +79,7 @@ func (m Message) seal(ring seal.Ring, id string) ([]byte, error) {
 		return nil, err
 	}
 	members[historyMember] = history
-	return Seal(ring, id, &members)
+	return record.SealJSON(ring, label(id), &members)
 }
 
 // label binds a ciphertext to its alert.

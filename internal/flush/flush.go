@@ -5,13 +5,29 @@ package flush
 import (
 	"cmp"
 	"context"
+	"errors"
 	"log/slog"
 	"sync/atomic"
 	"time"
+
+	"github.com/apikey/apikey/internal/fault"
 )
 
 // Step writes one kind of thing. After an error it must have lost nothing.
 type Step func(context.Context) error
+
+// RunAll runs each step, even if one before it failed, and returns the first error.
+func RunAll(ctx context.Context, steps ...Step) (err error) {
+	for _, step := range steps {
+		err = cmp.Or(err, step(ctx))
+	}
+	return err
+}
+
+// Counted returns a step whose failures are counted, and labelled with what it does.
+func Counted(faults *fault.Counter, does string, step Step) Step {
+	return func(ctx context.Context) error { return faults.In(does, step(ctx)) }
+}
 
 // Config describes a Flusher.
 type Config struct {
@@ -22,8 +38,8 @@ type Config struct {
 	// waited long enough at each interval, and all of it when Flush is called.
 	FoldDue, FoldAll Step
 
-	// Events writes what usage gave rise to. It is left out while usage fails.
-	Events Step
+	// Events steps act on what usage gave rise to. They are left out while usage fails.
+	Events []Step
 
 	Interval time.Duration
 
@@ -45,14 +61,28 @@ func New(cfg Config) *Flusher { return &Flusher{cfg: cfg} }
 // Flush runs the steps once, and returns the first error.
 func (f *Flusher) Flush(ctx context.Context) error { return f.flush(ctx, f.cfg.FoldAll) }
 
-func (f *Flusher) flush(ctx context.Context, fold Step) error {
-	var err error
-	for _, step := range f.cfg.Usage {
-		err = cmp.Or(err, step(ctx))
+// FlushLast is Flush for a node that is closing, and has no next flush. It tries
+// again after an error, unless time has run out.
+func (f *Flusher) FlushLast(ctx context.Context) error {
+	const attempts, pause = 3, 200 * time.Millisecond
+	for attempt := 1; ; attempt++ {
+		err := f.Flush(ctx)
+		if err == nil || attempt == attempts || errors.Is(err, context.DeadlineExceeded) {
+			return err
+		}
+		select {
+		case <-time.After(time.Duration(attempt) * pause):
+		case <-ctx.Done():
+			return err
+		}
 	}
+}
+
+func (f *Flusher) flush(ctx context.Context, fold Step) error {
+	err := RunAll(ctx, f.cfg.Usage...)
 	if err == nil {
 		err = fold(ctx)
-		err = cmp.Or(err, f.cfg.Events(ctx))
+		err = cmp.Or(err, RunAll(ctx, f.cfg.Events...))
 	}
 	f.remember(ctx, err)
 	return err

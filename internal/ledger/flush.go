@@ -185,9 +185,19 @@ func (l *Ledger) write(ctx context.Context, r *round) error {
 		}
 		r.batches = slices.Delete(r.batches, 0, 1)
 	}
+	l.rounds.Add(1) // first, so that whoever misses the round sees WroteSince
 	l.pending.Store(nil)
 	return nil
 }
+
+// Mark is a moment in the life of a ledger.
+type Mark int64
+
+// Mark returns the present moment.
+func (l *Ledger) Mark() Mark { return Mark(l.rounds.Load()) }
+
+// WroteSince reports whether a round of tallies has been completed since m.
+func (l *Ledger) WroteSince(m Mark) bool { return l.Mark() != m }
 
 // forget gives back the room that a written tally took.
 func (l *Ledger) forget(r *round, t *tally) {

@@ -76,6 +76,8 @@ type Ledger struct {
 	// This node's deltas may be pending while these two differ.
 	appends, appendsFolded atomic.Int64
 
+	rounds atomic.Int64 // that are written
+
 	// turn is held by the flush or fold that is running, and guards the fields below it.
 	turn      *semaphore.Weighted
 	writer    string // with a batch's number, it makes a retry harmless

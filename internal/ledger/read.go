@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/apikey/apikey/internal/fault"
 	"github.com/apikey/apikey/internal/rollup"
 	"github.com/apikey/apikey/internal/seal"
 	"github.com/apikey/apikey/store"
@@ -26,6 +27,20 @@ func (l *Ledger) Reader() Reader {
 
 // Buckets is [store.Usage.Buckets], for a filter with keys or a user and no limit.
 func (r Reader) Buckets(ctx context.Context, filter store.BucketFilter) ([]store.Bucket, error) {
+	buckets, err := r.buckets(ctx, filter)
+	return buckets, fault.In("read usage", err)
+}
+
+// ByKey groups buckets by their key's ID, and keeps their order.
+func ByKey(buckets []store.Bucket) map[string][]store.Bucket {
+	byKey := map[string][]store.Bucket{}
+	for _, b := range buckets {
+		byKey[b.KeyID] = append(byKey[b.KeyID], b)
+	}
+	return byKey
+}
+
+func (r Reader) buckets(ctx context.Context, filter store.BucketFilter) ([]store.Bucket, error) {
 	if r.journal == nil {
 		return r.usage.Buckets(ctx, filter)
 	}

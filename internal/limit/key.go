@@ -9,10 +9,10 @@ import (
 	"maps"
 	"slices"
 	"strconv"
-	"strings"
 
 	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/billing"
+	"github.com/apikey/apikey/internal/record"
 	"github.com/apikey/apikey/internal/secret"
 )
 
@@ -22,17 +22,17 @@ type Plan struct {
 	Scope cache.Scope    // its Observe holds for all of the plan
 	Named map[string]cache.PerWindow
 
-	// MainTexts is the limits of Main, ready for headers.
-	MainTexts [len(cache.Amounts{})]string
+	// mainTexts is the limits of Main, ready for headers.
+	mainTexts [len(cache.Amounts{})]string
 }
 
-// NewPlan returns a Plan. The limit for a month is in the window cache.Month, also
+// newPlan returns a Plan. The limit for a month is in the window cache.Month, also
 // for an account.
-func NewPlan(main cache.PerWindow, named map[string]cache.PerWindow, scope cache.Scope) *Plan {
+func newPlan(main cache.PerWindow, named map[string]cache.PerWindow, scope cache.Scope) *Plan {
 	p := &Plan{Scope: scope, Named: named}
 	p.Main[0].Limits = amounts(main)
 	for w, limit := range p.Main[0].Limits {
-		p.MainTexts[w] = strconv.FormatInt(limit, 10)
+		p.mainTexts[w] = strconv.FormatInt(limit, 10)
 	}
 	return p
 }
@@ -50,8 +50,8 @@ func (p *Plan) limits(name string) (limits cache.PerWindow) {
 	return limits
 }
 
-// Within returns the plan that has the lower of each of p's and caps' limits.
-func (p *Plan) Within(caps *Plan) *Plan {
+// within returns the plan that has the lower of each of p's and caps' limits.
+func (p *Plan) within(caps *Plan) *Plan {
 	lowerEach := func(name string) cache.PerWindow {
 		limits := p.limits(name)
 		for w, other := range caps.limits(name) {
@@ -69,7 +69,7 @@ func (p *Plan) Within(caps *Plan) *Plan {
 	scope.Concurrent = lower(scope.Concurrent, caps.Scope.Concurrent)
 	scope.Bucket.Capacity = lower(scope.Bucket.Capacity, caps.Scope.Bucket.Capacity)
 	scope.Bucket.Rate = lower(scope.Bucket.Rate, caps.Scope.Bucket.Rate)
-	return NewPlan(lowerEach(""), named, scope)
+	return newPlan(lowerEach(""), named, scope)
 }
 
 // lower returns the lower of two limits, of which zero is no limit.
@@ -87,6 +87,13 @@ type Key struct {
 	Reset   Reset    // nil unless an operator has reset its counters
 	Subject string
 	Hint    cache.Hint
+}
+
+// DrawOnAccount makes k draw on an account, which has this plan.
+func (k *Key) DrawOnAccount(name AccountName, account *billing.Loaded, plan *Plan) {
+	k.Subject = AccountSubject(name.UserID, name.ID, name.Test)
+	k.Account = &Account{Loaded: account, Test: name.Test}
+	k.Plan = plan
 }
 
 // Names returns, sorted, the named quotas on which the key has a limit or a cap.
@@ -134,13 +141,15 @@ type cappedCounter struct {
 	floor  *cache.Count
 }
 
-// NewCaps returns the caps of a key. A cache counts a key apart only while it has
-// a cap, so stored, the account's counts in the store, supplies its earlier use.
-func NewCaps(keyID string, plan *Plan, stored map[string]cache.Count) *Caps {
+// NewCaps returns the caps of a key whose account has these limits. A cache counts
+// a key apart only while it has a cap, so stored, the account's counts in the store,
+// supplies its earlier use.
+func NewCaps(k *record.Key, account Limits, stored map[string]cache.Count) *Caps {
+	plan := ownPlan(k, account)
 	caps := &Caps{scope: plan.Scope, counters: map[string]cappedCounter{}}
-	caps.scope.Name = keyID
+	caps.scope.Name = k.ID
 	add := func(quota string) {
-		counter := cappedCounter{name: capCounter(keyID, quota), limits: plan.limits(quota)}
+		counter := cappedCounter{name: capCounter(k.ID, quota), limits: plan.limits(quota)}
 		if count, ok := stored[counter.name]; ok {
 			counter.floor = &count
 		}
@@ -160,56 +169,6 @@ func NewCaps(keyID string, plan *Plan, stored map[string]cache.Count) *Caps {
 
 func allowanceCounter(meter string) string  { return "$" + meter }
 func capCounter(keyID, quota string) string { return keyID + "/" + quota }
-
-// AccountSubject returns the subject of an account's live or test keys. It ends in
-// the user's ID, by which the account is restored.
-func AccountSubject(userID, accountID string, test bool) string {
-	if test {
-		return "@test:" + accountID + ":" + userID
-	}
-	return "@live:" + accountID + ":" + userID
-}
-
-// AccountName is what an account's subject says.
-type AccountName struct {
-	UserID, ID string
-	Test       bool
-}
-
-// ParseAccountSubject is the inverse of AccountSubject. It reports false for a
-// key's ID.
-func ParseAccountSubject(subject string) (name AccountName, ok bool) {
-	environment, rest, _ := strings.Cut(subject, ":")
-	name.ID, name.UserID, _ = strings.Cut(rest, ":")
-	name.Test = environment == "@test"
-	return name, name.Test || environment == "@live"
-}
-
-// Counts returns an account's stored use as a cache's counters. It has those of
-// single keys only where capped says so.
-func Counts(used *billing.Used, capped func(keyID string) bool) map[string]cache.Count {
-	if used.Terms == nil { // the account is gone
-		return nil
-	}
-	at := cache.MomentAt(used.Now, used.Terms.Cycle)
-	counts := map[string]cache.Count{}
-	for _, c := range used.Counters {
-		name := c.Name
-		switch {
-		case c.KeyID == "" && c.Allowance:
-			name = allowanceCounter(c.Name)
-		case c.KeyID == "":
-		case c.Allowance || !capped(c.KeyID):
-			continue
-		default:
-			name = capCounter(c.KeyID, c.Name)
-		}
-		counts[name] = cache.Count{At: at, In: cache.PerWindow{
-			cache.Minute: c.Minute, cache.Hour: c.Hour, cache.Day: c.Day, cache.Cycle: c.Cycle, cache.Lifetime: c.Total,
-		}}
-	}
-	return counts
-}
 
 // CreditUsed returns how much of its credit an account has used, if it has used so
 // many units in the cycle.

@@ -10,22 +10,19 @@ import (
 	"github.com/apikey/apikey/cache"
 )
 
-// State is the state of one limit. It converts to apikey.LimitState.
+// State is the state of one limit. It converts to apikey.LimitState, and is stored
+// in alerts.
 type State struct {
-	Name      string
-	Limit     int64
-	Used      int64
-	Remaining int64
-	Window    time.Duration
-	ResetAt   time.Time
+	Name      string        `json:"name"`
+	Limit     int64         `json:"limit"`
+	Used      int64         `json:"used"`
+	Remaining int64         `json:"remaining"`
+	Window    time.Duration `json:"windowNs,omitempty"`
+	ResetAt   time.Time     `json:"resetAt,omitzero"`
 }
 
-// The names of the limits on requests in flight: a subject's, and one key's inside
-// an account.
-const (
-	Concurrent       = "concurrent"
-	CappedConcurrent = capPrefix + Concurrent
-)
+// concurrent names the limit on requests in flight.
+const concurrent = "concurrent"
 
 // capPrefix starts the names of a key's limits inside an account.
 const capPrefix = "key:"
@@ -237,7 +234,7 @@ func (c *Charge) tokensAt(s *scope, n int64) time.Time {
 
 func (c *Charge) slotState(s *scope) State {
 	return State{
-		Name: s.named(Concurrent), Limit: s.Concurrent, Used: s.InFlight, Remaining: max(0, s.Concurrent-s.InFlight),
+		Name: s.named(concurrent), Limit: s.Concurrent, Used: s.InFlight, Remaining: max(0, s.Concurrent-s.InFlight),
 		ResetAt: c.now.Add(heldWait).UTC(),
 	}
 }
@@ -259,9 +256,9 @@ func (c *Charge) States(yield func(State) bool) {
 	}
 }
 
-// TightestMain is Tightest for the usual request, which is plain and has only the
+// tightestMain is Tightest for the usual request, which is plain and has only the
 // main quota. It reports false for any other, or if that quota has no limit.
-func (c *Charge) TightestMain() (window cache.Window, left int64, ok bool) {
+func (c *Charge) tightestMain() (window cache.Window, left int64, ok bool) {
 	if c.metered != nil || len(c.Named) > 0 || c.key.Reset != nil {
 		return 0, 0, false
 	}

@@ -23,6 +23,27 @@ const (
 	Revoked     = "revoked"
 )
 
+// Expired is the status of a key that has no graver state.
+const Expired = "expired"
+
+// Unrevoked are the states of keys that may yet work. Nobody may change it.
+var Unrevoked = []string{Active, Suspended, Compromised}
+
+// StatusAt returns a key's state, or Expired. It ranks expiry below revocation and
+// compromise, and above suspension.
+func StatusAt(state string, expiresAt, now time.Time) string {
+	if (state == Active || state == Suspended) && At(expiresAt).Reached(now) {
+		return Expired
+	}
+	return state
+}
+
+// The environments.
+const (
+	Live = "live"
+	Test = "test"
+)
+
 // Key is a stored key, unpacked.
 type Key struct {
 	Seq                                 int64

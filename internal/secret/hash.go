@@ -29,11 +29,17 @@ const (
 	HMAC Algorithm = 3
 )
 
-// Hasher makes the hashes that are stored.
+// Hasher tells which secrets a service accepts, and makes the hashes that are stored.
 type Hasher struct {
 	Algorithm Algorithm
 	Peppers   [][]byte // HMAC makes new hashes with the first
+
+	// ImportedPrefixes lists how secrets that were issued elsewhere begin.
+	ImportedPrefixes []string
 }
+
+// WellFormed reports whether a key could have this secret.
+func (h Hasher) WellFormed(s string) bool { return Valid(s) || Importable(s, h.ImportedPrefixes) }
 
 // Hash returns the hash to store for a new secret.
 func (h Hasher) Hash(s string) []byte {

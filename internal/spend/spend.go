@@ -1,0 +1,134 @@
+// Package spend notes what keys have spent, for the next flush to write. From those
+// totals statements are made, and a cache that has lost its counters restores them.
+//
+// A request that is running keeps the cache's counters up to date through its
+// charge. Units that come without one, late or from a job, are added here.
+package spend
+
+import (
+	"context"
+	"log/slog"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/internal/billing"
+	"github.com/apikey/apikey/internal/ledger"
+	"github.com/apikey/apikey/internal/limit"
+	"github.com/apikey/apikey/internal/loaded"
+	"github.com/apikey/apikey/internal/observe"
+	"github.com/apikey/apikey/internal/record"
+)
+
+// Config describes a Recorder.
+type Config struct {
+	Ledger *ledger.Ledger
+	Books  *billing.Books // needed only by Job
+	Cache  cache.Limiter
+	Now    func() time.Time
+	Logger *slog.Logger
+}
+
+// Recorder notes one node's spending. It is safe for concurrent use.
+type Recorder struct {
+	Observers observe.List[Observation]
+
+	cfg         Config
+	logSparsely rate.Sometimes
+}
+
+// Observation describes units that were spent.
+type Observation struct {
+	Key   *loaded.Key
+	Meter string
+	Units int64
+}
+
+// New returns a Recorder.
+func New(cfg Config) *Recorder {
+	return &Recorder{cfg: cfg, logSparsely: rate.Sometimes{Interval: 10 * time.Second}}
+}
+
+// Cost notes what a charge took from each of its quotas. A refund is negative.
+func (r *Recorder) Cost(key *loaded.Key, stripe *ledger.Stripe, charge *limit.Charge, cost int64) {
+	at := charge.DecidedAt()
+	account := key.Limits.Account
+	if account == nil {
+		r.cfg.Ledger.Spend(&key.Tally, stripe, key.SharedTier, charge.Quotas(), cache.SpendAt(at, 0).Hour, cost)
+		return
+	}
+	account.Count(at, "", cost)
+	for _, name := range charge.Named {
+		account.Count(at, name, cost)
+	}
+}
+
+// Units notes units of a meter, for reports too. The caller goes on to Tell.
+func (r *Recorder) Units(key *loaded.Key, stripe *ledger.Stripe, meter string, units int64, now time.Time) {
+	if units == 0 {
+		return
+	}
+	r.cfg.Ledger.AddUnits(&key.Tally, stripe, now, meter, units)
+	if account := key.Limits.Account; account != nil {
+		account.Spend(now, meter, units)
+	} else {
+		r.cfg.Ledger.Spend(&key.Tally, stripe, key.SharedTier, []cache.Quota{{Name: meter}}, cache.SpendAt(now, 0).Hour, units)
+	}
+}
+
+// Tell shows units to the Observers. These are the application's, so the caller
+// must hold no lock.
+func (r *Recorder) Tell(key *loaded.Key, meter string, units int64) {
+	if units > 0 && r.Observers.Any() {
+		r.Observers.Tell(Observation{Key: key, Meter: meter, Units: units})
+	}
+}
+
+// Late counts the units of a request that has ended.
+func (r *Recorder) Late(ctx context.Context, key *loaded.Key, meter limit.Meter, units int64) {
+	now := r.cfg.Now()
+	// The cache comes first: if it had to restore the counters after the units
+	// were stored, it would count them twice.
+	r.addToCache(ctx, key, meter, units, now)
+	r.Units(key, new(ledger.Stripe), meter.Name, units, now)
+	r.Tell(key, meter.Name, units)
+}
+
+// Job counts the units of a job, unless its reference is known.
+func (r *Recorder) Job(ctx context.Context, key *loaded.Key, meter limit.Meter, units int64, reference string) (counted bool, err error) {
+	// If the cache had to restore the counters after the report was stored, it
+	// would count these units twice. Adding none makes it do so now.
+	r.addToCache(ctx, key, meter, 0, r.cfg.Now())
+	counted, err = r.cfg.Books.Report(ctx, billing.Report{
+		UserID:    key.UserID(),
+		KeyID:     key.ID(),
+		Test:      key.Environment == record.Test,
+		Meter:     meter.Name,
+		Units:     units,
+		Reference: reference,
+	})
+	if !counted || units == 0 {
+		return counted, err
+	}
+
+	now := r.cfg.Now()
+	r.addToCache(ctx, key, meter, units, now)
+	if key.Limits.Account != nil { // whose totals the report has written
+		r.cfg.Ledger.AddUnits(&key.Tally, new(ledger.Stripe), now, meter.Name, units)
+	} else {
+		r.Units(key, new(ledger.Stripe), meter.Name, units, now)
+	}
+	r.Tell(key, meter.Name, units)
+	return true, nil
+}
+
+// addToCache adds units to the counters. They are billed even if it fails.
+func (r *Recorder) addToCache(ctx context.Context, key *loaded.Key, meter limit.Meter, units int64, now time.Time) {
+	// A request's context has usually ended by now. The cache has its own deadlines.
+	if err := limit.AddUnits(context.WithoutCancel(ctx), r.cfg.Cache, &key.Limits, meter, units, now); err != nil {
+		r.logSparsely.Do(func() {
+			r.cfg.Logger.Warn("apikey: units were stored, but the cache could not count them", "meter", meter.Name, "error", err)
+		})
+	}
+}
