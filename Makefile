@@ -2,6 +2,11 @@
 MODULES := $(dir $(shell git ls-files go.mod '*/go.mod'))
 LINTER  := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 
+# The library needs no cgo. With the same settings everywhere, each package is
+# compiled once for the build, the tests, the linter and scripts/check-install.
+export CGO_ENABLED := 0
+export GOFLAGS := $(shell go env GOFLAGS) -trimpath
+
 DURATION ?= 10m
 SEED     ?= 1
 
@@ -9,16 +14,21 @@ in_each_module = @set -e; for module in $(MODULES); do echo "-- $$module"; (cd $
 
 .PHONY: test build race lint bench faultrun api
 
-# Some tests hold a fleet of processes to a promise in seconds. They run one
-# package at a time, so that they do not compete for a small machine.
+# Some tests hold a fleet of processes to a promise in seconds. So packages are
+# compiled on all cores first, and then tested one at a time. The linter runs vet.
+go_test = go list $(1) -export -test ./... >/dev/null && go test $(1) -p 1 -vet=off -timeout 40m ./...
+
 test:
-	$(call in_each_module,go test -p 1 -timeout 30m ./...)
+	$(call in_each_module,$(call go_test))
 
 build:
-	$(call in_each_module,CGO_ENABLED=0 go build ./...)
+	$(call in_each_module,go build ./...)
 
+# The other modules hold only tests and benchmarks.
+race: MODULES := ./ examples/frameworks/
+race: export CGO_ENABLED := 1
 race:
-	$(call in_each_module,go test -race -p 1 -timeout 40m ./...)
+	$(call in_each_module,$(call go_test,-race))
 
 lint:
 	$(call in_each_module,go run $(LINTER) run --timeout 20m ./...)

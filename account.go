@@ -165,8 +165,8 @@ func (m *fieldErrors) checkEventTime(t, now time.Time) {
 	m.check(t.IsZero() || plausible, "EventTime", "must be from 1970 to a day from now")
 }
 
-// CloseRequest describes the closing of an account.
-type CloseRequest struct {
+// CloseAccountRequest describes the closing of an account.
+type CloseAccountRequest struct {
 	// EventTime is as in [AccountRequest].
 	EventTime time.Time `json:"eventTime,omitzero"`
 
@@ -181,7 +181,7 @@ type CloseRequest struct {
 // A user without an account gives ErrNoAccount, unless the request has an
 // EventTime. It may then have overtaken the event that opens the account, so the
 // user gets a closed one, without a tier.
-func (s *Service) CloseAccount(ctx context.Context, userID string, req CloseRequest) (*Account, error) {
+func (s *Service) CloseAccount(ctx context.Context, userID string, req CloseAccountRequest) (*Account, error) {
 	var m fieldErrors
 	m.checkUserID(userID)
 	m.checkEventTime(req.EventTime, s.Now())

@@ -84,13 +84,13 @@ type BillingAlert struct {
 	From        time.Time `json:"from"`
 	To          time.Time `json:"to"`
 
-	// The rest is one meter's figures when the alert was raised. It is empty for
+	// The rest is one meter's figures when the alert was raised. It is zero for
 	// AlertStatementClosed.
 	Meter      string `json:"meter,omitempty"`
-	Used       int64  `json:"used,omitempty"`
-	Allowance  int64  `json:"allowance,omitempty"`
-	Overage    int64  `json:"overage,omitempty"`
-	CreditLeft int64  `json:"creditLeft,omitempty"`
+	Used       int64  `json:"used"`
+	Allowance  int64  `json:"allowance"`
+	Overage    int64  `json:"overage"`
+	CreditLeft int64  `json:"creditLeft"`
 }
 
 // DeliveryError is an error with which a Handler says what should follow a

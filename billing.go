@@ -122,8 +122,8 @@ type MeterBalance struct {
 	Used int64 `json:"used"`
 	Held int64 `json:"held"` // by running requests
 
-	// Included is the cycle's allowance. For test keys it is Allowance.Test.
-	Included   int64 `json:"included"`
+	// Allowance is what the cycle includes. For test keys it is [Allowance].Test.
+	Allowance  int64 `json:"allowance"`
 	CreditLeft int64 `json:"creditLeft"`
 
 	// Remaining is what may still be used of the allowance, the credit and the
@@ -161,8 +161,11 @@ func (s *Service) Balance(ctx context.Context, userID string, environment Enviro
 func balanceOf(available billing.Available, counter *cache.CounterState) MeterBalance {
 	used := counter.Used[cache.Cycle]
 	b := MeterBalance{
-		Used: used, Held: counter.Held[cache.Cycle], Included: available.Included,
-		CreditLeft: available.Credit - limit.CreditUsed(available, used), Remaining: available.Live(),
+		Used:       used,
+		Held:       counter.Held[cache.Cycle],
+		Allowance:  available.Included,
+		CreditLeft: available.Credit - limit.CreditUsed(available, used),
+		Remaining:  available.Live(),
 	}
 	if b.Remaining != Unlimited {
 		b.Remaining = max(0, b.Remaining-used)
@@ -215,15 +218,15 @@ type CreditResult struct {
 	Repeated bool `json:"repeated"`
 }
 
-// ConflictError reports a reference that was used before, with the meter and
+// ReferenceConflictError reports a reference that was used before, with the meter and
 // amount given here, and has now come with others.
-type ConflictError struct {
+type ReferenceConflictError struct {
 	Reference string
 	Meter     string
 	Amount    int64
 }
 
-func (e *ConflictError) Error() string {
+func (e *ReferenceConflictError) Error() string {
 	return fmt.Sprintf("apikey: Reference: %s was already used for %d of %q; use a new reference for another amount or meter",
 		text.Quote(e.Reference), e.Amount, e.Meter)
 }
@@ -231,7 +234,7 @@ func (e *ConflictError) Error() string {
 // billingErr gives an error of package billing its public type, if it has one.
 func billingErr(err error) error {
 	if conflict, ok := errors.AsType[*billing.ConflictError](err); ok {
-		return &ConflictError{Reference: conflict.Earlier.Reference, Meter: conflict.Earlier.Meter, Amount: conflict.Earlier.Amount}
+		return &ReferenceConflictError{Reference: conflict.Earlier.Reference, Meter: conflict.Earlier.Meter, Amount: conflict.Earlier.Amount}
 	}
 	if errors.Is(err, billing.ErrTooMuchCredit) {
 		return invalid("Amount", "would take the meter's credit past 10^15")
@@ -243,7 +246,7 @@ const maxReferenceLen = 255
 
 // AddCredit adds credit to an account, open or closed, or takes some back. A
 // reference that the account has seen changes nothing, even when calls race on
-// several nodes; with another amount or meter it gives a [*ConflictError]. The
+// several nodes; with another amount or meter it gives a [*ReferenceConflictError]. The
 // credit holds on this node when the call returns, and on all others within a
 // second.
 func (s *Service) AddCredit(ctx context.Context, userID string, req CreditRequest) (*CreditResult, error) {
@@ -301,7 +304,8 @@ type CreditQuery struct {
 	Limit  int // default 50, at most 1,000
 }
 
-// CreditEntries returns a page of an account's entries of credit, or ErrNoAccount.
+// CreditEntries returns a page of an account's entries of credit, newest first, or
+// ErrNoAccount.
 func (s *Service) CreditEntries(ctx context.Context, userID string, q CreditQuery) (*Page[CreditEntry], error) {
 	var m fieldErrors
 	limit := m.pageLimit(q.Limit)

@@ -7,10 +7,10 @@ import (
 	"net"
 	"net/http"
 	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/puzpuzpuz/xsync/v4"
 	"golang.org/x/time/rate"
 
 	"github.com/apikey/apikey/internal/limit"
@@ -37,7 +37,13 @@ import (
 func Middleware(svc *Service, options ...Option) func(http.Handler) http.Handler {
 	settings := newSettings(svc, options)
 	return func(next http.Handler) http.Handler {
-		return &guard{svc: svc, settings: *settings, next: next, logSparsely: rate.Sometimes{Interval: 10 * time.Second}}
+		return &guard{
+			svc:         svc,
+			settings:    *settings,
+			next:        next,
+			canned:      xsync.NewMap[keylessRefusal, *response.Canned](),
+			logSparsely: rate.Sometimes{Interval: 10 * time.Second},
+		}
 	}
 }
 
@@ -46,7 +52,7 @@ type guard struct {
 	svc *Service
 	settings
 	next   http.Handler
-	canned sync.Map // a *response.Canned for each keylessRefusal so far
+	canned *xsync.Map[keylessRefusal, *response.Canned]
 	resets limit.ResetTexts
 
 	logSparsely rate.Sometimes
@@ -74,9 +80,9 @@ func (g *guard) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 	c := &httpContext{guard: g}
 	c.Parent = r.Context()
-	c.nested = nested
 	req := g.svc.begin(&c.handle)
-	defer c.end(r) // however the handler, or a function of the application, ends
+	reached := deciding
+	defer c.end(r, &reached) // however the handler, or a function of the application, ends
 	g.describeClient(req, r)
 
 	if g.requireTLS && !g.proxies.Secure(r) {
@@ -96,12 +102,21 @@ func (g *guard) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	c.copied = *r.WithContext(c)
 	c.body = response.WatchBody(&c.copied)
 	watched := c.writer.Wrap(w, c)
-	c.served = true
+	reached = handlerCalled
 	req.writer = &c.writer
 	c.publish(req)
 	g.next.ServeHTTP(watched, &c.copied)
-	c.returned = true
+	reached = handlerReturned
 }
+
+// stage is how far a request has come, short of a panic.
+type stage int
+
+const (
+	deciding stage = iota
+	handlerCalled
+	handlerReturned
+)
 
 // keylessRefusal is all that can differ between refusals of requests that have no
 // key. The throttle's waits are short, so there are few.
@@ -123,7 +138,7 @@ func (g *guard) refuse(w http.ResponseWriter, r *http.Request, req *request) {
 		answer = response.Can(func(w http.ResponseWriter) { g.style.refuse(w, r, req.result(), req.now) })
 		g.canned.Store(kind, answer)
 	}
-	answer.(*response.Canned).Send(w)
+	answer.Send(w)
 }
 
 func isPreflight(r *http.Request) bool {
@@ -175,7 +190,8 @@ func (g *guard) logUnavailable(err error) {
 }
 
 // httpContext is the context that a guarded handler gets. It holds, in one
-// allocation, all that the handler could keep after the request has ended.
+// allocation, all that the handler could keep after the request has ended. It has
+// 512 bytes, and with more it would take the allocator's slower path.
 type httpContext struct {
 	streams.Context
 	handle
@@ -186,10 +202,6 @@ type httpContext struct {
 	writer  response.Writer
 	headers response.Headers
 	inner   atomic.Pointer[innerAnswer] // replaces headers, and the guard's style
-
-	nested   bool // it was made under another request's context
-	served   bool // the handler was called
-	returned bool // and did not panic
 }
 
 func (c *httpContext) Value(key any) any {
@@ -270,12 +282,12 @@ func (c *httpContext) cutOff() {
 }
 
 // end records the request that arrived as original.
-func (c *httpContext) end(original *http.Request) {
+func (c *httpContext) end(original *http.Request, reached *stage) {
 	r, sent := original, response.Outcome{Status: http.StatusInternalServerError}
 	known := true
-	if c.served {
+	if *reached != deciding {
 		r = &c.copied
-		sent = c.writer.Finish(r, !c.returned)
+		sent = c.writer.Finish(r, *reached != handlerReturned)
 		response.HandBack(original, r)
 		c.letGoOfParent()
 	} else {
@@ -310,7 +322,11 @@ func (c *httpContext) end(original *http.Request) {
 // would keep it in memory. A server's own context is about to end anyway, and
 // until it does, middleware further out may still use this one.
 func (c *httpContext) letGoOfParent() {
-	if c.Attached() && (c.nested || c.Parent.Value(http.ServerContextKey) == nil) {
+	if !c.Attached() {
+		return
+	}
+	nested := c.Parent.Value(positionKey{}) != nil // under another request's context
+	if nested || c.Parent.Value(http.ServerContextKey) == nil {
 		c.Cancel(nil)
 	}
 }

@@ -163,7 +163,10 @@ func lacksMeter(name string) error {
 // findMeter returns the request's key and one of its meters. Running is nil unless
 // the request still has its hold. The caller holds the lock.
 func (h *handle) findMeter(name string) (key *loaded.Key, meter limit.Meter, running *limit.Running, err error) {
-	key, meters := h.key, h.meters
+	var meters []limit.Meter
+	if h.ended != nil {
+		key, meters = h.ended.key, h.ended.meters
+	}
 	if r := h.request; r != nil {
 		key, meters = r.key, r.meters
 		if r.charge.Taken {
@@ -249,36 +252,48 @@ type SpendRequest struct {
 	Reference string `json:"reference"`
 }
 
+// SpendResult is the outcome of [Service.SpendForKey].
+type SpendResult struct {
+	// Repeated says that an earlier call counted the units, and that this one
+	// changed nothing.
+	Repeated bool `json:"repeated"`
+}
+
 // SpendForKey reports units without a request, as a queued job does. The key may
 // have stopped working since, but must not have been deleted. Like [Spend], it is
 // never refused for a limit.
 //
-// A repeat of a reference, for the same key and meter, changes nothing and returns
-// false, even if calls race on several nodes. With another amount it is a
-// [*ConflictError].
+// A repeat of a reference, for the same key and meter, changes nothing, even if
+// calls race on several nodes. With another amount it is a [*ReferenceConflictError].
 // The units of an account are in the store when the call returns.
-func (s *Service) SpendForKey(ctx context.Context, id string, req SpendRequest) (counted bool, err error) {
+//
+// It needs a Store that implements [store.Accounts] and a Cache that implements
+// [cache.MeterLimiter], and otherwise wraps [errors.ErrUnsupported].
+func (s *Service) SpendForKey(ctx context.Context, id string, req SpendRequest) (*SpendResult, error) {
 	var m fieldErrors
 	m.note("Meter", s.catalog.CheckMeter(req.Meter))
 	m.check(validUnits(req.Units), "Units", unitsRule)
 	m.checkText("Reference", req.Reference, 1, maxReferenceLen)
 	if err := m.err(); err != nil {
-		return false, err
+		return nil, err
 	}
 	if err := s.needMeters(); err != nil {
-		return false, err
+		return nil, err
 	}
 	leave, err := s.inFlight.Hold()
 	if err != nil {
-		return false, err
+		return nil, err
 	}
 	defer leave()
 	key, err := s.table.ByID(ctx, id)
 	if err != nil {
-		return false, err
+		return nil, err
 	}
-	counted, err = s.spending.Job(ctx, key, s.catalog.Meter(req.Meter, 0), req.Units, req.Reference)
-	return counted, billingErr(err)
+	counted, err := s.spending.Job(ctx, key, s.catalog.Meter(req.Meter, 0), req.Units, req.Reference)
+	if err != nil {
+		return nil, billingErr(err)
+	}
+	return &SpendResult{Repeated: !counted}, nil
 }
 
 // UnitsObservation describes units that were spent, for metrics.

@@ -145,11 +145,14 @@ type handle struct {
 	admitted atomic.Pointer[loaded.Key]
 
 	mu      sync.Mutex
-	request *request // nil once it has ended
+	request *request      // nil once it has ended
+	ended   *endedRequest // nil unless it had a user or meters
+}
 
-	// These are kept from it then.
-	user   *loaded.User
+// endedRequest is what a handler can still ask for once its request has ended.
+type endedRequest struct {
 	key    *loaded.Key
+	user   *loaded.User
 	meters []limit.Meter
 }
 
@@ -168,11 +171,9 @@ func (h *handle) take() *request {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	r := h.request
-	if r != nil {
-		h.request = nil
-		h.user = r.user
-		h.key = r.key
-		h.meters = r.meters
+	h.request = nil
+	if r != nil && (r.user != nil || len(r.meters) > 0) {
+		h.ended = &endedRequest{key: r.key, user: r.user, meters: r.meters}
 	}
 	return r
 }

@@ -312,7 +312,10 @@ func (h *handle) currentResult() *Result {
 	}
 	r := h.request
 	if r == nil {
-		r = &request{key: key, user: h.user, now: h.svc.Now()}
+		r = &request{key: key, now: h.svc.Now()}
+	}
+	if h.ended != nil {
+		r.user = h.ended.user
 	}
 	result := r.result()
 	result.handle = h

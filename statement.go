@@ -190,6 +190,10 @@ type StatementBatch struct {
 	More bool `json:"more"`
 }
 
+// feedMark makes a cursor of FinalStatements longer than one of ListStatements, so
+// that each refuses the other's. Taken for its own, one would skip or repeat statements.
+const feedMark = 1
+
 // FinalStatements is for a billing job. It returns the statements of all accounts
 // in the order in which they became final, from the first if the cursor is empty.
 // Following the cursor gives each statement once.
@@ -197,7 +201,7 @@ func (s *Service) FinalStatements(ctx context.Context, q StatementQuery) (*State
 	var m fieldErrors
 	limit := m.pageLimit(q.Limit)
 	filter := store.StatementFilter{Rising: true, Limit: limit + 1}
-	m.readCursor(q.Cursor, &filter.After)
+	m.readCursor(q.Cursor, &filter.After, new(int64))
 	if err := m.err(); err != nil {
 		return nil, err
 	}
@@ -208,7 +212,7 @@ func (s *Service) FinalStatements(ctx context.Context, q StatementQuery) (*State
 	batch := &StatementBatch{Statements: []Statement{}, Cursor: q.Cursor, More: len(found) > limit}
 	for i := range found[:min(len(found), limit)] {
 		batch.Statements = append(batch.Statements, *statementOf(&found[i]))
-		batch.Cursor = cursor(found[i].Seq)
+		batch.Cursor = cursor(found[i].Seq, feedMark)
 	}
 	return batch, nil
 }
@@ -260,9 +264,9 @@ func statementLineOf(l billing.Line) StatementLine {
 	return line
 }
 
-// StatementExport selects the final statements to export. Fields left empty do
+// StatementExportQuery selects the final statements to export. Fields left empty do
 // not filter.
-type StatementExport struct {
+type StatementExportQuery struct {
 	UserID string
 
 	// From and To bound the end of the cycle. From is included and To is not.
@@ -272,7 +276,7 @@ type StatementExport struct {
 // ExportStatements writes final statements as [Statement.WriteCSV] does, under one
 // header, in the order in which they became final. It holds only a few at a time.
 // After an error, what was written is incomplete.
-func (s *Service) ExportStatements(ctx context.Context, w io.Writer, q StatementExport) error {
+func (s *Service) ExportStatements(ctx context.Context, w io.Writer, q StatementExportQuery) error {
 	var m fieldErrors
 	filter := store.StatementFilter{UserID: m.filterText("UserID", q.UserID), Rising: true, Limit: maxPageLimit}
 	m.checkRange(q.From, q.To)

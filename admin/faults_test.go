@@ -128,7 +128,7 @@ func (s *hookedStore) Accounts(ctx context.Context, filter store.AccountFilter) 
 	return s.accountStore.Accounts(ctx, filter)
 }
 
-func (s *hookedStore) EditAccounts(ctx context.Context, scope store.AccountScope, edit func(store.Reader, []store.Account) ([]store.AccountWrite, error)) error {
+func (s *hookedStore) EditAccounts(ctx context.Context, scope store.AccountScope, edit func(store.AccountEditReader, []store.Account) ([]store.AccountWrite, error)) error {
 	if err := s.enter("Accounts"); err != nil {
 		return err
 	}

@@ -26,8 +26,8 @@ type Tokens struct {
 	BlockedUntil int64   // the end of a cool-off, in Unix microseconds
 }
 
-// MissingAfter returns what the bucket lacks so many microseconds later.
-func (b Tokens) MissingAfter(micros int64) float64 {
+// missingAfter returns what the bucket lacks so many microseconds later.
+func (b Tokens) missingAfter(micros int64) float64 {
 	// The conversion keeps the compiler from fusing operations that Lua rounds.
 	gained := float64(float64(micros) / 1e6 * b.Rate)
 	if gained >= b.Missing {
@@ -79,7 +79,7 @@ type bucketState struct {
 
 // movedTo returns b at a time that is not before its own.
 func (b bucketState) movedTo(now int64) bucketState {
-	b.Missing = b.MissingAfter(now - b.at)
+	b.Missing = b.missingAfter(now - b.at)
 	b.at = now
 	return b
 }

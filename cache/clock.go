@@ -25,29 +25,28 @@ type Timeline struct {
 }
 
 // Switches reports whether a charge at t comes from another clock than the one
-// that the subject follows. If so, the cache works out new counters with
-// [Count.Switch] and [Tokens.Switch], keeps the old ones as those that it left,
-// and goes on with Timeline{Now: t, Left: l.Now}. If not, the later of t and Now
-// counts.
+// that the subject follows. If so, the cache works out new counters as [Counters]
+// does, keeps the old ones as those that it left, and goes on with
+// Timeline{Now: t, Left: l.Now}. If not, the later of t and Now counts.
 func (l Timeline) Switches(t int64) bool {
 	if t < l.Now {
 		return l.Now-t > MaxLag.Microseconds()
 	}
-	return l.Left > l.Now && l.Resumes(t)
+	return l.Left > l.Now && l.resumes(t)
 }
 
-// Resumes reports whether t is nearer to the clock that the subject left than to
+// resumes reports whether t is nearer to the clock that the subject left than to
 // the one that it follows.
-func (l Timeline) Resumes(t int64) bool {
+func (l Timeline) resumes(t int64) bool {
 	return l.Left != 0 && distance(t, l.Left) < distance(t, l.Now)
 }
 
 func distance(a, b int64) int64 { return max(a-b, b-a) }
 
-// Switch returns what c becomes when its subject switches to a clock that shows
+// switched returns what c becomes when its subject switches to a clock that shows
 // the moment to. The same counter stood at left when the subject last left a
 // clock; that is the zero Count if it never has.
-func (c *Count) Switch(to Moment, left Count) Count {
+func (c *Count) switched(to Moment, left Count) Count {
 	next := Count{At: to}
 	for i := range next.In {
 		w := Window(i)
@@ -74,16 +73,16 @@ func (s *Spend) SetBack(now time.Time) {
 	}
 }
 
-// Switch returns what b becomes when its subject, whose time is l, switches to a
+// switched returns what b becomes when its subject, whose time is l, switches to a
 // clock that shows t. The bucket stood at left when the subject last left a clock.
-func (b Tokens) Switch(l Timeline, t int64, left Tokens) Tokens {
+func (b Tokens) switched(l Timeline, t int64, left Tokens) Tokens {
 	from := l.Now
-	if l.Resumes(t) {
+	if l.resumes(t) {
 		b = left
 		from = l.Left
 	}
 	if t >= from {
-		b.Missing = b.MissingAfter(t - from)
+		b.Missing = b.missingAfter(t - from)
 	} else {
 		b.BlockedUntil -= from - t // a cool-off keeps what was left of it
 	}

@@ -7,6 +7,7 @@ import "time"
 const MaxCount = 1<<53 - 1
 
 // PerWindow holds one number for each Window, [Minute] and [Cycle] included.
+// It grows when a window is added, so index it by Window and never spell its length.
 type PerWindow [Cycle + 1]int64
 
 // Moment says which windows are open.

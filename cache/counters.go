@@ -1,7 +1,6 @@
 package cache
 
 import (
-	"maps"
 	"time"
 )
 
@@ -19,9 +18,9 @@ type Counters struct {
 	bucket bucketState
 	main   counter
 
-	named   map[string]*counter
-	buckets map[string]*bucketState // of the named scopes
-	left    *Counters               // as they stood at time.Left
+	named   byName[counter]
+	buckets byName[bucketState] // of the named scopes
+	left    *Counters           // as they stood at time.Left
 }
 
 // counter is brought up to the subject's time only when it is used.
@@ -214,12 +213,12 @@ func (k *Counters) Refill(scope string) {
 // been idle for so long: nothing is held, and every bucket is full.
 func (k *Counters) Restorable(idle time.Duration) bool {
 	now := k.time.Now + idle.Microseconds()
-	for _, counter := range k.named {
+	for _, counter := range k.named.all {
 		if counter.held.In[Lifetime] > 0 {
 			return false
 		}
 	}
-	for _, bucket := range k.buckets {
+	for _, bucket := range k.buckets.all {
 		if !bucket.fullAt(now) {
 			return false
 		}
@@ -268,19 +267,19 @@ func (k *Counters) switchClocks(now, cycle int64) {
 		was := left.peek(name).used
 		was.MoveTo(leftAt)
 		c.used.MoveTo(from)
-		c.used = c.used.Switch(to, was)
+		c.used = c.used.switched(to, was)
 		c.held.MoveTo(to)
 	}
 	switchBucket := func(name string, b *bucketState) {
 		was := left.peekBucket(name).movedTo(before.Left)
-		*b = bucketState{Tokens: b.movedTo(before.Now).Switch(before, now, was.Tokens), at: now}
+		*b = bucketState{Tokens: b.movedTo(before.Now).switched(before, now, was.Tokens), at: now}
 	}
 	switchCounter("", &k.main)
-	for name, c := range k.named {
+	for name, c := range k.named.all {
 		switchCounter(name, c)
 	}
 	switchBucket("", &k.bucket)
-	for name, b := range k.buckets {
+	for name, b := range k.buckets.all {
 		switchBucket(name, b)
 	}
 	k.time.Now = now
@@ -290,17 +289,9 @@ func (k *Counters) switchClocks(now, cycle int64) {
 // clone returns a copy of k that shares only k.left, which a switch never changes.
 func (k *Counters) clone() *Counters {
 	clone := *k
-	clone.named = cloneValues(k.named)
-	clone.buckets = cloneValues(k.buckets)
+	clone.named = k.named.clone()
+	clone.buckets = k.buckets.clone()
 	return &clone
-}
-
-func cloneValues[T any](m map[string]*T) map[string]*T {
-	m = maps.Clone(m)
-	for name, value := range m {
-		m[name] = new(*value)
-	}
-	return m
 }
 
 // unused stands for a counter that a subject does not have. It is never changed.
@@ -311,7 +302,7 @@ func (k *Counters) peek(name string) *counter {
 	if name == "" {
 		return &k.main
 	}
-	if c := k.named[name]; c != nil {
+	if c := k.named.find(name); c != nil {
 		return c
 	}
 	return &unused
@@ -321,14 +312,14 @@ func (k *Counters) counter(name string) *counter {
 	if name == "" {
 		return &k.main
 	}
-	return findOrAdd(&k.named, name)
+	return k.named.findOrAdd(name)
 }
 
 func (k *Counters) peekBucket(scope string) bucketState {
 	if scope == "" {
 		return k.bucket
 	}
-	if b := k.buckets[scope]; b != nil {
+	if b := k.buckets.find(scope); b != nil {
 		return *b
 	}
 	return bucketState{}
@@ -338,17 +329,5 @@ func (k *Counters) bucketOf(scope string) *bucketState {
 	if scope == "" {
 		return &k.bucket
 	}
-	return findOrAdd(&k.buckets, scope)
-}
-
-func findOrAdd[T any](m *map[string]*T, name string) *T {
-	value := (*m)[name]
-	if value == nil {
-		if *m == nil {
-			*m = map[string]*T{}
-		}
-		value = new(T)
-		(*m)[name] = value
-	}
-	return value
+	return k.buckets.findOrAdd(scope)
 }

@@ -24,7 +24,7 @@ type Accounts interface {
 	//
 	// If the scope's batch was applied before, EditAccounts returns nil and does
 	// not call edit.
-	EditAccounts(ctx context.Context, scope AccountScope, edit func(Reader, []Account) ([]AccountWrite, error)) error
+	EditAccounts(ctx context.Context, scope AccountScope, edit func(AccountEditReader, []Account) ([]AccountWrite, error)) error
 
 	// EditTierHistory calls edit once with what TierHistory would return, and
 	// replaces that with the result, unless it is nil. Such edits run one after
@@ -53,8 +53,8 @@ type AccountReader interface {
 	TierHistory(ctx context.Context) ([]byte, error)
 }
 
-// Reader reads within an edit of accounts.
-type Reader interface {
+// AccountEditReader reads within an edit of accounts.
+type AccountEditReader interface {
 	KeyReader
 	AccountReader
 }
@@ -69,7 +69,8 @@ type Account struct {
 	// zero if there is none.
 	DueAt time.Time
 
-	// Requests and Fullness rank the account until RankedUntil.
+	// Requests and Fullness rank the account until RankedUntil. Fullness is the
+	// Share of its open statement, in billionths.
 	Requests, Fullness int64
 	RankedUntil        time.Time
 

@@ -106,10 +106,10 @@ func TestRepeatedAndLateEventsChangeNothing(t *testing.T) {
 		equal(t, "actor", must(n.AuditLog(ctx, apikey.AuditQuery{Kinds: []apikey.AuditKind{apikey.AuditAccountUpdated}})).Items[0].Actor, "webhook")
 
 		n.set(apikey.AccountRequest{Tier: "scale", CycleStart: at(5), EventTime: at(5)})
-		must(n.CloseAccount(ctx, "acme", apikey.CloseRequest{EventTime: at(9)}))
+		must(n.CloseAccount(ctx, "acme", apikey.CloseAccountRequest{EventTime: at(9)}))
 		equal(t, "after earlier events", state(), "team open")
 
-		must(n.CloseAccount(ctx, "acme", apikey.CloseRequest{EventTime: at(10)}))
+		must(n.CloseAccount(ctx, "acme", apikey.CloseAccountRequest{EventTime: at(10)}))
 		equal(t, "a closing after its tie", state(), "team closed")
 		n.set(upgrade)
 		equal(t, "a closing before its tie", state(), "team closed")
@@ -118,10 +118,10 @@ func TestRepeatedAndLateEventsChangeNothing(t *testing.T) {
 		equal(t, "audit log", n.auditKinds(), "account.created account.updated account.closed account.reopened")
 
 		// A closing can also overtake the event that opens the account.
-		must(n.CloseAccount(ctx, "brief", apikey.CloseRequest{EventTime: at(2)}))
+		must(n.CloseAccount(ctx, "brief", apikey.CloseAccountRequest{EventTime: at(2)}))
 		equal(t, "status", must(n.SetAccount(ctx, "brief", apikey.AccountRequest{Tier: "team", EventTime: at(1)})).Status, apikey.AccountClosed)
 		equal(t, "status", must(n.SetAccount(ctx, "brief", apikey.AccountRequest{Tier: "team", EventTime: at(3)})).Status, apikey.AccountOpen)
-		equal(t, "closing nobody", errOf(n.CloseAccount(ctx, "nobody", apikey.CloseRequest{})), apikey.ErrNoAccount)
+		equal(t, "closing nobody", errOf(n.CloseAccount(ctx, "nobody", apikey.CloseAccountRequest{})), apikey.ErrNoAccount)
 	})
 }
 
@@ -370,7 +370,7 @@ func TestListingAndRankingAccounts(t *testing.T) {
 				n.try(n.keyOf(user, apikey.Live).Secret, 1, units).want(t, "")
 			}
 		}
-		must(n.CloseAccount(ctx, "idle", apikey.CloseRequest{}))
+		must(n.CloseAccount(ctx, "idle", apikey.CloseAccountRequest{}))
 		n.spend(40)
 		n.spend(40)
 		check(t, n.Flush(ctx))

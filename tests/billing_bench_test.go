@@ -106,7 +106,7 @@ func copyAccount(b *testing.B, s store.Accounts, copies int) {
 			scope.UserIDs = append(scope.UserIDs, account.UserID)
 			writes = append(writes, store.AccountWrite{UserID: account.UserID, Account: &account})
 		}
-		check(b, s.EditAccounts(b.Context(), scope, func(store.Reader, []store.Account) ([]store.AccountWrite, error) { return writes, nil }))
+		check(b, s.EditAccounts(b.Context(), scope, func(store.AccountEditReader, []store.Account) ([]store.AccountWrite, error) { return writes, nil }))
 	}
 }
 

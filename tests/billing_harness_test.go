@@ -66,7 +66,7 @@ func (n booksNode) set(req apikey.AccountRequest) *apikey.Account {
 }
 
 func (n booksNode) closeAccount() *apikey.Account {
-	return must(n.CloseAccount(n.tb.Context(), "acme", apikey.CloseRequest{}))
+	return must(n.CloseAccount(n.tb.Context(), "acme", apikey.CloseAccountRequest{}))
 }
 
 func (n booksNode) credit(amount int64, reference string) *apikey.CreditResult {
@@ -180,7 +180,7 @@ func (s *booksStore) Accounts(ctx context.Context, filter store.AccountFilter) (
 	return s.booksBackEnd.Accounts(ctx, filter)
 }
 
-func (s *booksStore) EditAccounts(ctx context.Context, scope store.AccountScope, edit func(store.Reader, []store.Account) ([]store.AccountWrite, error)) error {
+func (s *booksStore) EditAccounts(ctx context.Context, scope store.AccountScope, edit func(store.AccountEditReader, []store.Account) ([]store.AccountWrite, error)) error {
 	isBatch := scope.Writer != ""
 	if isBatch && s.refuse.Load() {
 		return errBooksStore

@@ -65,7 +65,7 @@ func TestAMeteredRequestWaitsForOneRoundTripAndItsSettlementFollowsUnasked(t *te
 	equal(t, "held until the settlement arrives", other.tokenBalance().Held, 50)
 
 	proxy.Pass()
-	settled := apikey.MeterBalance{Used: 31, Included: 100, Remaining: 69}
+	settled := apikey.MeterBalance{Used: 31, Allowance: 100, Remaining: 69}
 	eventually(t, "the other node sees the settlement", func() bool { return other.tokenBalance() == settled })
 }
 
@@ -97,7 +97,7 @@ func TestRemainingFollowsChangesToTheAccount(t *testing.T) {
 		n.wantTokens(70)
 		n.addTokens(5, "order-2")
 		wantRemaining("after the request has ended", 55)
-		must(n.CloseAccount(ctx, "user-1", apikey.CloseRequest{}))
+		must(n.CloseAccount(ctx, "user-1", apikey.CloseAccountRequest{}))
 		wantRemaining("in a closed account", 0)
 	})
 }
@@ -175,7 +175,7 @@ func TestRefusalsForLackOfAnAccountAreNoFailedAttempts(t *testing.T) {
 	key := n.key()
 	n.spendTokens(key.Secret, 1).want(t, apikey.ReasonAccountRequired)
 	must(n.SetAccount(t.Context(), "user-1", apikey.AccountRequest{Tier: "pro"}))
-	must(n.CloseAccount(t.Context(), "user-1", apikey.CloseRequest{}))
+	must(n.CloseAccount(t.Context(), "user-1", apikey.CloseAccountRequest{}))
 	n.get(key.Secret).want(t, apikey.ReasonAccountRequired)
 	check(t, n.Flush(t.Context()))
 	equal(t, "failed attempts", must(n.GetKey(t.Context(), key.ID)).FailedAttempts, 0)

@@ -35,8 +35,8 @@ func TestAReferenceAddsCreditOnce(t *testing.T) {
 
 		for _, req := range []apikey.CreditRequest{{Meter: "tokens", Amount: 501}, {Meter: "rows", Amount: 500}} {
 			req.Reference = "order-1"
-			conflict := wantError[*apikey.ConflictError](t, errOf(n.AddCredit(t.Context(), "acme", req)))
-			equal(t, "conflict", *conflict, apikey.ConflictError{Reference: "order-1", Meter: "tokens", Amount: 500})
+			conflict := wantError[*apikey.ReferenceConflictError](t, errOf(n.AddCredit(t.Context(), "acme", req)))
+			equal(t, "conflict", *conflict, apikey.ReferenceConflictError{Reference: "order-1", Meter: "tokens", Amount: 500})
 		}
 		n.wantLeft(500)
 
@@ -265,7 +265,7 @@ func TestOneUnreadableAccountHoldsUpNoOtherAndLosesNothing(t *testing.T) {
 		ctx := t.Context()
 		swapData := func(data []byte) (old []byte) {
 			scope := store.AccountScope{UserIDs: []string{"acme"}}
-			check(t, n.cfg.Store.(store.Accounts).EditAccounts(ctx, scope, func(_ store.Reader, found []store.Account) ([]store.AccountWrite, error) {
+			check(t, n.cfg.Store.(store.Accounts).EditAccounts(ctx, scope, func(_ store.AccountEditReader, found []store.Account) ([]store.AccountWrite, error) {
 				old = found[0].Data
 				found[0].Data = data
 				return []store.AccountWrite{{UserID: "acme", Account: &found[0]}}, nil
@@ -384,11 +384,11 @@ func TestStatementsAsCSV(t *testing.T) {
 		equal(t, "CSV", one.String(),
 			"statement_id,user_id,tier,from,to,final,meter,used,included,from_credit,overage,late,allowance,credit_carried,credit_added,credit_left\n"+
 				cycle+"rows,0,0,0,0,0,10,0,0,0\n"+cycle+"tokens,5100,5000,30,70,0,5000,0,30,0\n")
-		check(t, n.ExportStatements(t.Context(), &exported, apikey.StatementExport{UserID: "acme", To: booksRenewal(2)}))
+		check(t, n.ExportStatements(t.Context(), &exported, apikey.StatementExportQuery{UserID: "acme", To: booksRenewal(2)}))
 		equal(t, "export of one", exported.String(), one.String())
 
 		exported.Reset()
-		check(t, n.ExportStatements(t.Context(), &exported, apikey.StatementExport{From: booksRenewal(2)}))
+		check(t, n.ExportStatements(t.Context(), &exported, apikey.StatementExportQuery{From: booksRenewal(2)}))
 		rows := must(csv.NewReader(strings.NewReader(exported.String())).ReadAll())
 		equal(t, "rows", len(rows), 4)
 		equal(t, "a formula stays text", slices.ContainsFunc(rows, func(row []string) bool { return row[1] == "'"+hostile }), true)

@@ -26,7 +26,7 @@ func TestASoldMeterNeedsAnOpenAccount(t *testing.T) {
 		streaming := stream.Stream(t.Context())
 		eventually(t, "the other node admits", func() bool { return other.spendTokens(key.Secret, 1).Code == http.StatusOK })
 
-		must(n.CloseAccount(t.Context(), "user-1", apikey.CloseRequest{}))
+		must(n.CloseAccount(t.Context(), "user-1", apikey.CloseAccountRequest{}))
 		n.get(key.Secret).want(t, apikey.ReasonAccountRequired)
 		equal(t, "CheckPermission", must(n.CheckPermission(t.Context(), key.ID, "search:read")).Reason, apikey.ReasonAccountRequired)
 		eventually(t, "the stream ends", func() bool { return streaming.Err() != nil })
@@ -181,7 +181,7 @@ func TestTestKeysAreApartAndNeverBilled(t *testing.T) {
 		for range 2 {
 			n.spendTokens(test.Secret, 3).want(t, apikey.ReasonAllowanceSpent)
 			balance := must(n.Balance(t.Context(), "user-1", apikey.Test)).Meters["tokens"]
-			equal(t, "test balance", balance, apikey.MeterBalance{Used: 8, Included: 10, Remaining: 2})
+			equal(t, "test balance", balance, apikey.MeterBalance{Used: 8, Allowance: 10, Remaining: 2})
 			n.wantTokens(0)
 			n = kind.afterWipe(n)
 		}

@@ -183,7 +183,7 @@ func TestARunningRequestsUnitsCountAsItRuns(t *testing.T) {
 			ctx := r.Context()
 			equal(t, "remaining, with its own hold", must(apikey.Remaining(ctx, "tokens")), 70)
 			check(t, apikey.Spend(ctx, "tokens", 30))
-			equal(t, "balance", n.tokenBalance(), apikey.MeterBalance{Used: 30, Held: 40, Included: 100, Remaining: 70})
+			equal(t, "balance", n.tokenBalance(), apikey.MeterBalance{Used: 30, Held: 40, Allowance: 100, Remaining: 70})
 			equal(t, "stored by Flush", n.billedTokens(), 30)
 			equal(t, "remaining", must(apikey.Remaining(ctx, "tokens")), 40)
 
@@ -397,7 +397,7 @@ func TestAQueuedJobReportsItsUnitsOnce(t *testing.T) {
 		var workers sync.WaitGroup
 		for i := range 6 {
 			workers.Go(func() {
-				if must(nodes[i%2].SpendForKey(t.Context(), key.ID, job)) {
+				if !must(nodes[i%2].SpendForKey(t.Context(), key.ID, job)).Repeated {
 					counted.Add(1)
 				}
 			})
@@ -410,13 +410,13 @@ func TestAQueuedJobReportsItsUnitsOnce(t *testing.T) {
 		equal(t, "tokens in reports", n.stats(key.ID).Units.Meters["tokens"], 120)
 
 		job.Units++
-		_ = wantError[*apikey.ConflictError](t, errOf(n.SpendForKey(t.Context(), key.ID, job)))
+		_ = wantError[*apikey.ReferenceConflictError](t, errOf(n.SpendForKey(t.Context(), key.ID, job)))
 		wantFields(t, errOf(n.SpendForKey(t.Context(), key.ID, apikey.SpendRequest{Meter: "rows", Units: -1})), "Meter", "Units", "Reference")
 		equal(t, "an unknown key", errOf(n.SpendForKey(t.Context(), "key_none", job)), apikey.ErrNotFound)
 
 		check(t, n.RevokeKey(t.Context(), key.ID, "left"))
 		job.Reference = "job-2"
-		equal(t, "counted for a revoked key", must(n.SpendForKey(t.Context(), key.ID, job)), true)
+		equal(t, "repeated for a revoked key", must(n.SpendForKey(t.Context(), key.ID, job)).Repeated, false)
 		n.wantTokens(241)
 	})
 }
@@ -476,7 +476,7 @@ func TestObserveOnlyCoversAllowancesAndAccounts(t *testing.T) {
 		must(n.SetAccount(t.Context(), "user-1", apikey.AccountRequest{Tier: "pro"}))
 		wantObserved("tokens:allowance")
 		n.wantTokens(150)
-		must(n.CloseAccount(t.Context(), "user-1", apikey.CloseRequest{}))
+		must(n.CloseAccount(t.Context(), "user-1", apikey.CloseAccountRequest{}))
 		n.get(key.Secret).want(t, "")
 
 		equal(t, "requests observed to exceed", exceeded.Load(), 3)

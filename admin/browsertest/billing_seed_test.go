@@ -102,7 +102,7 @@ func newBillingWorld(t *testing.T) *world {
 		case "17 Apr 11":
 			credit("acme", 1_000_000, "order-1042", "")
 		case "20 Apr 11":
-			_, err := w.CloseAccount(ctx, "hooli", apikey.CloseRequest{Reason: markup})
+			_, err := w.CloseAccount(ctx, "hooli", apikey.CloseAccountRequest{Reason: markup})
 			w.check(err)
 		}
 	}

@@ -125,7 +125,7 @@ func (a *app) showAccount(ctx context.Context, svc *backend.Backend, account *ap
 			state.Limits = knownLimits(svc, limits)
 			for _, meter := range slices.Sorted(maps.Keys(balance.Meters)) {
 				b := balance.Meters[meter]
-				meters.Row(meter, count(b.Used), count(b.Held), units(b.Included), count(b.CreditLeft), units(b.Remaining))
+				meters.Row(meter, count(b.Used), count(b.Held), units(b.Allowance), count(b.CreditLeft), units(b.Remaining))
 			}
 		}
 	}
@@ -201,7 +201,7 @@ func (a *app) accountCloseCommand() *cobra.Command {
 				return err
 			}
 		}
-		account, err := svc.CloseAccount(ctx, args[0], apikey.CloseRequest{EventTime: at, Reason: *reason})
+		account, err := svc.CloseAccount(ctx, args[0], apikey.CloseAccountRequest{EventTime: at, Reason: *reason})
 		if err != nil {
 			return err
 		}

@@ -91,7 +91,7 @@ func codeOf(err error) int {
 	case is[*apikey.ValidationError](err), is[*config.Error](err), errors.Is(err, apikey.ErrDecrypt):
 		return exitInvalid
 	case is[*apikey.StateError](err), is[*apikey.KeyLimitError](err), is[*apikey.DisabledError](err),
-		is[*apikey.ConflictError](err), is[*apikey.AccountTierError](err):
+		is[*apikey.ReferenceConflictError](err), is[*apikey.AccountTierError](err):
 		return exitRefused
 	}
 	return exitFailed

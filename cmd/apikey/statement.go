@@ -170,7 +170,7 @@ func (a *app) statementExportCommand() *cobra.Command {
 		Long:    "Write final statements as CSV. --from and --to bound the end of their cycles.",
 		Example: "  apikey statement export --from 2030-02-01 --to 2030-03-01 --output february.csv",
 	}
-	var q apikey.StatementExport
+	var q apikey.StatementExportQuery
 	var bounds rangeFlags
 	cmd.Flags().StringVar(&q.UserID, "user", "", "only those of the user with this `ID`")
 	path := addOutputFlag(cmd)

@@ -87,7 +87,7 @@ type Edit struct {
 	// Account has advanced to Now. It is nil if the user has none.
 	Account *Account
 	Now     time.Time
-	Reader  store.Reader
+	Reader  store.AccountEditReader
 
 	// Write takes the keys and audit entries that go with the change.
 	Write store.AccountWrite
@@ -168,7 +168,7 @@ func (b *Books) editEach(ctx context.Context, scope store.AccountScope, unreadab
 	ctx, cancel := context.WithTimeout(ctx, b.cfg.Timeout)
 	defer cancel()
 	var writes []store.AccountWrite
-	err := b.cfg.Store.EditAccounts(ctx, scope, func(reader store.Reader, found []store.Account) ([]store.AccountWrite, error) {
+	err := b.cfg.Store.EditAccounts(ctx, scope, func(reader store.AccountEditReader, found []store.Account) ([]store.AccountWrite, error) {
 		// Read afresh: a stale history would fix an old allowance in a new cycle.
 		tiers, err := b.readCatalog(ctx, reader)
 		if err != nil {

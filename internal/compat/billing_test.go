@@ -44,7 +44,7 @@ func beginAccounts(ctx context.Context, t *testing.T, store apikey.Store, clock 
 	check(t, svc.Flush(ctx))
 
 	clock.Advance(time.Hour)
-	must(svc.CloseAccount(ctx, "gone", apikey.CloseRequest{Reason: "left"}))
+	must(svc.CloseAccount(ctx, "gone", apikey.CloseAccountRequest{Reason: "left"}))
 	clock.Advance(time.Hour)
 	check(t, svc.Maintain(ctx))
 	check(t, svc.Close(ctx))

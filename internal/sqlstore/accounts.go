@@ -8,8 +8,8 @@ import (
 )
 
 var (
-	_ store.Accounts = (*Store)(nil)
-	_ store.Reader   = keyReader{}
+	_ store.Accounts          = (*Store)(nil)
+	_ store.AccountEditReader = keyReader{}
 )
 
 // Accounts implements [store.AccountReader].

@@ -26,7 +26,7 @@ var (
 
 // EditAccounts implements [store.Accounts]. Every such edit takes its locks in
 // one order: users, its writer, accounts by user ID, and the statement counter.
-func (s *Store) EditAccounts(ctx context.Context, scope store.AccountScope, edit func(store.Reader, []store.Account) ([]store.AccountWrite, error)) error {
+func (s *Store) EditAccounts(ctx context.Context, scope store.AccountScope, edit func(store.AccountEditReader, []store.Account) ([]store.AccountWrite, error)) error {
 	var refusal error
 	err := s.db.Transact(ctx, Durable, func(tx Tx) error {
 		if scope.LockUsers {

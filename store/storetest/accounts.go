@@ -63,7 +63,7 @@ func accountUser(a store.Account) string { return a.UserID }
 // put applies writes under the locks of their users.
 func (f accountFixture) put(writes ...store.AccountWrite) error {
 	scope := store.AccountScope{UserIDs: each(writes, func(w store.AccountWrite) string { return w.UserID }), LockUsers: true}
-	return f.books.EditAccounts(f.ctx, scope, func(store.Reader, []store.Account) ([]store.AccountWrite, error) { return writes, nil })
+	return f.books.EditAccounts(f.ctx, scope, func(store.AccountEditReader, []store.Account) ([]store.AccountWrite, error) { return writes, nil })
 }
 
 func (f accountFixture) accounts(filter store.AccountFilter) []store.Account {
@@ -89,7 +89,7 @@ func accountWritesAllOrNothing(f accountFixture) {
 	const user = `é'); --%_\{"a"}`
 	cursor := f.changes("").Cursor
 	scope := store.AccountScope{UserIDs: []string{user}, LockUsers: true}
-	refuse := func(store.Reader, []store.Account) ([]store.AccountWrite, error) {
+	refuse := func(store.AccountEditReader, []store.Account) ([]store.AccountWrite, error) {
 		return []store.AccountWrite{everything(user)}, errRefused
 	}
 	f.fails("a refused edit", f.books.EditAccounts(f.ctx, scope, refuse), errRefused)
@@ -173,7 +173,7 @@ func accountFilters(f accountFixture) {
 }
 
 // countUp is an edit that adds one to each account's Requests.
-func countUp(_ store.Reader, accounts []store.Account) ([]store.AccountWrite, error) {
+func countUp(_ store.AccountEditReader, accounts []store.Account) ([]store.AccountWrite, error) {
 	return each(accounts, func(a store.Account) store.AccountWrite {
 		a.Requests++
 		return accountWrite(a)
@@ -188,7 +188,7 @@ func accountBatchesApplyOnce(f accountFixture) {
 		return f.books.EditAccounts(f.ctx, store.AccountScope{UserIDs: []string{"a", "nobody"}, Writer: writer, Batch: batch}, countUp)
 	}
 	scope := store.AccountScope{UserIDs: []string{"a"}, Writer: "one", Batch: 1}
-	err := f.books.EditAccounts(f.ctx, scope, func(store.Reader, []store.Account) ([]store.AccountWrite, error) { return nil, errRefused })
+	err := f.books.EditAccounts(f.ctx, scope, func(store.AccountEditReader, []store.Account) ([]store.AccountWrite, error) { return nil, errRefused })
 	f.fails("a refused batch", err, errRefused)
 	f.must(race(4, func(int) error { return send("one", 1) }))
 	f.must(errors.Join(send("one", 2), send("one", 1), send("one", 2), send("two", 1)))
@@ -210,7 +210,7 @@ func accountRacingEditsAllLast(f accountFixture) {
 func accountTakesTurnsWithKeyEdits(f accountFixture) {
 	finish := f.hold(func(pause func()) error {
 		scope := store.AccountScope{UserIDs: []string{"a"}, LockUsers: true}
-		return f.books.EditAccounts(f.ctx, scope, func(store.Reader, []store.Account) ([]store.AccountWrite, error) {
+		return f.books.EditAccounts(f.ctx, scope, func(store.AccountEditReader, []store.Account) ([]store.AccountWrite, error) {
 			pause()
 			return []store.AccountWrite{accountWrite(newAccount("a"))}, nil
 		})

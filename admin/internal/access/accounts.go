@@ -65,7 +65,7 @@ func (s *Session) SetAccount(ctx context.Context, userID string, req apikey.Acco
 }
 
 // CloseAccount ends an account's cycle, and stops its keys.
-func (s *Session) CloseAccount(ctx context.Context, userID string, req apikey.CloseRequest) (*apikey.Account, error) {
+func (s *Session) CloseAccount(ctx context.Context, userID string, req apikey.CloseAccountRequest) (*apikey.Account, error) {
 	if err := s.operatorOnlyFor(userID, "close an account"); err != nil {
 		return nil, err
 	}
@@ -147,7 +147,7 @@ func (s *Session) FinalStatements(ctx context.Context, q apikey.StatementQuery) 
 }
 
 // ExportStatements writes final statements as CSV. A user gets only their own.
-func (s *Session) ExportStatements(ctx context.Context, w io.Writer, q apikey.StatementExport) error {
+func (s *Session) ExportStatements(ctx context.Context, w io.Writer, q apikey.StatementExportQuery) error {
 	userID, err := s.scope(q.UserID)
 	if err != nil {
 		return err

@@ -97,7 +97,7 @@ func translate(err error) error {
 	if errors.Is(err, apikey.ErrNoStatement) {
 		return Refuse(http.StatusNotFound, "not_found", "The account has no such statement.")
 	}
-	if conflict, ok := errors.AsType[*apikey.ConflictError](err); ok {
+	if conflict, ok := errors.AsType[*apikey.ReferenceConflictError](err); ok {
 		detail := fmt.Sprintf("The reference was already used for %d of %q. Use a new one for another amount or meter.", conflict.Amount, conflict.Meter)
 		return Refuse(http.StatusConflict, "reference_reused", detail, middleware.FieldProblem{Field: "reference", Message: "was already used"})
 	}

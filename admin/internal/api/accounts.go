@@ -51,7 +51,7 @@ func setAccount(r *request) (*apikey.Account, error) {
 }
 
 func closeAccount(r *request) (*apikey.Account, error) {
-	var req apikey.CloseRequest
+	var req apikey.CloseAccountRequest
 	if err := r.readBody(fields{"reason": into(&req.Reason), "eventTime": into(&req.EventTime)}); err != nil {
 		return nil, err
 	}
@@ -161,7 +161,7 @@ func finalStatements(r *request) (*apikey.StatementBatch, error) {
 }
 
 func exportStatements(r *request) error {
-	var q apikey.StatementExport
+	var q apikey.StatementExportQuery
 	if err := r.parseQuery(between(&q.From, &q.To), params{"userId": text(&q.UserID)}); err != nil {
 		return err
 	}

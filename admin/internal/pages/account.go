@@ -221,10 +221,10 @@ func (p *planPage) addTestAllowances() {
 	}
 	for _, name := range slices.Sorted(maps.Keys(balance.Meters)) {
 		b := balance.Meters[name]
-		if b.Included == 0 || b.Included == apikey.Unlimited {
+		if b.Allowance == 0 || b.Allowance == apikey.Unlimited {
 			continue
 		}
-		g := gauge{Label: "Test keys: " + name, Note: "never billed", Tone: toneOf(share(b.Used, b.Included)), Used: b.Used, Limit: b.Included}
+		g := gauge{Label: "Test keys: " + name, Note: "never billed", Tone: toneOf(share(b.Used, b.Allowance)), Used: b.Used, Limit: b.Allowance}
 		p.Limits.Gauges = append(p.Limits.Gauges, g)
 	}
 }

@@ -59,7 +59,7 @@ var (
 		Name: "close", Heading: "Close this account?", Button: "Close account", Danger: true,
 		offered: (*accountPage).Open,
 		do: func(p *accountForm) (string, error) {
-			_, err := p.Session.CloseAccount(p.ctx, p.UserID, apikey.CloseRequest{Reason: p.Form.Get("reason")})
+			_, err := p.Session.CloseAccount(p.ctx, p.UserID, apikey.CloseAccountRequest{Reason: p.Form.Get("reason")})
 			return "close", err
 		},
 	}
@@ -252,7 +252,7 @@ func (p *accountForm) changeCredit() (string, error) {
 		return "", err
 	}
 	result, err := p.Session.AddCredit(p.ctx, p.UserID, req)
-	if _, used := errors.AsType[*apikey.ConflictError](err); used {
+	if _, used := errors.AsType[*apikey.ReferenceConflictError](err); used {
 		f.Set("reference", newReference())
 		return "", errFormUsed
 	}

@@ -25,7 +25,8 @@ CREATE TABLE apikey_statements (
     starts_at bigint NOT NULL,
     id        text COLLATE "C" NOT NULL,
     user_id   text COLLATE "C" NOT NULL,
-    data      bytea NOT NULL
+    data      bytea NOT NULL,
+    UNIQUE (user_id, id)
 );
 CREATE INDEX apikey_statements_user ON apikey_statements (user_id, seq);
 

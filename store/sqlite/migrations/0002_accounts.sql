@@ -24,7 +24,8 @@ CREATE TABLE apikey_statements (
     user_id   TEXT NOT NULL,
     number    INTEGER NOT NULL,
     starts_at INTEGER NOT NULL,
-    data      BLOB NOT NULL
+    data      BLOB NOT NULL,
+    UNIQUE (user_id, id)
 ) STRICT;
 CREATE INDEX apikey_statements_user ON apikey_statements (user_id);
 
