@@ -102,7 +102,7 @@ type AccountRequest struct {
 // Like all methods for accounts, credit and statements, it needs a Store that
 // implements [store.Accounts], and otherwise wraps [errors.ErrUnsupported].
 func (s *Service) SetAccount(ctx context.Context, userID string, req AccountRequest) (*Account, error) {
-	settings, err := req.settings(s.keyChecker(), userID, s.Now())
+	settings, err := req.settings(s.checker(), userID, s.Now())
 	if err := cmp.Or(err, s.needMeters()); err != nil {
 		return nil, err
 	}
@@ -134,7 +134,7 @@ func (s *Service) SetAccount(ctx context.Context, userID string, req AccountRequ
 }
 
 // settings checks the request.
-func (req *AccountRequest) settings(m *keyChecker, userID string, now time.Time) (billing.Settings, error) {
+func (req *AccountRequest) settings(m *checker, userID string, now time.Time) (billing.Settings, error) {
 	settings := billing.Settings{Tier: req.Tier, CycleStart: req.CycleStart, FromCycleStart: req.FromCycleStart, EventTime: req.EventTime}
 	m.checkUserID(userID)
 	m.checkStoreHolds(m.store, "UserID", userID)

@@ -88,7 +88,7 @@ type Service struct {
 	// What works in the background.
 	flusher    *flush.Flusher
 	alerts     *delivery.Sender
-	upkeep     []flush.Step // of Maintain
+	upkeep     []fault.Step // of Maintain
 	storeSetUp *checkup.Watcher
 	cacheSetUp *checkup.Watcher
 
@@ -219,11 +219,11 @@ func (s *Service) buildUsage(ctx context.Context) error {
 // buildUpkeep lists the steps of Flush and of Maintain.
 func (s *Service) buildUpkeep() {
 	cfg := &s.cfg
-	step := func(does string, run flush.Step) flush.Step { return flush.Counted(&s.faults, does, run) }
+	step := s.faults.Step
 	foldDue := func(ctx context.Context) error { return s.ledger.FoldDue(ctx, cfg.Usage.FlushInterval/4) }
 	alertExpiries := func(ctx context.Context) error { return s.outbox.AlertExpiries(ctx, s.keys) }
 
-	var writes []flush.Step
+	var writes []fault.Step
 	if s.books != nil {
 		writes = append(writes, step("write accounts' units", s.books.Flush))
 		s.upkeep = append(s.upkeep, step("make statements final", s.books.Maintain))
@@ -232,7 +232,7 @@ func (s *Service) buildUpkeep() {
 		Usage:    append(writes, step("write usage", s.ledger.Flush)),
 		FoldDue:  step("fold usage", foldDue),
 		FoldAll:  step("fold usage", s.ledger.FoldOwn),
-		Events:   []flush.Step{s.responder.ToTraffic, s.outbox.Flush},
+		Events:   []fault.Step{s.responder.ToTraffic, s.outbox.Flush},
 		Interval: cfg.Usage.FlushInterval,
 		Crowded:  s.ledger.Crowded(),
 		Logger:   cfg.Logger,

@@ -233,7 +233,7 @@ func (im *Importer) check(row ImportRow) (importedKey, error) {
 	row.SHA256 = strings.TrimSpace(row.SHA256)
 	repairs := row.repair(s.Now())
 
-	m := s.keyChecker()
+	m := s.checker()
 	epoch := time.Unix(0, 0)
 	if !row.ExpiresAt.IsZero() && !row.ExpiresAt.After(epoch) {
 		m.add("ExpiresAt", "must be after 1970")

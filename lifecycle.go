@@ -52,7 +52,7 @@ type CreateRequest struct {
 // [*KeyLimitError] if the user may hold no more keys.
 func (s *Service) CreateKey(ctx context.Context, userID string, req CreateRequest) (*IssuedKey, error) {
 	k := &record.Key{ID: record.NewID(record.KeyPrefix), UserID: userID, Tier: req.Tier}
-	check := s.keyChecker()
+	check := s.checker()
 	if checkUserID(userID) != nil { // no store can be asked about such a user
 		check.create(k, &req, s.Now())
 		return nil, check.err()
@@ -124,7 +124,7 @@ func (s *Service) UpdateKey(ctx context.Context, id string, req UpdateRequest) (
 		if err := editable(d); err != nil {
 			return err
 		}
-		check := s.keyChecker()
+		check := s.checker()
 		check.update(d.Key, &req, d.Now)
 		d.Audit.Kind = audit.Updated
 		return check.err()
@@ -274,19 +274,20 @@ func (s *Service) DeleteUserKeys(ctx context.Context, userID string) (int, error
 	return deleted, limit.Forget(ctx, s.cfg.Cache, subjects...)
 }
 
-// keyChecker checks the fields of a key, for create, update and import alike.
-type keyChecker struct {
+// checker collects the invalid fields of a request that names tiers and roles, or
+// that gives a text to the store. Creating, updating and importing a key share it.
+type checker struct {
 	fieldErrors
 	catalog *catalog.Catalog
 	store   Store
 }
 
-func (s *Service) keyChecker() *keyChecker {
-	return &keyChecker{catalog: s.catalog, store: s.cfg.Store}
+func (s *Service) checker() *checker {
+	return &checker{catalog: s.catalog, store: s.cfg.Store}
 }
 
 // create checks req for a new key that has its user and tier, and sets the rest.
-func (m *keyChecker) create(k *record.Key, req *CreateRequest, now time.Time) {
+func (m *checker) create(k *record.Key, req *CreateRequest, now time.Time) {
 	k.Environment = string(req.Environment)
 	m.checkUserID(k.UserID)
 	m.checkStoreHolds(m.store, "UserID", k.UserID)
@@ -305,7 +306,7 @@ func (m *keyChecker) create(k *record.Key, req *CreateRequest, now time.Time) {
 }
 
 // update checks the fields that req sets, and writes them to k.
-func (m *keyChecker) update(k *record.Key, req *UpdateRequest, now time.Time) {
+func (m *checker) update(k *record.Key, req *UpdateRequest, now time.Time) {
 	if req.Name != nil {
 		k.Name = strings.TrimSpace(*req.Name)
 		m.checkText("Name", k.Name, minNameLen, maxNameLen)
@@ -339,7 +340,7 @@ func (m *keyChecker) update(k *record.Key, req *UpdateRequest, now time.Time) {
 
 // applyGrants checks only what is new to the key, so that a tier or role that
 // has changed since does not block other edits.
-func (m *keyChecker) applyGrants(k *record.Key, req *UpdateRequest) {
+func (m *checker) applyGrants(k *record.Key, req *UpdateRequest) {
 	t := m.catalog.Tiers[k.Tier]
 	before := len(m.fieldErrors)
 	if req.Permissions != nil && m.checkListLen("Permissions", len(*req.Permissions)) {

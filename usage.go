@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/apikey/apikey/internal/fault"
-	"github.com/apikey/apikey/internal/flush"
 	"github.com/apikey/apikey/internal/ledger"
 	"github.com/apikey/apikey/internal/record"
 	"github.com/apikey/apikey/internal/secret"
@@ -185,7 +184,7 @@ func (s *Service) Maintain(ctx context.Context) error {
 	if err := s.keys.Writable(); err != nil {
 		return err
 	}
-	return flush.RunAll(ctx, s.upkeep...)
+	return fault.RunAll(ctx, s.upkeep...)
 }
 
 // LoggedRequest is one record of a key's request log.

@@ -83,10 +83,15 @@ func (c *Count) roll(at Moment) {
 // the given moment. Each stays from zero to [MaxCount].
 func (c *Count) Add(at Moment, n int64) {
 	n = min(n, MaxCount)
-	present := at == c.At
-	for w := range c.In {
-		if present || at.Shares(Window(w), c.At) {
-			c.In[w] = min(max(c.In[w]+n, 0), MaxCount)
+	if at == c.At { // the usual case, whose loop then has no call in it
+		for w, count := range &c.In {
+			c.In[w] = min(max(count+n, 0), MaxCount)
+		}
+		return
+	}
+	for w, count := range &c.In {
+		if at.Shares(Window(w), c.At) {
+			c.In[w] = min(max(count+n, 0), MaxCount)
 		}
 	}
 }

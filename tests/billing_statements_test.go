@@ -143,6 +143,11 @@ func TestAStatementDividesUseByKeyAndDayAndOutlivesThem(t *testing.T) {
 			q.Cursor = page.NextCursor
 			equal(t, "has a next page", q.Cursor != "", month >= 0)
 		}
+
+		listed := must(n.ListStatements(t.Context(), "acme", apikey.StatementQuery{Limit: 1})).NextCursor
+		wantFields(t, errOf(n.FinalStatements(t.Context(), apikey.StatementQuery{Cursor: listed})), "Cursor")
+		followed := must(n.FinalStatements(t.Context(), apikey.StatementQuery{Limit: 1})).Cursor
+		wantFields(t, errOf(n.ListStatements(t.Context(), "acme", apikey.StatementQuery{Cursor: followed})), "Cursor")
 	})
 }
 

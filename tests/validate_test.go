@@ -21,6 +21,7 @@ import (
 type watchedStore struct {
 	apikey.Store
 	lookUps atomic.Int64
+	reads   atomic.Int64 // of keys, by any filter
 	down    atomic.Bool
 	after   atomic.Pointer[func(context.Context) error] // runs once the record is read
 }
@@ -33,6 +34,7 @@ func (s *watchedStore) Keys(ctx context.Context, filter store.KeyFilter) ([]stor
 	if s.down.Load() {
 		return nil, errDown
 	}
+	s.reads.Add(1)
 	keys, err := s.Store.Keys(ctx, filter)
 	if len(filter.Hashes) > 0 {
 		s.lookUps.Add(1)

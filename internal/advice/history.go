@@ -32,9 +32,9 @@ type History struct {
 // Histories returns the histories of one user's keys, by ID. Keys on one of the
 // shared tiers have one load between them.
 func Histories(keys []store.Key, buckets map[string][]store.Bucket, sharedTiers []string, now time.Time) (map[string]*History, error) {
-	pools := map[string]*load{}
+	loads := map[string]*load{}
 	for _, tier := range sharedTiers {
-		pools[tier] = newLoad(now)
+		loads[tier] = newLoad(now)
 	}
 	histories := make(map[string]*History, len(keys))
 	for i := range keys {
@@ -43,20 +43,20 @@ func Histories(keys []store.Key, buckets map[string][]store.Bucket, sharedTiers 
 		if err != nil {
 			return nil, err
 		}
-		pools[""] = newLoad(now) // this key's own quotas
+		loads[""] = newLoad(now) // this key's own quotas
 		var spent int64
 		for _, spend := range totals.Spends {
 			if spend.Name != "" {
 				continue
 			}
 			spent += spend.Used[cache.Lifetime]
-			if pool := pools[spend.Pool]; pool != nil {
-				pool.addSpend(spend.Spend)
+			if drawnOn := loads[spend.SharedTier]; drawnOn != nil {
+				drawnOn.addSpend(spend.Spend)
 			}
 		}
 
-		h := &History{now: now, load: pools[""]}
-		if shared := pools[key.Tier]; shared != nil {
+		h := &History{now: now, load: loads[""]}
+		if shared := loads[key.Tier]; shared != nil {
 			h.load = shared
 		}
 		meanCost := max(1, share(spent, totals.Requests))

@@ -2,6 +2,7 @@
 package fault
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -37,3 +38,19 @@ func (c *Counter) In(step string, err error) error { return In(step, c.Count(err
 
 // Total returns how many calls have failed.
 func (c *Counter) Total() int64 { return c.n.Load() }
+
+// Step is one piece of background work.
+type Step func(context.Context) error
+
+// Step returns a step whose failures are counted, and labelled with what it does.
+func (c *Counter) Step(does string, run Step) Step {
+	return func(ctx context.Context) error { return c.In(does, run(ctx)) }
+}
+
+// RunAll runs each step, even if one before it failed, and returns the first error.
+func RunAll(ctx context.Context, steps ...Step) (err error) {
+	for _, step := range steps {
+		err = cmp.Or(err, step(ctx))
+	}
+	return err
+}

@@ -13,33 +13,17 @@ import (
 	"github.com/apikey/apikey/internal/fault"
 )
 
-// Step writes one kind of thing. After an error it must have lost nothing.
-type Step func(context.Context) error
-
-// RunAll runs each step, even if one before it failed, and returns the first error.
-func RunAll(ctx context.Context, steps ...Step) (err error) {
-	for _, step := range steps {
-		err = cmp.Or(err, step(ctx))
-	}
-	return err
-}
-
-// Counted returns a step whose failures are counted, and labelled with what it does.
-func Counted(faults *fault.Counter, does string, step Step) Step {
-	return func(ctx context.Context) error { return faults.In(does, step(ctx)) }
-}
-
-// Config describes a Flusher.
+// Config describes a Flusher. After an error, a step must have lost nothing.
 type Config struct {
 	// Usage steps run in order, each even if one before it failed.
-	Usage []Step
+	Usage []fault.Step
 
 	// FoldDue and FoldAll do the work that writing usage has put off: what has
 	// waited long enough at each interval, and all of it when Flush is called.
-	FoldDue, FoldAll Step
+	FoldDue, FoldAll fault.Step
 
 	// Events steps act on what usage gave rise to. They are left out while usage fails.
-	Events []Step
+	Events []fault.Step
 
 	Interval time.Duration
 
@@ -78,11 +62,11 @@ func (f *Flusher) FlushLast(ctx context.Context) error {
 	}
 }
 
-func (f *Flusher) flush(ctx context.Context, fold Step) error {
-	err := RunAll(ctx, f.cfg.Usage...)
+func (f *Flusher) flush(ctx context.Context, fold fault.Step) error {
+	err := fault.RunAll(ctx, f.cfg.Usage...)
 	if err == nil {
 		err = fold(ctx)
-		err = cmp.Or(err, RunAll(ctx, f.cfg.Events...))
+		err = cmp.Or(err, fault.RunAll(ctx, f.cfg.Events...))
 	}
 	f.remember(ctx, err)
 	return err

@@ -115,10 +115,10 @@ func (l *Ledger) Crowded() <-chan struct{} { return l.crowded }
 
 // Spend notes that the key took cost from each of the quotas, at a time in the
 // given hour. A refund has a negative cost.
-func (l *Ledger) Spend(key *Key, stripe *Stripe, pool string, quotas []cache.Quota, hour, cost int64) {
+func (l *Ledger) Spend(key *Key, stripe *Stripe, sharedTier string, quotas []cache.Quota, hour, cost int64) {
 	t := l.lock(key, stripe)
 	for i := range quotas {
-		t.spend(l, pool, quotas[i].Name, hour, cost)
+		t.spend(l, sharedTier, quotas[i].Name, hour, cost)
 	}
 	t.mu.Unlock()
 }

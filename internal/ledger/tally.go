@@ -144,16 +144,16 @@ func (h *hour) counts() store.Counts {
 }
 
 // spend adds cost to what the key took from one quota.
-func (t *tally) spend(l *Ledger, pool, name string, hour, cost int64) {
+func (t *tally) spend(l *Ledger, sharedTier, name string, hour, cost int64) {
 	// Nearly every request is in the hour of the one before, so no window ends.
-	if sum := t.spends.Find(pool, name); sum != nil && sum.Hour == hour {
+	if sum := t.spends.Find(sharedTier, name); sum != nil && sum.Hour == hour {
 		for window := range sum.Used {
 			sum.Used[window] += cost
 		}
 		return
 	}
 	spend := cache.Spend{Hour: hour, Used: cache.Amounts{cost, cost, cost, cost}}
-	t.spends.AddAt(l.cfg.Now(), pool, name, spend)
+	t.spends.AddAt(l.cfg.Now(), sharedTier, name, spend)
 }
 
 // record counts a request.

@@ -161,7 +161,7 @@ func spentFrom(sharedTier string, keys []store.Key, now time.Time) (map[string]c
 			return nil, err
 		}
 		for _, spend := range totals.Spends {
-			if spend.Pool == sharedTier {
+			if spend.SharedTier == sharedTier {
 				spend.SetBack(now) // in case it was stored by a clock that was ahead
 				sum.Add(sharedTier, spend.Name, spend.Spend)
 			}

@@ -145,6 +145,6 @@ func (t *Totals) addDelta(d *Delta) {
 	}
 	t.LastUsed = max(t.LastUsed, d.Last().Time.UnixMicro())
 	for _, s := range d.Spends {
-		t.Spends.Add(s.Pool, s.Name, s.Spend)
+		t.Spends.Add(s.SharedTier, s.Name, s.Spend)
 	}
 }

@@ -25,48 +25,48 @@ type Totals struct {
 
 // Spend is what a key has taken from one quota.
 type Spend struct {
-	Pool string // the shared tier drawn on, or empty for the key's own limits
-	Name string
+	SharedTier string // empty for the key's own limits
+	Name       string
 	cache.Spend
 }
 
-// Spends holds one Spend for each pool and name.
+// Spends holds one Spend for each shared tier and name.
 type Spends []Spend
 
-// Find returns the Spend of a pool and name, or nil.
-func (s Spends) Find(pool, name string) *cache.Spend {
+// Find returns the Spend of a shared tier and name, or nil.
+func (s Spends) Find(sharedTier, name string) *cache.Spend {
 	for i := range s {
-		if s[i].Pool == pool && s[i].Name == name {
+		if s[i].SharedTier == sharedTier && s[i].Name == name {
 			return &s[i].Spend
 		}
 	}
 	return nil
 }
 
-// Add adds to the Spend of a pool and name.
-func (s *Spends) Add(pool, name string, spend cache.Spend) {
-	if sum := s.Find(pool, name); sum != nil {
+// Add adds to the Spend of a shared tier and name.
+func (s *Spends) Add(sharedTier, name string, spend cache.Spend) {
+	if sum := s.Find(sharedTier, name); sum != nil {
 		sum.Add(spend)
 		return
 	}
-	*s = append(*s, Spend{pool, name, spend})
+	*s = append(*s, Spend{sharedTier, name, spend})
 }
 
 // AddAt is Add for a node whose clock shows now. If either spend was counted by
 // a clock that was ahead, it is set back first, or its hour would empty the
 // present windows of the other.
-func (s *Spends) AddAt(now time.Time, pool, name string, spend cache.Spend) {
-	if sum := s.Find(pool, name); sum != nil {
+func (s *Spends) AddAt(now time.Time, sharedTier, name string, spend cache.Spend) {
+	if sum := s.Find(sharedTier, name); sum != nil {
 		sum.SetBack(now)
 	}
 	spend.SetBack(now)
-	s.Add(pool, name, spend)
+	s.Add(sharedTier, name, spend)
 }
 
 func appendSpends(b []byte, spends Spends) []byte {
 	b = wire.AppendInts(b, int64(len(spends)))
 	for _, s := range spends {
-		b = wire.AppendString(b, s.Pool)
+		b = wire.AppendString(b, s.SharedTier)
 		b = wire.AppendString(b, s.Name)
 		b = wire.AppendInts(b, s.Hour)
 		b = wire.AppendInts(b, s.Used[:]...)
@@ -77,7 +77,7 @@ func appendSpends(b []byte, spends Spends) []byte {
 func readSpends(in *wire.Reader) Spends {
 	var spends Spends
 	for range in.Len() {
-		s := Spend{Pool: in.Text(), Name: in.Text()}
+		s := Spend{SharedTier: in.Text(), Name: in.Text()}
 		s.Hour = in.Int()
 		for window := range s.Used {
 			s.Used[window] = in.Int()
