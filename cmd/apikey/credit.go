@@ -64,31 +64,16 @@ func (a *app) describeCredit(r *apikey.CreditResult) string {
 }
 
 func (a *app) creditListCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:     "list USER",
-		Aliases: []string{"ls"},
-		Short:   "List an account's entries of credit, newest first",
-		Args:    userID(0),
+	read := func(ctx context.Context, svc *apikey.Service, userID, cursor string, limit int) (*apikey.Page[apikey.CreditEntry], error) {
+		return svc.CreditEntries(ctx, userID, apikey.CreditQuery{Cursor: cursor, Limit: limit})
 	}
-	var pages pageFlags
-	pages.register(cmd)
-	cmd.RunE = a.action(func(ctx context.Context, args []string) error {
-		svc, err := a.open(ctx, lenient)
-		if err != nil {
-			return err
-		}
-		page, err := readPages(pages, func(cursor string, limit int) (*apikey.Page[apikey.CreditEntry], error) {
-			return svc.CreditEntries(ctx, args[0], apikey.CreditQuery{Cursor: cursor, Limit: limit})
-		})
-		if err != nil {
-			return err
-		}
-		table := display.NewTable("TIME", "METER", "CHANGE", "LEFT AFTER", "REFERENCE", "ACTOR", "REASON")
-		for _, e := range page.Items {
-			table.Row(a.when(e.Time), e.Meter, count(e.Applied), count(e.CreditLeft), e.Reference, e.Actor, e.Reason)
-		}
-		defer notePage(a, page, "entries")
-		return show(a, page, table)
-	})
-	return cmd
+	return userList[apikey.CreditEntry]{things: "entries of credit", read: read, table: a.creditTable}.command(a)
+}
+
+func (a *app) creditTable(entries []apikey.CreditEntry) *display.Table {
+	table := display.NewTable("TIME", "METER", "CHANGE", "LEFT AFTER", "REFERENCE", "ACTOR", "REASON")
+	for _, e := range entries {
+		table.Row(a.when(e.Time), e.Meter, count(e.Applied), count(e.CreditLeft), e.Reference, e.Actor, e.Reason)
+	}
+	return table
 }

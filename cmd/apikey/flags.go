@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"strings"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/apikey/apikey"
 	"github.com/apikey/apikey/cmd/apikey/internal/dates"
+	"github.com/apikey/apikey/cmd/apikey/internal/display"
 )
 
 // zoneFlag is a time zone, by default UTC.
@@ -130,6 +132,39 @@ func notePage[T any](a *app, page *apikey.Page[T], things string) {
 	case page.NextCursor != "":
 		a.note("There are more: use --all, or --cursor=" + page.NextCursor)
 	}
+}
+
+// userList describes a command that lists things of one user's account, a page at a time.
+type userList[T any] struct {
+	things string // in the plural
+	read   func(ctx context.Context, svc *apikey.Service, userID, cursor string, limit int) (*apikey.Page[T], error)
+	table  func([]T) *display.Table
+}
+
+func (l userList[T]) command(a *app) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "list USER",
+		Aliases: []string{"ls"},
+		Short:   "List an account's " + l.things + ", newest first",
+		Args:    userID(0),
+	}
+	var pages pageFlags
+	pages.register(cmd)
+	cmd.RunE = a.action(func(ctx context.Context, args []string) error {
+		svc, err := a.open(ctx, lenient)
+		if err != nil {
+			return err
+		}
+		page, err := readPages(pages, func(cursor string, limit int) (*apikey.Page[T], error) {
+			return l.read(ctx, svc.Service, args[0], cursor, limit)
+		})
+		if err != nil {
+			return err
+		}
+		defer notePage(a, page, l.things)
+		return show(a, page, l.table(page.Items))
+	})
+	return cmd
 }
 
 // require marks flags as required.

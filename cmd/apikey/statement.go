@@ -100,29 +100,10 @@ func (a *app) statementTable(statements []apikey.Statement) *display.Table {
 }
 
 func (a *app) statementListCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:     "list USER",
-		Aliases: []string{"ls"},
-		Short:   "List an account's statements, newest first",
-		Args:    userID(0),
+	read := func(ctx context.Context, svc *apikey.Service, userID, cursor string, limit int) (*apikey.Page[apikey.Statement], error) {
+		return svc.ListStatements(ctx, userID, apikey.StatementQuery{Cursor: cursor, Limit: limit})
 	}
-	var pages pageFlags
-	pages.register(cmd)
-	cmd.RunE = a.action(func(ctx context.Context, args []string) error {
-		svc, err := a.open(ctx, lenient)
-		if err != nil {
-			return err
-		}
-		page, err := readPages(pages, func(cursor string, limit int) (*apikey.Page[apikey.Statement], error) {
-			return svc.ListStatements(ctx, args[0], apikey.StatementQuery{Cursor: cursor, Limit: limit})
-		})
-		if err != nil {
-			return err
-		}
-		defer notePage(a, page, "statements")
-		return show(a, page, a.statementTable(page.Items))
-	})
-	return cmd
+	return userList[apikey.Statement]{things: "statements", read: read, table: a.statementTable}.command(a)
 }
 
 func (a *app) statementFinalCommand() *cobra.Command {
