@@ -3,6 +3,7 @@ package tests
 import (
 	"context"
 	"testing"
+	"time"
 
 	"github.com/apikey/apikey"
 	"github.com/apikey/apikey/cache/memory"
@@ -27,11 +28,11 @@ func TestRestoredCountersHoldWhatTheLookUpDidNotSee(t *testing.T) {
 		t.Run(spend, func(t *testing.T) {
 			db, counters := watch(t), memory.New()
 			n := newNode(t, withStore(db), withCache(counters), withLimits(apikey.Limits{PerMonth: 1}))
-			key := n.key()
-			n.get(key.Secret).want(t, "")
+			first := n.key()
+			key := must(n.RegenerateKey(t.Context(), first.ID, apikey.RegenerateRequest{Grace: time.Hour}))
+			n.get(first.Secret).want(t, "")
 
-			// The next request must both load the key and restore its counters.
-			must(n.UpdateKey(t.Context(), key.ID, apikey.UpdateRequest{Name: new("Renamed")}))
+			// A request with the other secret must both load the key and restore its counters.
 			check(t, counters.Forget(t.Context(), key.ID))
 			if spend != "still waits" {
 				db.after.Store(new(func(ctx context.Context) error { return n.Flush(ctx) }))
