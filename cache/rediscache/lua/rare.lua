@@ -130,7 +130,7 @@ local function rare()
   -- moment of count and the given one.
   local function sharedWindows(count, toMinute, toCycle) return move({1, 1, 1, 1, 1, 1, count[7], count[8]}, toMinute, toCycle) end
 
-  -- switchCount is cache.Count.Switch. left is nil if the subject has left no clock.
+  -- switchCount is cache.Count.switched. left is nil if the subject has left no clock.
   local function switchCount(count, left, toMinute, toCycle)
     local same = sharedWindows(count, toMinute, toCycle)
     local sameAsLeft = left and sharedWindows(left, toMinute, toCycle) or NOTHING
@@ -146,7 +146,7 @@ local function rare()
     count[7], count[8] = toMinute, toCycle
   end
 
-  -- switchBucket is cache.Tokens.Switch.
+  -- switchBucket is cache.Tokens.switched.
   local function switchBucket(bucket, left, from, leftAt, to)
     refill(bucket, from)
     if leftAt ~= 0 and math.abs(to - leftAt) < math.abs(to - from) then
