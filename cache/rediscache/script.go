@@ -31,11 +31,9 @@ func lua(names ...string) (text string) {
 }
 
 var (
-	// Lua makes every function anew in each call. For speed, the files of the general
-	// exchange are the body of a function, which a call runs only if it needs them.
-	source = lua("struct", "prelude") +
-		"local function general()" + lua("fields", "rare", "decide", "exchange") + "return exchange end" +
-		lua("shortcut")
+	// Lua makes every function anew in each call, when it reaches the definition. For
+	// speed, the general exchange comes last, and most calls return before it.
+	source     = lua("struct", "prelude", "named", "shortcut", "fields", "rare", "decide", "exchange")
 	sourceHash = redis.NewScript(source).Hash()
 
 	errGarbled = errors.New("the script's reply has the wrong shape")
@@ -105,7 +103,7 @@ func (sc *script) command(ctx context.Context, verb, body string, exchanges []ex
 	for i := range exchanges {
 		args = append(args, sc.settings.key(exchanges[i].subject.name))
 	}
-	args = append(args, sc.header())
+	args = append(args, sc.header(exchanges))
 	for i := range exchanges {
 		args = append(args, []byte(exchanges[i].message))
 	}
@@ -116,9 +114,13 @@ func (sc *script) command(ctx context.Context, verb, body string, exchanges []ex
 
 // header returns the first argument of a call, which prelude.lua reads. The
 // node's own time is for a Redis user that may not run TIME.
-func (sc *script) header() []byte {
+func (sc *script) header(exchanges []exchange) []byte {
+	hasNamed := false
+	for i := range exchanges {
+		hasNamed = hasNamed || len(exchanges[i].shares) > 1
+	}
 	w := make(writer, 0, 96)
-	w.ints(sc.settings.lease.Microseconds(), shareLife.Microseconds(), int64(keyLife/time.Second), time.Now().UnixMicro())
+	w.ints(sc.settings.lease.Microseconds(), shareLife.Microseconds(), int64(keyLife/time.Second), time.Now().UnixMicro(), flag(hasNamed))
 	w = append(w, sc.nodeID...)
 	return append(w, sc.settings.recallChannel()...)
 }

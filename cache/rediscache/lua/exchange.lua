@@ -261,7 +261,7 @@ local function exchange(key, message)
     call('HSET', key, unpack(writes, i, i + MOST_ARGUMENTS > last and last or i + MOST_ARGUMENTS - 1))
   end
   if not joined or minute - minute % 60 ~= firstMinute - firstMinute % 60 then call('EXPIRE', key, keyLife) end
-  if recall then try('PUBLISH', ARGV[1]:sub(45), key) end -- an ACL may forbid it
+  if recall then try('PUBLISH', ARGV[1]:sub(53), key) end -- an ACL may forbid it
 
   -- 8. Answer reads. One from another clock sees what a charge would, and so that
   -- it changes nothing, this comes after the write.
@@ -279,3 +279,8 @@ local function exchange(key, message)
   end
   return reply
 end
+
+for i = 1, #keys do
+  replies[i] = replies[i] or exchange(keys[i], messages[i + 1])
+end
+return replies

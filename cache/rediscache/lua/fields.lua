@@ -121,10 +121,10 @@ end
 local function readCounter(value, counter)
   value, counter = value or '', counter or newCounter()
   local size, u, hour = #value, counter.used, 0
-  u[1], u[2], u[3], u[4], hour, u[5], u[6], u[7], u[8] = read('<ddddddddd', size < 72 and value .. ZEROS or value)
-  if size < 72 then u[7] = hour * 60 end
+  u[1], u[2], u[3], u[4], hour, u[5], u[6], u[7], u[8] = read('<ddddddddd', size < COUNTER_SIZE and value .. ZEROS or value)
+  if size < COUNTER_SIZE then u[7] = hour * 60 end
   counter.held, counter.taken, counter.holding = NOTHING, 0, 0
-  if size > 72 then readHolds(counter, value, 73) end
+  if size > COUNTER_SIZE then readHolds(counter, value, COUNTER_SIZE + 1) end
   return counter
 end
 

@@ -12,20 +12,23 @@ local MAX_LAG = 120e6 -- cache.MaxLag
 -- The layouts of values, which fields.lua explains.
 local COUNT, COUNT_SIZE = '<dddddddd', 64
 local STATE, STATE_SIZE = '<dddddddddddddddddd', 144
+local COUNTER_SIZE = 72 -- of a named counter, without holds
 local OWN = '<ddddddddddddddd' -- the node's own field
 local NAMED_SHARE, MAIN_SHARE = 9, 57 -- where the first count of a share starts
 
 -- The layouts of messages and replies, of which wire.go is the other end.
 local HEADER = '<ddddddddddddddddddd'
 local HAS_PENDING, HAS_HOLDS = 1, 2 -- the bits of a report's first byte
-local ONE_DRAW_CHARGE = 160 -- its size
+local ONE_DRAW_CHARGE, DRAW_SIZE = 160, 88 -- sizes, if no draw has a floor
 local FOUND = '<ddddddddddddd' -- the start of a reply
 local LOST, REPEATED, FOREIGN = 2, 3, 4
 
+-- hasNamed is 1 if any message of the call names a counter.
+--
 -- Leases and epochs go by Redis's clock, or by the node's if TIME is forbidden.
 -- All else goes by the times in the charges. All are in microseconds.
-local lease, shareLife, keyLife, clock = read('<dddd', ARGV[1])
-local node = ARGV[1]:sub(33, 44)
+local lease, shareLife, keyLife, clock, hasNamed = read('<ddddd', ARGV[1])
+local node = ARGV[1]:sub(41, 52)
 local nodeField = 'h' .. node
 local time = try('TIME')
 if not time.err then clock = time[1] * 1e6 + time[2] end

@@ -2,8 +2,9 @@
 -- one, which knows only runs of little-endian doubles that are zero or normal.
 local struct = rawget(_G, 'struct') or {
   pack = function(format, ...)
-    local bytes = {}
-    for _, x in ipairs({...}) do
+    local values, bytes = {...}, {}
+    for i = 1, #format - 1 do
+      local x = values[i]
       local fraction, exponent = math.frexp(math.abs(x))
       local rest = x == 0 and 0 or (fraction * 2 - 1) * 2 ^ 52
       for _ = 1, 6 do
