@@ -26,15 +26,23 @@ const (
 // Nothing can abandon such a call, so it needs a client that gives up at the
 // deadline. Only a standalone or Sentinel client can be copied into one.
 type directCalls struct {
-	client *redis.Client // nil if there are no direct calls
+	client   *redis.Client // nil if there are no direct calls
+	deadline time.Duration
 
 	underWay  atomic.Int64
 	busy      atomic.Bool
 	exchanges sync.Pool // of *[1]exchange
+	latest    atomic.Pointer[sharedContext]
+}
+
+// sharedContext ends one deadline after the uptime at which it was made.
+type sharedContext struct {
+	context.Context
+	made time.Duration
 }
 
 func newDirectCalls(client redis.UniversalClient, deadline time.Duration) *directCalls {
-	d := new(directCalls)
+	d := &directCalls{deadline: deadline}
 	d.exchanges.New = func() any { return new([1]exchange) }
 
 	// A negative timeout is for connections that cannot have deadlines.
@@ -68,6 +76,20 @@ func (d *directCalls) enter() bool {
 
 func (d *directCalls) leave() { d.underWay.Add(-1) }
 
+// contextAt returns the context for a call that begins at the given uptime. For
+// speed, calls share one for a tick of the watchdog. So a call may end up to a tick
+// before its deadline, as a sender's may.
+func (d *directCalls) contextAt(uptime time.Duration) context.Context {
+	shared := d.latest.Load()
+	if shared == nil || uptime-shared.made > d.deadline/ticksPerDeadline {
+		ctx, cancel := context.WithTimeout(context.Background(), d.deadline)
+		_ = cancel // no call knows that it is the last, so the timeout frees the context
+		shared = &sharedContext{ctx, uptime}
+		d.latest.Store(shared)
+	}
+	return shared
+}
+
 // proceedAndUnlock is [subject.proceed] for a goroutine that has nothing to do
 // until the waiters are answered. It makes their exchange itself if it may.
 func (s *subject) proceedAndUnlock() {
@@ -93,8 +115,7 @@ func (s *subject) proceedAndUnlock() {
 // Redis has failed.
 func (n *node) callDirectly(exchanges []exchange) reply {
 	began := n.ticks.Load()
-	ctx, cancel := context.WithTimeout(context.Background(), n.deadline)
-	defer cancel()
+	ctx := n.direct.contextAt(exchanges[0].began)
 	r := n.script.run(ctx, n.direct.client, exchanges)[0]
 	if r.status != failed {
 		return r
