@@ -18,6 +18,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/billing"
 	"github.com/apikey/apikey/internal/catalog"
@@ -29,6 +31,7 @@ import (
 	"github.com/apikey/apikey/internal/inflight"
 	"github.com/apikey/apikey/internal/keystore"
 	"github.com/apikey/apikey/internal/ledger"
+	"github.com/apikey/apikey/internal/limit"
 	"github.com/apikey/apikey/internal/loaded"
 	"github.com/apikey/apikey/internal/maintain"
 	"github.com/apikey/apikey/internal/observe"
@@ -79,6 +82,10 @@ type Service struct {
 	ledger    *ledger.Ledger
 	observers observe.List[Observation]
 
+	// What all guards share.
+	resets      limit.ResetTexts
+	logSparsely rate.Sometimes // why requests get 503
+
 	// What reads and writes the store.
 	keys      *keystore.Keys
 	books     *billing.Books // nil if the store keeps no accounts
@@ -118,6 +125,8 @@ func New(ctx context.Context, cfg Config) (*Service, error) {
 		storeSetUp: checkup.New(cfg.Store, cfg.Logger),
 		cacheSetUp: checkup.New(cfg.Cache, cfg.Logger),
 	}
+	s.logSparsely.Interval = 10 * time.Second
+
 	// Each of these needs the parts that come before it.
 	s.buildEvents()
 	s.buildKeys()

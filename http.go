@@ -8,10 +8,8 @@ import (
 	"net/http"
 	"slices"
 	"sync/atomic"
-	"time"
 
 	"github.com/puzpuzpuz/xsync/v4"
-	"golang.org/x/time/rate"
 
 	"github.com/apikey/apikey/internal/limit"
 	"github.com/apikey/apikey/internal/response"
@@ -36,26 +34,19 @@ import (
 // Middleware panics if an option is invalid, as [http.Handle] does.
 func Middleware(svc *Service, options ...Option) func(http.Handler) http.Handler {
 	settings := newSettings(svc, options)
+	canned := xsync.NewMap[keylessRefusal, *response.Canned]()
+	// Some frameworks call this for each request, so a guard has no state of its own.
 	return func(next http.Handler) http.Handler {
-		return &guard{
-			svc:         svc,
-			settings:    *settings,
-			next:        next,
-			canned:      xsync.NewMap[keylessRefusal, *response.Canned](),
-			logSparsely: rate.Sometimes{Interval: 10 * time.Second},
-		}
+		return &guard{svc: svc, settings: settings, next: next, canned: canned}
 	}
 }
 
 // guard is the handler that one Middleware puts around another.
 type guard struct {
 	svc *Service
-	settings
+	*settings
 	next   http.Handler
 	canned *xsync.Map[keylessRefusal, *response.Canned]
-	resets limit.ResetTexts
-
-	logSparsely rate.Sometimes
 }
 
 func (g *guard) ServeHTTP(w http.ResponseWriter, r *http.Request) {
@@ -85,11 +76,11 @@ func (g *guard) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	defer c.end(r, &reached) // however the handler, or a function of the application, ends
 	g.describeClient(req, r)
 
+	// admit gets a context that is never cancelled, so that a client who hangs up
+	// is still decided on and counted. Each wait has a deadline of its own.
 	if g.requireTLS && !g.proxies.Secure(r) {
 		req.reason = ReasonTLSRequired
 	} else if err := req.admit(c.WithoutCancel(), credentials, route); err != nil {
-		// Without the context's end, a client who hangs up is decided on and
-		// counted like any other. Every wait has a deadline of its own.
 		g.logUnavailable(err)
 	}
 	if req.reason != "" {
@@ -97,7 +88,7 @@ func (g *guard) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 
-	g.style.describeLimits(&c.headers, req, &g.resets)
+	g.style.describeLimits(&c.headers, req)
 	c.headers.SetLimits(w.Header())
 	c.copied = *r.WithContext(c)
 	c.body = response.WatchBody(&c.copied)
@@ -183,7 +174,7 @@ func (g *guard) describe(r *http.Request) (endpoint string, metadata []byte) {
 
 func (g *guard) logUnavailable(err error) {
 	if !errors.Is(err, ErrClosed) {
-		g.logSparsely.Do(func() {
+		g.svc.logSparsely.Do(func() {
 			g.svc.cfg.Logger.Error("apikey: answering 503, because a key could not be checked", "error", err)
 		})
 	}
@@ -416,7 +407,7 @@ func (g *guard) join(outer position, route *route, credentials []string, answer 
 	if answer.refused {
 		refusal = req.result()
 	} else {
-		answer.style.describeLimits(&answer.headers, req, &g.resets)
+		answer.style.describeLimits(&answer.headers, req)
 	}
 	outer.inner.Store(answer)
 	return refusal, true

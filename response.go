@@ -160,8 +160,8 @@ func (s style) within(outer *style) style {
 }
 
 // describeLimits works out the limit headers of an admitted request.
-func (s *style) describeLimits(headers *response.Headers, r *request, resets *limit.ResetTexts) {
-	r.charge.Describe(headers, resets)
+func (s *style) describeLimits(headers *response.Headers, r *request) {
+	r.charge.Describe(headers, &r.svc.resets)
 	if s.ietfHeaders {
 		limit.DescribeIETF(headers, slices.Collect(r.charge.States), r.now)
 	}

@@ -5,10 +5,12 @@ import (
 	"crypto/tls"
 	"fmt"
 	"io"
+	"log/slog"
 	"net/http"
 	"net/netip"
 	"os"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"github.com/apikey/apikey"
@@ -196,4 +198,30 @@ func TestUploadsLeaveNoFiles(t *testing.T) {
 		serve(h, r).want(t, "")
 		equal(t, "files", len(must(os.ReadDir(dir))), 0)
 	}
+}
+
+// logCounter counts the log lines that contain a text.
+type logCounter struct {
+	text  string
+	lines atomic.Int64
+}
+
+func (c *logCounter) Write(line []byte) (int, error) {
+	if strings.Contains(string(line), c.text) {
+		c.lines.Add(1)
+	}
+	return len(line), nil
+}
+
+func TestAllGuardsTogetherLogAnOutageOnce(t *testing.T) {
+	db, log := watch(t), &logCounter{text: "answering 503"}
+	n := newNode(t, withStore(db), func(c *apikey.Config) { c.Logger = slog.New(slog.NewTextHandler(log, nil)) })
+	key := n.key()
+
+	db.down.Store(true)
+	for range 5 {
+		serve(apikey.Middleware(n.Service)(okHandler), request(key.Secret)).want(t, apikey.ReasonUnavailable)
+	}
+	db.down.Store(false)
+	equal(t, "log lines", log.lines.Load(), 1)
 }

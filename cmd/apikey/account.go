@@ -114,7 +114,7 @@ type accountState struct {
 // showAccount shows the account even if its counters cannot be read.
 func (a *app) showAccount(ctx context.Context, svc *backend.Backend, account *apikey.Account, environment apikey.Environment) error {
 	state := accountState{Account: account, Limits: []apikey.LimitState{}}
-	meters := display.NewTable("METER", "USED", "HELD", "INCLUDED", "CREDIT", "LEFT")
+	meters := display.NewTable("METER", "USED", "HELD", "ALLOWANCE", "CREDIT", "LEFT")
 	if account.Status == apikey.AccountOpen {
 		balance, balanceErr := svc.Balance(ctx, account.UserID, environment)
 		limits, limitsErr := svc.CheckAccountRateLimit(ctx, account.UserID, environment)
