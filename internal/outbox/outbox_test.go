@@ -3,7 +3,10 @@ package outbox
 import (
 	"context"
 	"testing"
+	"time"
 
+	"github.com/apikey/apikey/internal/delivery"
+	"github.com/apikey/apikey/internal/throttle"
 	"github.com/apikey/apikey/store"
 )
 
@@ -20,38 +23,47 @@ func (s *sink) AddEvents(_ context.Context, _ []store.AuditEntry, alerts []store
 	return nil
 }
 
-func raise(b *Outbox, level int64) {
-	b.Raise(Occurrence{Level: level}, Event{Alert: new(store.Alert)})
+func newOutbox(events *sink) *Outbox {
+	return New(Config{
+		Store:    events,
+		Now:      time.Now,
+		Timeout:  time.Minute,
+		Throttle: throttle.New(1),
+		Sender:   delivery.New(delivery.Config{}),
+	})
 }
 
-func flush(t *testing.T, b *Outbox, want int) {
+func raise(b *Outbox, level int64) {
+	b.Raise(Occurrence{Level: level}, nil, new(delivery.Alert), time.Time{})
+}
+
+func flush(t *testing.T, b *Outbox, events *sink, want int) {
 	t.Helper()
-	if got, err := b.Flush(t.Context()); got != want || err != nil {
-		t.Errorf("Flush = %d, %v; want %d alerts", got, err, want)
+	events.alerts = 0
+	if err := b.Flush(t.Context()); events.alerts != want || err != nil {
+		t.Errorf("Flush wrote %d alerts and returned %v; want %d alerts", events.alerts, err, want)
 	}
 }
 
 func TestWhatAFullQueueRefusesCanBeRaisedAgain(t *testing.T) {
-	b := New(new(sink))
+	events := new(sink)
+	b := newOutbox(events)
 	for level := range int64(maxPending + 1) {
 		raise(b, level)
 	}
-	flush(t, b, maxPending)
+	flush(t, b, events, maxPending)
 	raise(b, maxPending-1)
 	raise(b, maxPending)
-	flush(t, b, 1)
+	flush(t, b, events, 1)
 }
 
 func TestEventRaisedDuringAFlushWaitsForTheNext(t *testing.T) {
 	events := new(sink)
-	b := New(events)
+	b := newOutbox(events)
 	events.during = func() { raise(b, 2) }
 	raise(b, 1)
 	for _, want := range []int{1, 1, 0} {
-		flush(t, b, want)
-	}
-	if events.alerts != 2 {
-		t.Errorf("the store got %d alerts, want 2", events.alerts)
+		flush(t, b, events, want)
 	}
 }
 
