@@ -219,7 +219,7 @@ func (c AlertConfig) deliver(ctx context.Context, encoded []byte) *delivery.Fail
 	if err == nil {
 		return nil
 	}
-	// The text is taken here, where a panic in a host's Error method is caught.
+	// The text is taken here, where a panic in an application's Error method is caught.
 	failure := &delivery.Failure{Reason: err.Error()}
 	if asked, ok := errors.AsType[*DeliveryError](err); ok {
 		failure.RetryAfter = asked.RetryAfter

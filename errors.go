@@ -67,7 +67,7 @@ func (e *StateError) Error() string {
 // KeyLimitError reports that a user may hold no more keys.
 type KeyLimitError struct {
 	Max  int
-	Tier string // set if the cap is that of a tier
+	Tier string // set if Max is that of a tier
 }
 
 func (e *KeyLimitError) Error() string {

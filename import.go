@@ -199,8 +199,8 @@ func (im *Importer) importChunk(ctx context.Context, rows []ImportRow) ([]Import
 	return results, err
 }
 
-// add saves a key unless it exists or its user is at a cap, and fills in its
-// result. An error is a fault of the store.
+// add saves a key unless it exists or its user may have no more, and fills in
+// its result. An error is a fault of the store.
 func (im *Importer) add(ctx context.Context, tx *keystore.Tx, in importedKey) error {
 	for _, hash := range in.hashes {
 		switch owner, taken := im.owners[string(hash)]; {

@@ -5,8 +5,8 @@ package apikey
 //	identify → authorise → charge → (the handler serves it) → settle → record
 //
 // Middleware (http.go) and ValidateKey (result.go) are the two ways in. Each
-// begins a request, calls admit, lets the work be done, and calls end. The
-// request type is in request.go.
+// begins a request, calls admit, lets the work be done, and calls release, which
+// runs end. The request type is in request.go.
 
 import (
 	"bytes"

@@ -83,7 +83,7 @@ type Host interface {
 	Notice()
 }
 
-// LoggingHost is a Host that lends its cache a logger. A Service is one.
+// LoggingHost is a Host that lends its cache a logger, as a Service's does.
 type LoggingHost interface {
 	Logger() *slog.Logger
 }

@@ -1,4 +1,4 @@
-// Package delivery takes the alerts that wait in the store to the host's
+// Package delivery takes the alerts that wait in the store to the application's
 // handler, at least once each.
 //
 // A node claims a few alerts that are due, which hides them from other nodes
@@ -212,7 +212,7 @@ func (s *Sender) attempt(ctx context.Context, alert *store.Alert) bool {
 // fromReceiver reports whether the receiver said what should happen next.
 func (f *Failure) fromReceiver() bool { return f.Final || f.RetryAfter > 0 }
 
-// handle calls the host's handler, and turns its panic into a failure.
+// handle calls the application's handler, and turns its panic into a failure.
 func (s *Sender) handle(ctx context.Context, alert []byte) (failure *Failure) {
 	defer func() {
 		if cause := recover(); cause != nil {

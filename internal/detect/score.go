@@ -29,7 +29,7 @@ type Indicator struct {
 	Severity float64 // from 0 to 1
 
 	// Detail gives the evidence in a sentence. It never names an address or a
-	// network, because a host can choose not to store those.
+	// network, because an application can choose not to store those.
 	Detail string
 
 	// Listed says that the indicator rests on evidence from outside the key's

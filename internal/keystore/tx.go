@@ -28,11 +28,11 @@ type Tx struct {
 	accountTiers map[string]string // by user ID; nil until a new key needs it
 }
 
-// Held counts the keys under each cap, with those that the Tx has saved.
-type Held map[keyCap]int
+// Held counts the keys under each bound, with those that the Tx has saved.
+type Held map[keyBound]int
 
-// keyCap bounds one user's keys on one tier, or on all if tier is empty.
-type keyCap struct {
+// keyBound bounds one user's keys on one tier, or on all if tier is empty.
+type keyBound struct {
 	userID, tier string
 	most         int
 }
@@ -120,43 +120,43 @@ func (tx *Tx) encode(d *Draft, entry *audit.Entry) (write store.KeyWrite, err er
 	return write, err
 }
 
-// claimPlace enforces the caps on a user's keys.
+// claimPlace enforces the bounds on a user's keys.
 func (tx *Tx) claimPlace(ctx context.Context, d *Draft) error {
-	caps := tx.newCaps(d)
-	for _, c := range caps {
-		if _, counted := tx.Held[c]; !counted {
-			n, err := tx.reader.CountKeys(ctx, store.KeyFilter{UserID: c.userID, Tier: c.tier, States: record.Unrevoked, ExpiresAfter: tx.Now})
+	bounds := tx.newBounds(d)
+	for _, b := range bounds {
+		if _, counted := tx.Held[b]; !counted {
+			n, err := tx.reader.CountKeys(ctx, store.KeyFilter{UserID: b.userID, Tier: b.tier, States: record.Unrevoked, ExpiresAfter: tx.Now})
 			if err != nil {
 				return fault.In("count keys", err)
 			}
-			tx.Held[c] = n
+			tx.Held[b] = n
 		}
-		if tx.Held[c] >= c.most {
-			return tx.cfg.TooMany(c.most, c.tier)
+		if tx.Held[b] >= b.most {
+			return tx.cfg.TooMany(b.most, b.tier)
 		}
 	}
-	for _, c := range caps {
-		tx.Held[c]++
+	for _, b := range bounds {
+		tx.Held[b]++
 	}
 	return nil
 }
 
-// newCaps returns the caps that a key comes to count toward: because it is new,
+// newBounds returns the bounds that a key comes to count toward: because it is new,
 // its expiry was extended, or it changed tier.
-func (tx *Tx) newCaps(d *Draft) []keyCap {
+func (tx *Tx) newBounds(d *Draft) []keyBound {
 	counts := func(k *record.Key) bool {
 		return k != nil && k.Revocation == nil && !record.At(k.ExpiresAt).Reached(tx.Now)
 	}
 	if !counts(d.Key) || tx.uncapped {
 		return nil
 	}
-	var caps []keyCap
+	var bounds []keyBound
 	if !counts(d.before) {
-		caps = append(caps, keyCap{userID: d.UserID, most: tx.cfg.MaxKeysPerUser})
+		bounds = append(bounds, keyBound{userID: d.UserID, most: tx.cfg.MaxKeysPerUser})
 	}
 	newOnTier := !counts(d.before) || d.before.Tier != d.Tier
 	if t := tx.cfg.Catalog.Tiers[d.Tier]; t != nil && t.MaxKeys > 0 && newOnTier {
-		caps = append(caps, keyCap{userID: d.UserID, tier: t.Name, most: t.MaxKeys})
+		bounds = append(bounds, keyBound{userID: d.UserID, tier: t.Name, most: t.MaxKeys})
 	}
-	return caps
+	return bounds
 }

@@ -40,7 +40,7 @@ func (s *sourceCounts) record(r *Record, at int64) {
 	switch {
 	case r.ForRate:
 		s.limited++
-	case r.Status >= 400 && r.Status < 500: // server errors are the host's fault
+	case r.Status >= 400 && r.Status < 500: // server errors are the application's fault
 		s.failures++
 	}
 }

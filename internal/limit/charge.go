@@ -14,7 +14,7 @@ import (
 var ErrNoMeters = fmt.Errorf("meters, accounts and limits by the minute need a Cache that implements cache.MeterLimiter: %w",
 	errors.ErrUnsupported)
 
-// Charge is one request's draw on its key's limits, from the decision to the end.
+// Charge is what one request takes from its key's limits, from the decision to the end.
 // The caller sets Named, Cost and any meters, calls Take or Read, and at last Free.
 // It is not safe for concurrent use, and the zero value is ready.
 //

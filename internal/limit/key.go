@@ -2,7 +2,7 @@
 // which counters stand for a key's limits, an account's allowances and a key's
 // caps. The arithmetic on those counters is in package cache.
 //
-// A [Key] says what one key draws on, and a [Charge] is one request's draw.
+// A [Key] says what one key draws on, and a [Charge] is what one request takes.
 package limit
 
 import (

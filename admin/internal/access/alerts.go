@@ -7,7 +7,7 @@ import (
 )
 
 // Undelivered alerts are for operators only. They hold the evidence of a
-// compromise, and errors that describe the host's own network.
+// compromise, and errors that describe the application's own network.
 const manageAlerts = "manage alerts"
 
 // Alerts returns a page of undelivered alerts.

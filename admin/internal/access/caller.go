@@ -11,7 +11,7 @@ type Caller struct {
 	Choices  Choices
 }
 
-// Choices is what the host lets a user give to their own keys.
+// Choices is what the application lets a user give to their own keys.
 type Choices struct {
 	Tiers       []string
 	Permissions []apikey.Permission

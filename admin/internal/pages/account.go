@@ -71,7 +71,7 @@ func (p *accountPage) URL(path string, parameters ...string) string {
 // Open reports whether there is an account, and it is not closed.
 func (p *accountPage) Open() bool { return p.Account != nil && p.Account.Status == apikey.AccountOpen }
 
-// Links returns the host's pages on which the customer pays. An operator gets none.
+// Links returns the application's pages on which the customer pays. An operator gets none.
 func (p *accountPage) Links() Links {
 	if p.Site.Links == nil || p.Session.Operator {
 		return Links{}

@@ -75,7 +75,7 @@ func showSearch(v *view) error {
 	return v.render("search", "Search", p)
 }
 
-// alertsPage lists the alerts that the host's handler has not accepted.
+// alertsPage lists the alerts that the application's handler has not accepted.
 type alertsPage struct {
 	*view
 	Alerts *apikey.Page[apikey.UndeliveredAlert]

@@ -11,7 +11,7 @@ import (
 	"github.com/apikey/apikey/admin/internal/chart"
 )
 
-// overviewPage is where operators land. Where the host has accounts, each part
+// overviewPage is where operators land. Where there are accounts, each part
 // is read from an index or a total, so the page takes no longer as they grow.
 type overviewPage struct {
 	*view
@@ -26,7 +26,7 @@ type overviewPage struct {
 	MoreCompromised bool
 	Suspicious      *trail
 
-	// A host with accounts gets its customers, and any other its keys.
+	// An application with accounts gets its customers, and any other its keys.
 	Near, Busiest []apikey.Account
 	BusiestKeys   []apikey.KeyTraffic
 

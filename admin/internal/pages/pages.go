@@ -20,7 +20,7 @@ type Site struct {
 	Links func(*apikey.Account) Links
 }
 
-// Links are the host's own pages. One that is empty is not offered.
+// Links are the application's own pages. One that is empty is not offered.
 type Links struct{ Upgrade, BuyCredit string }
 
 // A user's ID may be any text, even "..", so it goes in the parameter "user" and

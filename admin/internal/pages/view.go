@@ -87,7 +87,7 @@ func (v *view) link(path string, query url.Values) string {
 }
 
 // UserURL returns the URL of what there is to see of a user: their account if
-// the host has accounts, and otherwise their keys.
+// the application has accounts, and otherwise their keys.
 func (v *view) UserURL(userID string) string {
 	query := url.Values{"user": {userID}}
 	if v.Billing() {

@@ -1,6 +1,6 @@
 
--- Decides on charges. This is the one copy of the arithmetic in package cache, and
--- cachetest holds both to the same timelines.
+-- Decides on charges. This repeats the arithmetic of package cache, and cachetest
+-- holds both to the same timelines. The shortcut repeats it for the usual exchange.
 
 -- wholeTokens gives a bucket the shape that a charge asks for, and returns how
 -- many tokens can be taken from it. The slack absorbs rounding.
