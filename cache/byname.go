@@ -1,16 +1,16 @@
 package cache
 
-import (
-	"maps"
-	"slices"
-)
-
 // byName is a map that is a plain list while it is short, as nearly all are. With
-// many subjects in use, a request then waits for one block of memory and not for
-// four. A pointer to a value is good until the next is added. The zero value is empty.
-type byName[T any] struct {
+// many subjects in use, a request then waits for one or two blocks of memory and not
+// for four. A pointer to a value is good until the next is added.
+//
+// The zero value is empty, and takes one word, as most subjects have nothing named.
+type byName[T any] struct{ *namedList[T] }
+
+type namedList[T any] struct {
 	list  []named[T]
 	index map[string]int // nil while the list is short
+	room  [1]named[T]    // where the list starts out
 }
 
 type named[T any] struct {
@@ -22,6 +22,9 @@ const maxUnindexed = 8
 
 // find returns nil if there is no such value.
 func (b *byName[T]) find(name string) *T {
+	if b.namedList == nil {
+		return nil
+	}
 	if b.index != nil {
 		if i, ok := b.index[name]; ok {
 			return &b.list[i].value
@@ -40,6 +43,10 @@ func (b *byName[T]) findOrAdd(name string) *T {
 	if value := b.find(name); value != nil {
 		return value
 	}
+	if b.namedList == nil {
+		b.namedList = new(namedList[T])
+		b.list = b.room[:0]
+	}
 	b.list = append(b.list, named[T]{name: name})
 	if len(b.list) > maxUnindexed {
 		if b.index == nil {
@@ -53,6 +60,9 @@ func (b *byName[T]) findOrAdd(name string) *T {
 }
 
 func (b *byName[T]) all(yield func(string, *T) bool) {
+	if b.namedList == nil {
+		return
+	}
 	for i := range b.list {
 		if !yield(b.list[i].name, &b.list[i].value) {
 			return
@@ -60,6 +70,9 @@ func (b *byName[T]) all(yield func(string, *T) bool) {
 	}
 }
 
-func (b *byName[T]) clone() byName[T] {
-	return byName[T]{list: slices.Clone(b.list), index: maps.Clone(b.index)}
+func (b *byName[T]) clone() (clone byName[T]) {
+	for name, value := range b.all {
+		*clone.findOrAdd(name) = *value
+	}
+	return clone
 }
