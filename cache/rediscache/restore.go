@@ -53,9 +53,24 @@ func (s *subject) restore() {
 			s.failWaiters(err)
 		} else {
 			s.adopt(stored)
+			s.restored = true
 		}
 		s.proceedAndUnlock()
 	})
+}
+
+// seedIfReady gives a new subject's first exchange a seed, if that costs no read of the
+// store. It spares a round trip if Redis lacks the counters, and otherwise the script
+// ignores it.
+func (s *subject) seedIfReady() {
+	isNew := s.epoch == 0 && !s.dirty && !s.sending && !s.restoring && !s.lost
+	if !isNew || s.node.breaker.err() != nil {
+		return
+	}
+	if stored, ok := s.node.hosts.ReadyCounts(s.name); ok {
+		s.lost = true // until Redis says otherwise
+		s.adopt(stored)
+	}
 }
 
 func (n *node) mayRestoreIdle() bool {
@@ -84,7 +99,6 @@ func (s *subject) adopt(stored map[string]cache.Count) {
 			s.seed[name] = count
 		}
 	}
-	s.restored = true
 }
 
 // claims returns what this node can tell a Redis that has lost a counter

@@ -134,6 +134,7 @@ func (s *subject) awaitOnce(ctx context.Context, w *waiter) (patience time.Durat
 	w.patience = 0
 	w.err = nil
 	s.waiters = append(s.waiters, w)
+	s.seedIfReady()
 	s.proceedAndUnlock()
 
 	select {

@@ -27,3 +27,20 @@ func (s *Set) RestoreCounts(ctx context.Context, subject string) (map[string]cac
 	}
 	return counts, nil
 }
+
+// ReadyHost is a host that has some subjects' stored usage in memory.
+type ReadyHost interface {
+	// ReadyCounts is [cache.MeterHost.RestoreCounts] without a wait. It reports false
+	// if the store would have to be read.
+	ReadyCounts(subject string) (counts map[string]cache.Count, ok bool)
+}
+
+// ReadyCounts asks the host that attached last, if it is a [ReadyHost].
+func (s *Set) ReadyCounts(subject string) (counts map[string]cache.Count, ok bool) {
+	if hosts := s.list(); len(hosts) > 0 {
+		if host, ok := (*hosts[len(hosts)-1]).(ReadyHost); ok {
+			return host.ReadyCounts(subject)
+		}
+	}
+	return nil, false
+}

@@ -16,6 +16,7 @@ import (
 	"github.com/apikey/apikey/internal/billing"
 	"github.com/apikey/apikey/internal/collect"
 	"github.com/apikey/apikey/internal/fault"
+	"github.com/apikey/apikey/internal/hosts"
 	"github.com/apikey/apikey/internal/ledger"
 	"github.com/apikey/apikey/internal/limit"
 	"github.com/apikey/apikey/internal/record"
@@ -56,6 +57,7 @@ type Host struct {
 var (
 	_ cache.MeterHost   = (*Host)(nil)
 	_ cache.LoggingHost = (*Host)(nil)
+	_ hosts.ReadyHost   = (*Host)(nil)
 )
 
 // NewHost returns a Host.
@@ -73,11 +75,21 @@ func (h *Host) Restore(ctx context.Context, subject string) (map[string]cache.Sp
 	return collect.MapValues(counts, func(count cache.Count) cache.Spend { return count.Spend() }), err
 }
 
+// ReadyCounts implements [hosts.ReadyHost], for a key that has just been loaded.
+func (h *Host) ReadyCounts(subject string) (counts map[string]cache.Count, ok bool) {
+	key := h.cfg.Recent.take(subject)
+	if key == nil {
+		return nil, false
+	}
+	counts, err := spentFrom("", []store.Key{*key}, h.cfg.Now())
+	return counts, err == nil // a read of the store meets the error again, and reports it
+}
+
 // RestoreCounts implements [cache.MeterHost]. It makes one read for all who ask
 // about a subject at once.
 func (h *Host) RestoreCounts(ctx context.Context, subject string) (map[string]cache.Count, error) {
-	if key := h.cfg.Recent.take(subject); key != nil {
-		return spentFrom("", []store.Key{*key}, h.cfg.Now())
+	if counts, ok := h.ReadyCounts(subject); ok {
+		return counts, nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, h.cfg.Timeout)
 	defer cancel()
