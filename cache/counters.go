@@ -11,6 +11,8 @@ const microsPerMinute = int64(time.Minute / time.Microsecond)
 // cache that decides in Go keeps one for each subject, guards it, and counts the
 // slots itself. The zero value is a subject that has used nothing.
 type Counters struct {
+	_ [0]func() // == would compare pointers, and not counts
+
 	time  Timeline
 	cycle int64
 
