@@ -6,5 +6,5 @@
 // folder that has been released. When a stored format changes, add one, and write
 // it again after each further change until it is released:
 //
-//	rm -rf internal/compat/testdata/v2 && go test ./internal/compat -run TestWrite -write v2
+//	rm -rf internal/compat/testdata/v3 && go test ./internal/compat -run TestWrite -write v3
 package compat
