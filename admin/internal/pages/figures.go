@@ -113,12 +113,12 @@ func limitLabel(name string) string {
 	name, isCap := strings.CutPrefix(name, "key:")
 	colon := strings.LastIndex(name, ":")
 	window := name[colon+1:]
-	label := cmp.Or(windowLabels[window], window)
+	label := cmp.Or(windowLabels[window], title(window))
 	if colon >= 0 {
 		label = name[:colon] + ", " + strings.ToLower(label)
 	}
 	if isCap {
 		return "Cap: " + label
 	}
-	return title(label)
+	return label
 }
