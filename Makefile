@@ -16,7 +16,7 @@ in_each_module = @set -e; for module in $(MODULES); do echo "-- $$module"; (cd $
 
 # Some tests hold a fleet of processes to a promise in seconds. So packages are
 # compiled on all cores first, and then tested one at a time. The linter runs vet.
-go_test = go list $(1) -export -test ./... >/dev/null && go test $(1) -p 1 -vet=off -timeout 40m ./...
+go_test = go list $(1) -export -test ./... >/dev/null && go test $(1) $(2) -p 1 -vet=off -timeout 40m ./...
 
 test:
 	$(call in_each_module,$(call go_test))
@@ -24,11 +24,12 @@ test:
 build:
 	$(call in_each_module,go build ./...)
 
-# The other modules hold only tests and benchmarks.
+# The other modules hold only tests and benchmarks. The race detector needs cgo, but
+# the programs that tests build do not, and without it they are compiled already.
 race: MODULES := ./ examples/frameworks/
 race: export CGO_ENABLED := 1
 race:
-	$(call in_each_module,$(call go_test,-race))
+	$(call in_each_module,$(call go_test,-race,-exec 'env CGO_ENABLED=0'))
 
 lint:
 	$(call in_each_module,go run $(LINTER) run --timeout 20m ./...)
