@@ -12,13 +12,18 @@ SEED     ?= 1
 
 in_each_module = @set -e; for module in $(MODULES); do echo "-- $$module"; (cd $$module && $(1)); done
 
-.PHONY: test build race lint bench faultrun api
+.PHONY: test slow build race lint bench faultrun api
 
 # Some tests hold a fleet of processes to a promise in seconds. So packages are
 # compiled on all cores first, and then tested one at a time. The linter runs vet.
 go_test = go list $(1) -export -test ./... >/dev/null && go test $(1) $(2) -p 1 -vet=off -timeout 40m ./...
 
+slow race faultrun: export APIKEY_TEST_SLOW := 1
+
 test:
+	$(call in_each_module,go test ./...)
+
+slow:
 	$(call in_each_module,$(call go_test))
 
 build:

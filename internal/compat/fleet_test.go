@@ -36,6 +36,7 @@ type fleet struct {
 }
 
 func TestAReleasedNodeServesBesideANewOne(t *testing.T) {
+	testserver.Slow(t)
 	program := buildRelease(t)
 	t.Run("PostgreSQL and Redis", func(t *testing.T) {
 		upgrade(t, program, node.Config{Driver: "postgres", Source: testserver.Database(t)}, testserver.NewRedis(t, testserver.RedisOptions{}))

@@ -16,6 +16,7 @@ import (
 )
 
 func TestThreeProcessesAdmitExactlyTheLimit(t *testing.T) {
+	testserver.Slow(t)
 	cfg := nodeConfig{testserver.Database(t), testserver.NewRedis(t, testserver.RedisOptions{}).Addr(), time.Minute}
 	nodes := []*process{startProcess(t, cfg), startProcess(t, cfg), startProcess(t, cfg)}
 	var key apikey.IssuedKey
@@ -50,6 +51,7 @@ func TestThreeProcessesAdmitExactlyTheLimit(t *testing.T) {
 // With no fault and no deadline that a busy machine could miss, the judge of the
 // fault run excuses nothing.
 func TestThreeProcessesSellExactlyTheAllowance(t *testing.T) {
+	testserver.Slow(t)
 	r := newRun(t, nodeConfig{testserver.Database(t), testserver.NewRedis(t, testserver.RedisOptions{}).Addr(), time.Minute})
 	r.startCustomers()
 	r.await("each kind of account is used up", func() bool { return r.usedUp[withCredit].Load() >= 3 && r.usedUp[renewing].Load() >= 1 })

@@ -108,6 +108,7 @@ func (r *run) finish() {
 const journalBlocks = "SELECT count(*) FROM apikey_journal"
 
 func TestFaultRun(t *testing.T) {
+	testserver.Slow(t)
 	postgres := testserver.NewPostgres(t, testserver.PostgresOptions{})
 	redis := testserver.NewRedis(t, testserver.RedisOptions{})
 	r := newRun(t, nodeConfig{postgres.DSN(), redis.Addr(), 250 * time.Millisecond})

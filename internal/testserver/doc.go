@@ -16,5 +16,7 @@
 //	APIKEY_TEST_POSTGRES=/opt/postgresql-18/bin/postgres go test ./store/postgres
 //	APIKEY_TEST_REDIS=/opt/valkey/bin/valkey-server go test ./cache/rediscache
 //
+// Slow tests run only with APIKEY_TEST_SLOW=1. See [Slow] and [Size].
+//
 // On Linux the servers die with the program that started them, however it ends.
 package testserver

@@ -1,0 +1,30 @@
+package testserver
+
+import (
+	"os"
+	"testing"
+)
+
+// slowSwitch is the environment variable that turns on the slow tests.
+const slowSwitch = "APIKEY_TEST_SLOW"
+
+func slowIsOn() bool { return os.Getenv(slowSwitch) == "1" }
+
+// Slow skips the test unless the environment has APIKEY_TEST_SLOW=1. It is for
+// a test that starts a fleet of processes, waits for seconds, or holds real
+// servers to a promise in seconds, which a busy machine could break.
+func Slow(tb testing.TB) {
+	tb.Helper()
+	if !slowIsOn() {
+		tb.Skipf("this test is slow: set %s=1 to run it", slowSwitch)
+	}
+}
+
+// Size returns how much work a seeded test or a load test does: full if the
+// environment has APIKEY_TEST_SLOW=1, and otherwise small.
+func Size[T any](small, full T) T {
+	if slowIsOn() {
+		return full
+	}
+	return small
+}
