@@ -31,12 +31,12 @@ func WithExtraSecrets(secrets ...string) Option {
 	}
 }
 
-// WithTimeout sets how long one attempt may take. The default is 8 seconds, so
-// that three fit in the time that a service gives its Handler.
+// WithTimeout sets how long one attempt may take. The default, and the most, is
+// 30 seconds, which is the time that a service gives its Handler.
 func WithTimeout(d time.Duration) Option {
 	return func(c *config) error {
-		if d < time.Millisecond || d > retryWindow {
-			return fmt.Errorf("webhook: WithTimeout needs 1ms to %v, not %v", retryWindow, d)
+		if d < time.Millisecond || d > handlerTimeout {
+			return fmt.Errorf("webhook: WithTimeout needs 1ms to %v, not %v", handlerTimeout, d)
 		}
 		c.timeout = d
 		return nil
@@ -68,7 +68,7 @@ func WithTransport(transport http.RoundTripper) Option {
 }
 
 func configure(secret string, opts []Option) (config, error) {
-	cfg := config{timeout: 8 * time.Second, attempts: 3, transport: http.DefaultTransport}
+	cfg := config{timeout: handlerTimeout, attempts: 3, transport: http.DefaultTransport}
 	err := cfg.addSecret("the secret", secret)
 	for _, opt := range opts {
 		err = errors.Join(err, opt(&cfg))

@@ -1,6 +1,7 @@
 package webhook_test
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -10,6 +11,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/apikeytest"
 	"github.com/apikey/apikey/webhook"
 )
 
@@ -24,15 +27,23 @@ type script struct {
 	t          *testing.T
 	answers    []int
 	retryAfter string
+	takes      time.Duration // before each answer
+	id         string        // that every attempt must have; by default that of the first
 	attempts   int
 }
 
 func (s *script) RoundTrip(r *http.Request) (*http.Response, error) {
-	if err := receive(r).verify(secret); err != nil || r.Header.Get("Webhook-Id") != alert.ID {
+	s.id = cmp.Or(s.id, r.Header.Get("Webhook-Id"))
+	if err := receive(r).verify(secret); err != nil || r.Header.Get("Webhook-Id") != s.id {
 		s.t.Errorf("attempt %d: %v, with %v", s.attempts+1, err, r.Header)
 	}
 	answer := s.answers[min(s.attempts, len(s.answers)-1)]
 	s.attempts++
+	select {
+	case <-time.After(s.takes):
+	case <-r.Context().Done():
+		return nil, r.Context().Err()
+	}
 	switch answer {
 	case drops:
 		return nil, io.ErrUnexpectedEOF
@@ -62,8 +73,8 @@ func TestRetries(t *testing.T) {
 		"busy":                 {answers: []int{408, 429, 202}, attempts: 3, least: s / 2, most: 2 * s},
 		"stays down":           {answers: []int{503}, attempts: 3, want: &webhook.StatusError{Status: 503}, most: 2 * s},
 		"refused":              {answers: []int{401}, retryAfter: "1", attempts: 1, want: &webhook.StatusError{Status: 401}},
-		"hangs once":           {answers: []int{hangs, 200}, attempts: 2, least: 8 * s, most: 9 * s},
-		"always hangs":         {answers: []int{hangs}, attempts: 3, want: context.DeadlineExceeded, least: 24 * s, most: 26 * s},
+		"hangs once":           {answers: []int{hangs, 200}, opts: []webhook.Option{webhook.WithTimeout(8 * s)}, attempts: 2, least: 8 * s, most: 9 * s},
+		"always hangs":         {answers: []int{hangs}, attempts: 1, want: context.DeadlineExceeded, least: 30 * s, most: 30 * s},
 		"Retry-After":          {answers: []int{429, 200}, retryAfter: "7", attempts: 2, least: 7 * s, most: 7 * s},
 		"Retry-After as date":  {answers: []int{503, 200}, retryAfter: "Sat, 01 Jan 2000 00:00:09 GMT", attempts: 2, least: 9 * s, most: 9 * s},
 		"Retry-After is junk":  {answers: []int{503, 200}, retryAfter: "-1", attempts: 2, least: s / 4, most: s},
@@ -83,7 +94,7 @@ func TestRetries(t *testing.T) {
 					ctx, cancel = context.WithTimeout(ctx, c.deadline)
 					defer cancel()
 				}
-				receiver := &script{t: t, answers: c.answers, retryAfter: c.retryAfter}
+				receiver := &script{t: t, id: alert.ID, answers: c.answers, retryAfter: c.retryAfter}
 				err := newSender(t, "http://127.0.0.1/hook", append(c.opts, webhook.WithTransport(receiver))...).Send(ctx, alert)
 
 				got, isStatus := errors.AsType[*webhook.StatusError](err)
@@ -97,4 +108,37 @@ func TestRetries(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestASlowReceiverGetsItsAlertOnce(t *testing.T) {
+	for _, takes := range []time.Duration{12 * time.Second, 29 * time.Second} {
+		synctest.Test(t, func(t *testing.T) {
+			slow := &script{t: t, answers: []int{200}, takes: takes}
+			svc := apikeytest.New(t, func(cfg *apikey.Config) {
+				cfg.Alerts.Handler = newSender(t, "http://127.0.0.1/hook", webhook.WithTransport(slow)).Send
+			})
+			if _, err := svc.ReportLeak(t.Context(), svc.Key().Secret, "a paste"); err != nil {
+				t.Fatal(err)
+			}
+			time.Sleep(time.Minute)
+			synctest.Wait()
+
+			waiting, err := svc.UndeliveredAlerts(t.Context(), apikey.AlertQuery{})
+			if err != nil || len(waiting.Items) != 0 || slow.attempts != 1 {
+				t.Errorf("after %d attempts of %v, these wait: %+v, %v", slow.attempts, takes, waiting, err)
+			}
+		})
+	}
+}
+
+func TestNoRetryStartsTooLateToFinish(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		receiver := &script{t: t, answers: []int{503}, takes: 12 * time.Second}
+		ctx, cancel := context.WithTimeout(t.Context(), 30*time.Second) // as a service does
+		defer cancel()
+		err := newSender(t, "http://127.0.0.1/hook", webhook.WithTransport(receiver)).Send(ctx, alert)
+		if _, answered := errors.AsType[*webhook.StatusError](err); !answered || receiver.attempts != 2 {
+			t.Errorf("%d attempts gave %v, want 2 that were both answered", receiver.attempts, err)
+		}
+	})
 }

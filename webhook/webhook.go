@@ -82,8 +82,11 @@ type payload struct {
 }
 
 const (
-	// retryWindow is the time that a service gives its Handler.
-	retryWindow = 30 * time.Second
+	// handlerTimeout is the time that a service gives its Handler.
+	handlerTimeout = 30 * time.Second
+
+	// leastTimeout is the shortest timeout that Standard Webhooks recommends.
+	leastTimeout = 15 * time.Second
 
 	// longestRetryAfter is the longest wait that a service keeps.
 	longestRetryAfter = 24 * time.Hour
@@ -96,7 +99,8 @@ const (
 //
 // After a network fault, a time-out, or an answer of 408, 429 or 5xx, it tries
 // again after a growing pause, or the one that Retry-After asks for. It starts
-// no attempt after 30 seconds or the end of ctx.
+// no retry after the end of ctx, or so late that a service's 30 seconds would
+// leave the receiver less than 15 (or than a shorter [WithTimeout]).
 //
 // If the last attempt got an answer, the error wraps a [*StatusError] and an
 // [*apikey.DeliveryError]. The second makes a service keep a Retry-After that
@@ -109,7 +113,8 @@ func (s *Sender) Send(ctx context.Context, alert apikey.Alert) error {
 	if err != nil {
 		return fmt.Errorf("%v: encode the alert: %w", s, err)
 	}
-	window := retryWindow
+	// A retry that is cut off makes a slow receiver do its work for nothing.
+	window := handlerTimeout - min(s.timeout, leastTimeout)
 	if deadline, ok := ctx.Deadline(); ok {
 		window = min(window, time.Until(deadline))
 	}
