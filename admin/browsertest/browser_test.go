@@ -12,6 +12,8 @@ import (
 	cdplog "github.com/chromedp/cdproto/log"
 	"github.com/chromedp/cdproto/runtime"
 	"github.com/chromedp/chromedp"
+
+	"github.com/apikey/apikey/internal/testserver"
 )
 
 // browser is one tab. Its test fails if a script throws, or if the content
@@ -35,6 +37,7 @@ func chromium(t *testing.T) string {
 }
 
 func newBrowser(t *testing.T) *browser {
+	testserver.Slow(t)
 	options := []chromedp.ExecAllocatorOption{
 		chromedp.ExecPath(chromium(t)), chromedp.UserDataDir(t.TempDir()), chromedp.WindowSize(1280, 1400),
 		chromedp.Flag("no-sandbox", os.Geteuid() == 0), chromedp.WSURLReadTimeout(2 * time.Minute),

@@ -3,5 +3,5 @@
 //
 // To look at every page, wide and narrow, light and dark:
 //
-//	go test -run EveryPage . -screenshots /tmp/screenshots
+//	APIKEY_TEST_SLOW=1 go test . -screenshots /tmp/screenshots
 package browsertest
