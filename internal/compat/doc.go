@@ -1,5 +1,5 @@
 // Package compat checks that what each release stored still opens whole, and that a
-// running node of the first release serves beside one of today's. It has only tests.
+// running node of the latest release serves beside one of today's. It has only tests.
 //
 // Each folder in testdata holds a SQLite file and a PostgreSQL dump that one
 // version wrote, and beside each what that version read from it. Never change a

@@ -8,20 +8,19 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
-	"net/http"
 	"net/http/httptest"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/apikey/apikey/internal/compat/node"
 )
 
 // release is the commit whose nodes must be able to serve beside today's.
-const release = "cf267521b60df443dd96622dde1471a8c2765648"
+const release = "c77f6b138169cfbda80aade23e66e43d53e3feea"
 
 // buildRelease builds the command in node/serve against the release's code, and
 // returns the program's path.
@@ -41,10 +40,12 @@ func buildRelease(t *testing.T) string {
 
 	dir := t.TempDir()
 	check(t, os.CopyFS(dir, must(zip.NewReader(bytes.NewReader(zipped), int64(len(zipped))))))
-	check(t, os.CopyFS(filepath.Join(dir, "internal", "compat", "node"), os.DirFS("node")))
+	nodeDir := filepath.Join(dir, "internal", "compat", "node")
+	check(t, os.RemoveAll(nodeDir))
+	check(t, os.CopyFS(nodeDir, os.DirFS("node")))
 	program := filepath.Join(dir, "serve.exe")
 	// Without -trimpath, the build cache would not know the code in a new folder.
-	build := exec.CommandContext(t.Context(), "go", "build", "-trimpath", "-buildvcs=false", "-o", program, "./internal/compat/node/serve")
+	build := exec.CommandContext(t.Context(), "go", "build", "-trimpath", "-buildvcs=false", "-ldflags=-s -w", "-o", program, "./internal/compat/node/serve")
 	build.Dir = dir
 	build.Env = append(os.Environ(), "GOWORK=off")
 	if output, err := build.CombinedOutput(); err != nil {
@@ -53,35 +54,32 @@ func buildRelease(t *testing.T) string {
 	return program
 }
 
-// remote is a node of either version, as its clients reach it.
-type remote struct {
-	name, url string
-	client    *http.Client
+// released is a process of the release.
+type released struct {
+	*remote
+	stop func() // closes the node, and waits for its process
 }
 
-func newRemote(name, url string) *remote {
-	return &remote{name: name, url: url, client: &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: callers}}}
-}
-
-// startReleased runs the program from buildRelease until the test ends. The node
-// must then stop cleanly, and must never have logged an error.
-func startReleased(t *testing.T, program string, cfg node.Config) *remote {
+// startReleased runs the program from buildRelease until it is stopped or the test
+// ends. The node must then close cleanly, and must never have logged an error.
+func startReleased(t *testing.T, program string, cfg node.Config) released {
 	cmd := exec.CommandContext(context.WithoutCancel(t.Context()), program)
 	var log strings.Builder
 	cmd.Stderr = &log
 	input := must(cmd.StdinPipe())
 	output := must(cmd.StdoutPipe())
 	check(t, cmd.Start())
-	t.Cleanup(func() {
+	stop := sync.OnceFunc(func() {
 		err := errors.Join(input.Close(), cmd.Wait())
 		if err != nil || strings.Contains(log.String(), "ERROR") {
 			t.Errorf("the released node failed: %v\n%s", err, &log)
 		}
 	})
+	t.Cleanup(stop)
 	check(t, json.NewEncoder(input).Encode(cfg))
 	url, err := bufio.NewReader(output).ReadString('\n')
 	check(t, err)
-	return newRemote("the released node", strings.TrimSpace(url))
+	return released{newRemote("the released node", strings.TrimSpace(url)), stop}
 }
 
 // startCurrent runs a node of today's code until the test ends.
@@ -94,49 +92,4 @@ func startCurrent(t *testing.T, cfg node.Config) *remote {
 		check(t, n.Close(context.Background()))
 	})
 	return newRemote("the new node", server.URL)
-}
-
-// get returns the status of a request, or zero if there was no response.
-func (r *remote) get(path, secret string) int {
-	req := must(http.NewRequestWithContext(context.Background(), http.MethodGet, r.url+path, nil))
-	req.Header.Set("X-API-Key", secret)
-	res, err := r.client.Do(req)
-	if err != nil {
-		return 0
-	}
-	_, _ = io.Copy(io.Discard, res.Body)
-	_ = res.Body.Close()
-	return res.StatusCode
-}
-
-// try calls a method of the node's service, and decodes what it returns.
-func (r *remote) try(result any, method string, args ...any) error {
-	var body bytes.Buffer
-	for _, arg := range args {
-		body.Write(append(must(json.Marshal(arg)), '\n'))
-	}
-	req := must(http.NewRequestWithContext(context.Background(), http.MethodPost, r.url+"/call/"+method, &body))
-	res, err := r.client.Do(req)
-	if err != nil {
-		return err
-	}
-	defer func() { _ = res.Body.Close() }()
-	answer, err := io.ReadAll(res.Body)
-	if err != nil || res.StatusCode != http.StatusOK {
-		return errors.Join(fmt.Errorf("%s on %s: %s", method, r.name, answer), err)
-	}
-	return json.Unmarshal(answer, result)
-}
-
-// ask is try for a call that must succeed.
-func ask[T any](t *testing.T, r *remote, method string, args ...any) (result T) {
-	t.Helper()
-	check(t, r.try(&result, method, args...))
-	return result
-}
-
-// do is ask for a call whose result does not matter.
-func (r *remote) do(t *testing.T, method string, args ...any) {
-	t.Helper()
-	ask[any](t, r, method, args...)
 }

@@ -1,5 +1,5 @@
 // Package node is the server that the compatibility tests run. They build it
-// against today's code and against a release, so it uses only what the first
+// against today's code and against a release, so it uses only what that
 // release exported.
 package node
 
@@ -12,6 +12,7 @@ import (
 	"io"
 	"net/http"
 	"reflect"
+	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -26,6 +27,13 @@ import (
 // patience keeps a busy machine from being taken for an outage.
 const patience = time.Minute
 
+// What the handler's routes charge, and what the tier "plan" includes.
+const (
+	AICost   = 3    // of a request to /ai
+	Tokens   = 10   // that a request to /complete spends
+	Included = 1000 // tokens in a cycle
+)
+
 // Config describes a node.
 type Config struct {
 	Driver string // "postgres" or "sqlite"
@@ -39,12 +47,15 @@ type Config struct {
 	Behind time.Duration
 }
 
-// Now implements [apikey.Clock].
-func (c Config) Now() time.Time { return time.Now().Add(-c.Behind) }
+// clock is the system's, with an offset.
+type clock struct{ offset atomic.Int64 }
+
+func (c *clock) Now() time.Time { return time.Now().Add(time.Duration(c.offset.Load())) }
 
 // Node is a service with its back ends.
 type Node struct {
 	*apikey.Service
+	clock    clock
 	backEnds []io.Closer
 }
 
@@ -55,6 +66,7 @@ func Open(ctx context.Context, cfg Config) (*Node, error) {
 		return nil, err
 	}
 	n := &Node{backEnds: []io.Closer{store}}
+	n.clock.offset.Store(int64(-cfg.Behind))
 	var cache apikey.Cache = memory.New()
 	if cfg.Redis != "" {
 		client := redis.NewClient(&redis.Options{Addr: cfg.Redis, ReadTimeout: patience})
@@ -68,10 +80,11 @@ func Open(ctx context.Context, cfg Config) (*Node, error) {
 	}
 	work := []apikey.Permission{"work"}
 	n.Service, err = apikey.New(ctx, apikey.Config{
-		Store: store, Cache: cache, Clock: cfg, StoreTimeout: patience, MaxKeysPerUser: 100_000,
+		Store: store, Cache: cache, Clock: &n.clock, StoreTimeout: patience, MaxKeysPerUser: 100_000,
 		Tiers: []apikey.Tier{
 			{Name: "solo", Limits: limits, Permissions: work},
 			{Name: "team", Limits: limits, Permissions: work, Shared: true},
+			{Name: "plan", Limits: limits, Permissions: work, Meters: map[string]apikey.Allowance{"tokens": {Included: Included}}},
 		},
 		Usage:   apikey.UsageConfig{FlushInterval: cmp.Or(cfg.FlushInterval, time.Minute)},
 		Disable: apikey.Switches{Throttle: true, Maintenance: true},
@@ -106,13 +119,26 @@ func (n *Node) closeBackEnds() (err error) {
 	return err
 }
 
-// Handler serves GET /work and GET /ai to holders of keys. POST /call/{method}
-// calls any method of the service.
+// Advance moves the node's clock on.
+func (n *Node) Advance(_ context.Context, d time.Duration) error {
+	n.clock.offset.Add(int64(d))
+	return nil
+}
+
+func complete(w http.ResponseWriter, r *http.Request) {
+	if err := apikey.Spend(r.Context(), "tokens", Tokens); err != nil {
+		http.Error(w, err.Error(), http.StatusInternalServerError)
+	}
+}
+
+// Handler serves GET /work, /ai and /complete to holders of keys. POST /call/{method}
+// calls any method of the node or its service.
 func (n *Node) Handler() http.Handler {
 	idle := http.HandlerFunc(func(http.ResponseWriter, *http.Request) {})
 	mux := http.NewServeMux()
 	mux.Handle("GET /work", apikey.Middleware(n.Service, apikey.Require("work"))(idle))
-	mux.Handle("GET /ai", apikey.Middleware(n.Service, apikey.NamedLimits("ai"), apikey.Cost(3))(idle))
+	mux.Handle("GET /ai", apikey.Middleware(n.Service, apikey.NamedLimits("ai"), apikey.Cost(AICost))(idle))
+	mux.Handle("GET /complete", apikey.Middleware(n.Service, apikey.Meter("tokens", Tokens))(http.HandlerFunc(complete)))
 	mux.HandleFunc("POST /call/{method}", func(w http.ResponseWriter, r *http.Request) {
 		result, err := n.call(r.Context(), r.PathValue("method"), r.Body)
 		if err != nil {
@@ -127,9 +153,9 @@ func (n *Node) Handler() http.Handler {
 // call calls a method that takes a context and returns an error, perhaps after a
 // result. The other arguments are read from args, as one JSON value each.
 func (n *Node) call(ctx context.Context, name string, args io.Reader) (result any, err error) {
-	method := reflect.ValueOf(n.Service).MethodByName(name)
+	method := reflect.ValueOf(n).MethodByName(name)
 	if !method.IsValid() {
-		return nil, fmt.Errorf("the service has no method %s", name)
+		return nil, fmt.Errorf("the node has no method %s", name)
 	}
 	decoder := json.NewDecoder(args)
 	in := []reflect.Value{reflect.ValueOf(ctx)}
