@@ -130,8 +130,9 @@ func parameter(element, name string) string {
 	return ""
 }
 
-// ParseAddr reads an IP address as proxies write it: with or without a port,
-// brackets, quotes or a zone. It returns the zero Addr for anything else.
+// ParseAddr reads one IP address as proxies write it: with or without a port,
+// brackets, quotes or a zone. It returns the zero Addr for anything else, such as
+// a list of addresses, which is for [Proxies.Client] to read.
 func ParseAddr(s string) netip.Addr {
 	if addr, ok := parseIPv4Port(s); ok {
 		return addr
@@ -140,26 +141,50 @@ func ParseAddr(s string) netip.Addr {
 	if n := len(s); n >= 2 && s[0] == '"' && s[n-1] == '"' {
 		s = s[1 : n-1]
 	}
-	if s == "" {
+	// A zone may be any text, so the rest of a list could pass for part of one.
+	if s == "" || strings.ContainsAny(s, ",;") {
 		return netip.Addr{}
 	}
 	if s[0] == '[' {
-		host, port, closed := strings.Cut(s[1:], "]")
-		if !closed || (port != "" && !strings.HasPrefix(port, ":")) {
+		host, rest, closed := strings.Cut(s[1:], "]")
+		port, hasPort := strings.CutPrefix(rest, ":")
+		if !closed || (rest != "" && !hasPort) || !isPort(port) {
 			return netip.Addr{}
 		}
-		s = host
-	} else if colon := strings.IndexByte(s, ':'); colon >= 0 && strings.IndexByte(s[colon+1:], ':') < 0 {
-		s = s[:colon]
+		return parseHost(host) // On Windows, its zone may hold spaces.
 	}
-	addr, err := netip.ParseAddr(s)
-	if err != nil {
-		// Some gateways add a port to an IPv6 address without brackets.
-		if addr, err = netip.ParseAddr(s[:max(strings.LastIndexByte(s, ':'), 0)]); err != nil {
-			return netip.Addr{}
+	if strings.ContainsAny(s, " \t") {
+		return netip.Addr{}
+	}
+	colon := strings.LastIndexByte(s, ':')
+	if mayBeBare := strings.Count(s, ":") != 1; mayBeBare {
+		if addr := parseHost(s); addr.IsValid() {
+			return addr
 		}
 	}
+	// Some gateways add a port even to an IPv6 address without brackets.
+	if colon < 0 || !isPort(s[colon+1:]) {
+		return netip.Addr{}
+	}
+	return parseHost(s[:colon])
+}
+
+func parseHost(s string) netip.Addr {
+	addr, _ := netip.ParseAddr(s) // An error gives the zero Addr.
 	return addr.Unmap().WithZone("")
+}
+
+// isPort reports whether s is digits, or an obfuscated port of RFC 7239, such as "_a1".
+func isPort(s string) bool {
+	if name, obfuscated := strings.CutPrefix(s, "_"); obfuscated {
+		return strings.Trim(strings.ToLower(name), "abcdefghijklmnopqrstuvwxyz0123456789._-") == ""
+	}
+	for i := range len(s) {
+		if s[i]-'0' > 9 {
+			return false
+		}
+	}
+	return true
 }
 
 // parseIPv4Port reads the form that nearly every peer's address has, in a third
@@ -182,7 +207,7 @@ func parseIPv4Port(s string) (netip.Addr, bool) {
 		octets[i] = byte(n)
 		at++
 	}
-	return netip.AddrFrom4(octets), true
+	return netip.AddrFrom4(octets), isPort(s[at:])
 }
 
 // ParsePrefix reads an IP address or a CIDR range, with any surrounding

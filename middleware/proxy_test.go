@@ -42,6 +42,24 @@ func TestTheSpellingsOfRealProxies(t *testing.T) {
 	}
 }
 
+func TestParseAddrTakesNoListForAnAddress(t *testing.T) {
+	for _, first := range []string{
+		"203.0.113.5", "203.0.113.5:80", "203.0.113.5:", "203.0.113.5:_a1", `"203.0.113.5:80"`, "::ffff:203.0.113.5%x",
+		"2001:db8::7", "[2001:db8::7]", "[2001:db8::7]:80", "2001:db8:0:0:0:0:0:7:443", "fe80::1%eth0", "[fe80::1%Ethernet 2]:80",
+	} {
+		if !middleware.ParseAddr(first).IsValid() {
+			t.Errorf("%q alone is refused", first)
+		}
+		for _, separator := range []string{",", ", ", " ", "\t", ";"} {
+			for _, second := range []string{"198.51.100.9", "198.51.100.9:80", "[::1]", "unknown"} {
+				if list := first + separator + second; middleware.ParseAddr(list).IsValid() {
+					t.Errorf("%q gives %v", list, middleware.ParseAddr(list))
+				}
+			}
+		}
+	}
+}
+
 func TestEveryProxyMustReportTLS(t *testing.T) {
 	for header, want := range map[string]bool{
 		"X-Forwarded-Proto: HTTPS": true, "Forwarded: for=1.1.1.1;proto=https": true,
@@ -61,6 +79,9 @@ func FuzzParseAddr(f *testing.F) {
 		got := middleware.ParseAddr(s)
 		if got.Is4In6() || got.Zone() != "" || got.IsValid() && middleware.ParseAddr(netip.AddrPortFrom(got, 80).String()) != got {
 			t.Errorf("ParseAddr(%q) = %v, which is not canonical", s, got)
+		}
+		if got.IsValid() && strings.Contains(s, ",") {
+			t.Errorf("ParseAddr(%q) = %v, from a list", s, got)
 		}
 		if want, err := netip.ParseAddr(s); err == nil && want.Zone() == "" && got != want.Unmap() {
 			t.Errorf("ParseAddr(%q) = %v, want %v", s, got, want)
