@@ -6,10 +6,15 @@ package fiberkey
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"log/slog"
 	"net/http"
+	"net/netip"
+	"net/textproto"
+	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -21,7 +26,8 @@ import (
 
 // Middleware admits the requests that have what the route asks for in its Require,
 // Meters and similar fields. Handlers give c.Context() to apikey.FromContext and
-// apikey.Spend. The client's address is c.IP(), which follows fiber's TrustProxy.
+// apikey.Spend. The client's address is the last one in the app's ProxyHeader that
+// is not in its TrustProxyConfig, or the peer's if that is no trusted proxy.
 //
 // Put it on a route or on a group, but not on both: unlike [apikey.Middleware] it
 // does not nest, and a request that passes it twice is charged twice.
@@ -29,8 +35,11 @@ import (
 // It has a handler's error answered by the app's ErrorHandler, so that the status
 // is known. Middleware further out sees that status, and no error.
 func Middleware(svc *apikey.Service, route apikey.ValidateRequest) fiber.Handler {
+	clients := new(clientFinder)
 	return func(c fiber.Ctx) error {
-		result, err := svc.ValidateKey(c.Context(), describe(c, route))
+		asked := describe(c, route)
+		asked.ClientIP = clients.find(c)
+		result, err := svc.ValidateKey(c.Context(), asked)
 		if err != nil {
 			slog.ErrorContext(c.Context(), "a key could not be checked", "error", err)
 			result = &apikey.Result{Access: apikey.Access{Reason: apikey.ReasonUnavailable}}
@@ -74,8 +83,63 @@ func describe(c fiber.Ctx, req apikey.ValidateRequest) apikey.ValidateRequest {
 	req.UserAgent = strings.Clone(c.Get(fiber.HeaderUserAgent))
 	req.Method = strings.Clone(c.Method())
 	req.Endpoint = c.Route().Path
-	req.ClientIP = middleware.ParseAddr(c.IP())
 	return req
+}
+
+// clientFinder finds a client's address. c.IP() will not do, as it can be text
+// that the client wrote: without EnableIPValidation, it is the whole header.
+type clientFinder struct {
+	proxies sync.Map // from *fiber.App to *middleware.Proxies
+}
+
+func (f *clientFinder) find(c fiber.Ctx) netip.Addr {
+	peer := c.RequestCtx().RemoteAddr().String()
+	if !c.IsProxyTrusted() {
+		return middleware.ParseAddr(peer)
+	}
+	known, ok := f.proxies.Load(c.App())
+	if !ok {
+		known, _ = f.proxies.LoadOrStore(c.App(), proxiesOf(c.App()))
+	}
+	proxies := known.(*middleware.Proxies)
+	if proxies.Header == "" { // Fiber then believes no header.
+		return middleware.ParseAddr(peer)
+	}
+
+	// The order of lines says who wrote them, and fasthttp keeps it only in the
+	// raw header. A request that came through an adaptor has none.
+	header := textproto.MIMEHeader{proxies.Header: {c.IP()}}
+	if raw := c.Request().Header.RawHeaders(); len(raw) > 0 {
+		var err error
+		header, err = textproto.NewReader(bufio.NewReaderSize(bytes.NewReader(raw), len(raw))).ReadMIMEHeader()
+		if err != nil {
+			return netip.Addr{}
+		}
+	}
+	return proxies.Client(&http.Request{RemoteAddr: peer, Header: http.Header(header)}).Addr
+}
+
+// proxiesOf returns the proxies that an app trusts.
+func proxiesOf(app *fiber.App) *middleware.Proxies {
+	cfg := app.Config()
+	trust := cfg.TrustProxyConfig
+	ranges := slices.Clone(trust.Proxies)
+	if trust.Loopback {
+		ranges = append(ranges, "127.0.0.0/8", "::1")
+	}
+	if trust.Private {
+		ranges = append(ranges, "10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "fc00::/7")
+	}
+	if trust.LinkLocal {
+		ranges = append(ranges, "169.254.0.0/16", "fe80::/10")
+	}
+	proxies := &middleware.Proxies{TrustLocal: trust.UnixSocket, Header: http.CanonicalHeaderKey(cfg.ProxyHeader)}
+	for _, text := range ranges {
+		if prefix, err := middleware.ParsePrefix(text); err == nil { // Fiber has logged a bad one.
+			proxies.Trusted = append(proxies.Trusted, prefix)
+		}
+	}
+	return proxies
 }
 
 func refuse(c fiber.Ctx, result *apikey.Result) error {

@@ -27,6 +27,16 @@ func NewService(t *testing.T) *apikeytest.Service {
 	})
 }
 
+// KeyFor returns a key that works from one address alone.
+func KeyFor(t *testing.T, svc *apikeytest.Service, addr string) *apikey.IssuedKey {
+	t.Helper()
+	key := svc.Key()
+	if _, err := svc.UpdateKey(t.Context(), key.ID, apikey.UpdateRequest{AllowedIPs: &[]string{addr}}); err != nil {
+		t.Fatal(err)
+	}
+	return key
+}
+
 // Revoke revokes a key.
 func Revoke(t *testing.T, svc *apikeytest.Service, keyID string) {
 	t.Helper()
@@ -107,5 +117,19 @@ func testHeaders(t *testing.T, build func(*apikey.Service) http.Handler) {
 	limit := strings.Join(header.Values("X-RateLimit-Limit"), ",")
 	if limit == "" || strings.Contains(limit, "theirs") || header.Get("Cache-Control") != "max-age=60, private" {
 		t.Errorf("got %v", header)
+	}
+}
+
+// testForgedAddress matters because some frameworks believe any peer's headers.
+func testForgedAddress(t *testing.T, build func(*apikey.Service) http.Handler) {
+	svc := NewService(t)
+	r := httptest.NewRequest(http.MethodGet, "/cards/7", nil)
+	r.Header.Set("X-API-Key", KeyFor(t, svc, "203.0.113.5").Secret)
+	r.Header.Set("X-Forwarded-For", "203.0.113.5")
+	r.Header.Set("X-Real-IP", "203.0.113.5")
+	w := httptest.NewRecorder()
+	build(svc.Service).ServeHTTP(w, r)
+	if w.Code != http.StatusForbidden {
+		t.Errorf("got %d %q", w.Code, w.Body)
 	}
 }

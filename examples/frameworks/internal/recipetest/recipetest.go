@@ -132,6 +132,7 @@ func Run(t *testing.T, param string, build func(*apikey.Service) http.Handler) {
 	t.Run("meter", func(t *testing.T) { testMeter(t, build) })
 	t.Run("stopped stream", func(t *testing.T) { testStoppedStream(t, build) })
 	t.Run("headers", func(t *testing.T) { testHeaders(t, build) })
+	t.Run("forged address", func(t *testing.T) { testForgedAddress(t, build) })
 	t.Run("no key", func(t *testing.T) {
 		status, _, body := exchange(t, build(NewService(t).Service), "POST", "/cards/7", "reached", "")
 		if status != http.StatusUnauthorized || strings.Contains(body, "reached") {
