@@ -44,13 +44,14 @@ func connect(server *grpc.Server) (client healthpb.HealthClient, stop func()) {
 }
 
 // dial serves on loopback. Its stop function waits for the handlers.
-func dial(server *grpc.Server) (conn *grpc.ClientConn, stop func()) {
+func dial(server *grpc.Server, options ...grpc.DialOption) (conn *grpc.ClientConn, stop func()) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		panic(err)
 	}
 	go func() { _ = server.Serve(listener) }()
-	conn, err = grpc.NewClient("passthrough:///"+listener.Addr().String(), grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithNoProxy())
+	options = append(options, grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithNoProxy())
+	conn, err = grpc.NewClient("passthrough:///"+listener.Addr().String(), options...)
 	if err != nil {
 		panic(err)
 	}

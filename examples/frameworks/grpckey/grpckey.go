@@ -7,6 +7,9 @@
 //
 // A refusal's reason is in the trailer "refusal-reason". It tells a spent allowance
 // from a rate limit, which both have the code ResourceExhausted.
+//
+// The state of the key's limits is in the trailers too. It is also in the headers,
+// but only of a call that replies, since a client never retries after headers.
 package grpckey
 
 import (
@@ -14,8 +17,11 @@ import (
 	"errors"
 	"log/slog"
 	"net/http"
+	"strconv"
 	"strings"
+	"sync"
 	"sync/atomic"
+	"time"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
@@ -55,6 +61,7 @@ func (g Guard) Unary(ctx context.Context, req any, info *grpc.UnaryServerInfo, h
 	usage.Status = httpStatus(err)
 	if err == nil {
 		usage.ResponseBytes = size(reply)
+		_ = grpc.SetHeader(ctx, limits(result)) // fails only if the header has been sent
 	}
 	return reply, err
 }
@@ -68,7 +75,8 @@ func (g Guard) Stream(server any, stream grpc.ServerStream, info *grpc.StreamSer
 		return err
 	}
 	guarded := &guardedStream{ServerStream: stream, ctx: result.Stream(stream.Context())}
-	outcome := http.StatusInternalServerError // unless the handler returns
+	guarded.setHeader = sync.OnceFunc(func() { _ = stream.SetHeader(limits(result)) }) // fails only if it has been sent
+	outcome := http.StatusInternalServerError                                          // unless the handler returns
 	defer func() {
 		result.Finish(apikey.Usage{Status: outcome, RequestBytes: guarded.in.Load(), ResponseBytes: guarded.out.Load()})
 	}()
@@ -103,16 +111,21 @@ func (g Guard) admit(ctx context.Context, method string) (*apikey.Result, error)
 		return nil, status.Error(codes.Unavailable, "the key could not be checked")
 	}
 
+	_ = grpc.SetTrailer(ctx, limits(result)) // fails only if the client has gone
+	if !result.Allowed {
+		return nil, refuse(ctx, result)
+	}
+	return result, nil
+}
+
+// limits returns as metadata what would be headers over HTTP.
+func limits(result *apikey.Result) metadata.MD {
 	header, md := http.Header{}, metadata.MD{}
 	result.WriteHeaders(header)
 	for name, values := range header {
 		md.Set(name, values...)
 	}
-	_ = grpc.SetHeader(ctx, md) // fails only if an earlier interceptor has sent the header
-	if !result.Allowed {
-		return nil, refuse(ctx, result)
-	}
-	return result, nil
+	return md
 }
 
 func first(ctx context.Context, name string) string {
@@ -139,8 +152,31 @@ func stoppedBy(reason apikey.Reason) *apikey.Result {
 }
 
 func refuse(ctx context.Context, result *apikey.Result) error {
-	_ = grpc.SetTrailer(ctx, metadata.Pairs("refusal-reason", string(result.Reason))) // fails only if the client has gone
-	return status.Errorf(refusalCode(result.Reason), "%s: %s", result.Reason, result.Problem().Detail)
+	code := refusalCode(result.Reason)
+	trailer := metadata.Pairs("refusal-reason", string(result.Reason))
+	if code == codes.ResourceExhausted {
+		trailer.Set("grpc-retry-pushback-ms", pushback(ctx, result))
+	}
+	_ = grpc.SetTrailer(ctx, trailer) // fails only if the client has gone
+	return status.Errorf(code, "%s: %s", result.Reason, result.Problem().Detail)
+}
+
+// longestPushback is the longest that a call is made to wait for its retry.
+const longestPushback = time.Minute
+
+// pushback tells a client's retry policy how many milliseconds to wait, or with
+// "-1" not to retry. A call that could only hang or time out gets the refusal.
+func pushback(ctx context.Context, result *apikey.Result) string {
+	wait := result.RateLimit.RetryAfter
+	patience := longestPushback
+	if deadline, ok := ctx.Deadline(); ok {
+		patience = min(patience, time.Until(deadline))
+	}
+	waitingHelps := result.Reason.HTTPStatus() == http.StatusTooManyRequests && wait > 0
+	if !waitingHelps || wait > patience {
+		return "-1"
+	}
+	return strconv.FormatInt(wait.Milliseconds()+1, 10) // never early
 }
 
 func refusalCode(reason apikey.Reason) codes.Code {
@@ -204,6 +240,10 @@ type guardedStream struct {
 	grpc.ServerStream
 	ctx     context.Context
 	in, out atomic.Int64 // a handler may send and receive on other goroutines
+
+	// setHeader is put off until the handler replies. Before that, an error can
+	// still go without headers, and so be retried.
+	setHeader func()
 }
 
 func (s *guardedStream) Context() context.Context { return s.ctx }
@@ -216,7 +256,13 @@ func (s *guardedStream) RecvMsg(message any) error {
 	return err
 }
 
+func (s *guardedStream) SendHeader(md metadata.MD) error {
+	s.setHeader()
+	return s.ServerStream.SendHeader(md)
+}
+
 func (s *guardedStream) SendMsg(message any) error {
+	s.setHeader()
 	err := s.untilStopped(s.ServerStream.SendMsg, message)
 	if err == nil {
 		s.out.Add(size(message))

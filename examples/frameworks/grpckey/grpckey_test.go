@@ -87,27 +87,34 @@ func serve(t *testing.T, svc *apikeytest.Service) (healthpb.HealthClient, func()
 	return client, stop
 }
 
+// sent is the metadata that a client received.
+type sent struct{ header, trailer metadata.MD }
+
 // call makes a call or reads a stream to its end, and counts the replies.
-func call(ctx context.Context, client healthpb.HealthClient, method, service string) (replies int64, header metadata.MD, err error) {
+func call(ctx context.Context, client healthpb.HealthClient, method, service string) (replies int64, md sent, err error) {
 	req := &healthpb.HealthCheckRequest{Service: service}
 	if method == check {
-		if _, err = client.Check(ctx, req, grpc.Header(&header)); err != nil {
-			return 0, header, err
+		if _, err = client.Check(ctx, req, grpc.Header(&md.header), grpc.Trailer(&md.trailer)); err != nil {
+			return 0, md, err
 		}
-		return 1, header, nil
+		return 1, md, nil
 	}
 	stream, err := client.Watch(ctx, req)
 	if err != nil {
-		return 0, nil, err
+		return 0, md, err
 	}
-	header, _ = stream.Header() // Recv gives the error
-	for ; ; replies++ {
-		if _, err := stream.Recv(); errors.Is(err, io.EOF) {
-			return replies, header, nil
-		} else if err != nil {
-			return replies, header, err
+	for {
+		if _, err = stream.Recv(); err != nil {
+			break
 		}
+		replies++
 	}
+	md.header, _ = stream.Header() // Recv gave the error
+	md.trailer = stream.Trailer()
+	if errors.Is(err, io.EOF) {
+		err = nil
+	}
+	return replies, md, err
 }
 
 func TestCallsAndStreamsAreRecorded(t *testing.T) {
@@ -122,9 +129,11 @@ func TestCallsAndStreamsAreRecorded(t *testing.T) {
 			"late": {codes.DeadlineExceeded, 504}, "panic": {codes.Internal, 500},
 		} {
 			key := svc.Key()
-			replies, header, err := call(metadata.AppendToOutgoingContext(t.Context(), "authorization", "bearer  "+key.Secret), client, method, service)
-			if status.Code(err) != want.code || len(header.Get("x-ratelimit-remaining")) != 1 {
-				t.Errorf("%s %s: got %v with %v", method, service, err, header)
+			replies, md, err := call(metadata.AppendToOutgoingContext(t.Context(), "authorization", "bearer  "+key.Secret), client, method, service)
+			inHeader := len(md.header.Get("x-ratelimit-remaining")) == 1
+			inTrailer := len(md.trailer.Get("x-ratelimit-remaining")) == 1
+			if status.Code(err) != want.code || !inTrailer || inHeader != (replies > 0) {
+				t.Errorf("%s %s: got %v with %v", method, service, err, md)
 			}
 			got := recipetest.OnlyRecord(t, svc, key.ID)
 			if got.Endpoint != method || got.Status != want.status || !got.ClientIP.IsLoopback() || !strings.HasPrefix(got.UserAgent, "grpc-go") ||
@@ -172,8 +181,8 @@ func TestAStreamHoldsItsSlotUntilTheClientLeaves(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	if _, header, err := call(ctx, client, check, "fine"); status.Code(err) != codes.ResourceExhausted || len(header.Get("retry-after")) != 1 {
-		t.Errorf("beside the stream: %v with %v", err, header)
+	if _, md, err := call(ctx, client, check, "fine"); status.Code(err) != codes.ResourceExhausted || len(md.trailer.Get("retry-after")) != 1 {
+		t.Errorf("beside the stream: %v with %v", err, md)
 	}
 
 	stop()
