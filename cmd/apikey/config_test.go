@@ -150,6 +150,27 @@ func TestFaultsOfTheConfigurationAreNamed(t *testing.T) {
 	s.exits(exitInvalid, "list", "--config", filepath.Join(s.dir, "typo.json")).has("typo.json")
 }
 
+func TestAConfigurationThatWouldExhaustMemoryGetsAShortError(t *testing.T) {
+	t.Parallel()
+	s := newShell(t)
+	s.ok("migrate")
+	s.write("large", strings.Repeat("p", 1<<20))
+	array := func(entry string, n int) string { return "[" + strings.Repeat(entry+",", n-1) + entry + "]" }
+	for _, tc := range []struct{ settings, want string }{
+		{`{"tiers": ` + array("{}", 340_000) + "}", "line 1: an array may have at most 1000 entries"},
+		{`{"tokenBytes": 1e999, "tiers": ` + array("{}", 340_000) + "}", "at most 1000 entries"},
+		{`{"roles": {"r": ` + array(`""`, 340_000) + "}}", "at most 1000 entries"},
+		{`{"tiers": ` + array(`{"permissions":`+array(`""`, 1000)+"}", 300) + "}", "at most 40000 names and values"},
+		{`{"tiers": ` + strings.Repeat("[", 1_000_000), "at most 40000 names and values"},
+		{`{"hash": "hmac-sha256", "peppers": ` + array(`{"file": "large", "encoding": "raw"}`, 1000) + "}", "peppers[1]: the peppers and keys together"},
+	} {
+		s.configure(tc.settings)
+		if out := s.exits(exitInvalid, "list"); len(out.stderr) > 300 || !strings.Contains(out.stderr, tc.want) {
+			t.Errorf("%.40s: got %d bytes, %.300q; want %q", tc.settings, len(out.stderr), out.stderr, tc.want)
+		}
+	}
+}
+
 func TestWhereTheDatabaseIsNamed(t *testing.T) {
 	t.Parallel()
 	s := newShell(t)

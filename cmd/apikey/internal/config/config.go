@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"io"
 	"maps"
-	"os"
 	"path/filepath"
 	"reflect"
 	"slices"
@@ -112,6 +111,9 @@ func Load(path string, getenv func(string) string) (*File, error) {
 	if err != nil {
 		return nil, Errorf("read the configuration: %w", err)
 	}
+	if err := checkSize(data); err != nil {
+		return nil, Errorf("%s: %w", path, err)
+	}
 	decoder := json.NewDecoder(bytes.NewReader(data))
 	decoder.DisallowUnknownFields()
 	if err := decoder.Decode(f); err != nil {
@@ -123,25 +125,10 @@ func Load(path string, getenv func(string) string) (*File, error) {
 	return f, nil
 }
 
-const maxFileBytes = 1 << 20
-
-func readFile(path string) ([]byte, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer func() { _ = file.Close() }()
-	data, err := io.ReadAll(io.LimitReader(file, maxFileBytes+1))
-	if len(data) > maxFileBytes {
-		return nil, fmt.Errorf("%s is larger than 1 MiB", path)
-	}
-	return data, err
-}
-
 // explain words a decoder's error for someone who has the file open.
 func explain(data []byte, err error) string {
 	at := func(offset int64, message string) string {
-		return fmt.Sprintf("line %d: %s", 1+bytes.Count(data[:min(offset, int64(len(data)))], []byte("\n")), message)
+		return fmt.Sprintf("line %d: %s", lineAt(data, offset), message)
 	}
 	if e, ok := errors.AsType[*json.SyntaxError](err); ok {
 		return at(e.Offset, e.Error())
@@ -195,8 +182,9 @@ func (f *File) Service() (apikey.Config, error) {
 	if len(f.Peppers) > 0 && f.Hash == "" {
 		return cfg, Errorf("the configuration has peppers, so it must name the hash, such as %q", apikey.HashHMAC)
 	}
+	room := maxSecretBytes
 	for i, source := range f.Peppers {
-		pepper, err := f.bytes(source)
+		pepper, err := f.bytesWithin(&room, source)
 		if err != nil {
 			return cfg, Errorf("peppers[%d]: %w", i, err)
 		}
@@ -210,7 +198,7 @@ func (f *File) Service() (apikey.Config, error) {
 	}
 	cfg.Security.Keyring = apikey.Keyring{Primary: *f.Keyring.Primary, Keys: map[string][]byte{}}
 	for _, id := range slices.Sorted(maps.Keys(f.Keyring.Keys)) {
-		key, err := f.bytes(f.Keyring.Keys[id])
+		key, err := f.bytesWithin(&room, f.Keyring.Keys[id])
 		if err != nil {
 			return cfg, Errorf("keyring.keys[%q]: %w", id, err)
 		}
