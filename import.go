@@ -64,6 +64,10 @@ type ImportResult struct {
 	// to fit the rules. It is empty if none was.
 	Repairs string
 
+	// Warning says, for a person to read, how a new key may do more than its row
+	// allows: a key whose user has an account goes on that account's tier.
+	Warning string
+
 	// Err is a [*ValidationError] or a [*KeyLimitError] if the row was refused.
 	Err error
 }
@@ -213,6 +217,7 @@ func (im *Importer) add(ctx context.Context, tx *keystore.Tx, in importedKey) er
 		}
 	}
 	in.key.ID = tx.NewID(record.KeyPrefix)
+	askedTier := in.key.Tier
 	err := tx.Save(ctx, keystore.NewDraft(in.key, audit.Imported))
 	if limit, full := errors.AsType[*KeyLimitError](err); full {
 		in.result.Err = limit
@@ -222,6 +227,9 @@ func (im *Importer) add(ctx context.Context, tx *keystore.Tx, in importedKey) er
 		in.result.KeyID = in.key.ID
 	}
 	in.result.Repairs = strings.Join(in.repairs, "; ")
+	if in.key.Tier != askedTier {
+		in.result.Warning = fmt.Sprintf("the key is on the tier of its user's account, %q, and not on %q", in.key.Tier, askedTier)
+	}
 	im.owners[string(in.key.Origin)] = keyOwner{in.result.KeyID, in.key.UserID}
 	return err
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"os"
 	"slices"
 	"strings"
@@ -25,7 +26,9 @@ again changes nothing. The configuration, and the application's own, must say ho
 the secrets begin, in "importedPrefixes".
 
 The exports of Laravel Sanctum, Kong key-auth, Django REST framework and Unkey are
-recognised by their columns, and so is a JSON list inside an object.
+recognised by their columns, and so is a JSON list inside an object. A warning
+names each row whose key may do more here than it could before, so run with
+--dry-run first.
 
 The fields, in any order and letter case, with or without spaces and underscores:
 
@@ -134,7 +137,13 @@ func (a *app) importFile(ctx context.Context, path string, f *importFlags) error
 		report:   newImportReport(file, f.dryRun, a.json),
 		progress: display.NewProgress(a.stderr, time.Now),
 	}
-	if err := run.importAll(ctx, file); err != nil {
+	err = run.importAll(ctx, file)
+	// Keys that were imported before a fault have their warnings too, and a second
+	// run would not repeat them.
+	for _, warning := range run.report.rowWarnings() {
+		a.warn(warning)
+	}
+	if err != nil {
 		return fmt.Errorf("%w\nIt stopped after %s of %s. It is safe to import the file again", err, count(run.report.done()), plural(file.Len, "row"))
 	}
 	return a.showImport(run.report)
@@ -149,27 +158,53 @@ type importRun struct {
 	progress *display.Progress
 }
 
-// rowsAtOnce is how many rows are in memory.
-const rowsAtOnce = 250
+// A part of the file is in memory at once. It ends at the first of these limits.
+const (
+	rowsAtOnce  = 250
+	bytesAtOnce = 1 << 20
+)
+
+// partsOf yields a file's rows, a part at a time. An error comes last.
+func partsOf(file *keyfile.File) iter.Seq2[[]keyfile.Row, error] {
+	return func(yield func([]keyfile.Row, error) bool) {
+		var part []keyfile.Row
+		var size int
+		for row, err := range file.Rows() {
+			if err != nil {
+				yield(nil, err)
+				return
+			}
+			part = append(part, row)
+			size += row.Size
+			if len(part) < rowsAtOnce && size < bytesAtOnce {
+				continue
+			}
+			if !yield(part, nil) {
+				return
+			}
+			part = nil
+			size = 0
+		}
+		if len(part) > 0 {
+			yield(part, nil)
+		}
+	}
+}
 
 func (r *importRun) importAll(ctx context.Context, file *keyfile.File) error {
 	defer r.progress.Done()
-	var part []keyfile.Row
-	for row, err := range file.Rows() {
+	for part, err := range partsOf(file) {
 		if err != nil {
 			return err
-		}
-		part = append(part, row)
-		if len(part) < rowsAtOnce {
-			continue
 		}
 		if err := r.importPart(ctx, part); err != nil {
 			return err
 		}
-		part = part[:0]
-		r.progress.Report(fmt.Sprintf("%s of %s done", count(r.report.done()), plural(file.Len, "row")))
+		if done := r.report.done(); done < file.Len {
+			r.progress.Report(fmt.Sprintf("%s of %s done", count(done), plural(file.Len, "row")))
+		}
 	}
-	return r.importPart(ctx, part)
+	return nil
 }
 
 func (r *importRun) importPart(ctx context.Context, rows []keyfile.Row) error {

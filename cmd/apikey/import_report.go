@@ -20,6 +20,11 @@ type importReport struct {
 	// Rows has every row for --json. Otherwise it has only those that the tables show.
 	Rows    []rowOutcome `json:"rows"`
 	keepAll bool
+
+	warned      warnedRows
+	inactive    rowSet
+	lastLine    int
+	sharedLines bool // so that a line does not name a row
 }
 
 type importTotals struct {
@@ -28,17 +33,19 @@ type importTotals struct {
 	Warnings []string `json:"warnings,omitempty"`
 	Imported int      `json:"imported"`
 	Repaired int      `json:"repaired"` // of those imported
+	Warned   int      `json:"warned"`   // of those imported
 	Existed  int      `json:"existed"`
 	Inactive int      `json:"inactive"`
 	Refused  int      `json:"refused"`
 }
 
 type rowOutcome struct {
-	Line    int    `json:"line"`
-	Result  string `json:"result"` // the name of the count that has it
-	KeyID   string `json:"keyId,omitempty"`
-	Repairs string `json:"repairs,omitempty"`
-	Error   string `json:"error,omitempty"`
+	Line     int      `json:"line"`
+	Result   string   `json:"result"` // the name of the count that has it
+	KeyID    string   `json:"keyId,omitempty"`
+	Repairs  string   `json:"repairs,omitempty"`
+	Warnings []string `json:"warnings,omitempty"`
+	Error    string   `json:"error,omitempty"`
 }
 
 // maxRowsShown is the length of the tables of refused and of repaired rows.
@@ -57,6 +64,9 @@ func (r *importReport) done() int { return r.Imported + r.Existed + r.Inactive +
 
 func (r *importReport) add(row keyfile.Row, result apikey.ImportResult) {
 	out := rowOutcome{Line: row.Line, KeyID: result.KeyID}
+	at := rowPlace{number: r.done() + 1, line: row.Line}
+	r.sharedLines = r.sharedLines || row.Line == r.lastLine
+	r.lastLine = row.Line
 	shown := false
 	switch {
 	case result.Err != nil:
@@ -67,13 +77,22 @@ func (r *importReport) add(row keyfile.Row, result apikey.ImportResult) {
 	case row.Inactive:
 		out.Result = "inactive"
 		r.Inactive++
+		r.inactive.add(at)
 	case result.Existed:
 		out.Result = "existed"
 		r.Existed++
 	default:
 		out.Result = "imported"
 		out.Repairs = strings.TrimSuffix(strings.Join(append(row.Repairs, result.Repairs), "; "), "; ")
+		out.Warnings = row.Warnings
+		if result.Warning != "" {
+			out.Warnings = append(out.Warnings, result.Warning)
+		}
 		r.Imported++
+	}
+	if len(out.Warnings) > 0 {
+		r.Warned++
+		r.warned.add(at, out.Warnings)
 	}
 	if out.Repairs != "" {
 		r.Repaired++
@@ -82,6 +101,16 @@ func (r *importReport) add(row keyfile.Row, result apikey.ImportResult) {
 	if shown || r.keepAll {
 		r.Rows = append(r.Rows, out)
 	}
+}
+
+// rowWarnings returns each warning once, with the rows that it is about.
+func (r *importReport) rowWarnings() []string {
+	warnings := r.warned.describe(r.sharedLines)
+	if importedBefore := r.Existed > 0; importedBefore && r.Inactive > 0 {
+		warnings = append(warnings, r.inactive.describe(r.sharedLines)+
+			": the key is inactive in the file, but an import revokes nothing; if an earlier one brought it in, revoke it")
+	}
+	return warnings
 }
 
 // columnNames has the fields whose column differs by more than its first letter.
@@ -135,6 +164,9 @@ func (r *importReport) tables() []*display.Table {
 	totals.Row(imported, count(r.Imported))
 	if r.Repaired > 0 {
 		totals.Row("Of those, repaired", count(r.Repaired))
+	}
+	if r.Warned > 0 {
+		totals.Row("Of those, with a warning", count(r.Warned))
 	}
 	totals.Row("Already there", count(r.Existed))
 	totals.Row("Inactive, skipped", count(r.Inactive))

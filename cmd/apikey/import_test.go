@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/cmd/apikey/internal/keyfile"
 )
 
 func manyKeys(n int) string {
@@ -118,5 +119,28 @@ func TestAFaultOfTheWholeFileImportsNothing(t *testing.T) {
 	s.exits(exitInvalid, args...).has("line 302 is longer than 1 MiB")
 	if _, err := os.Stat(s.env["APIKEY_DB"]); !os.IsNotExist(err) {
 		t.Errorf("the database exists, or %v", err)
+	}
+}
+
+func TestLargeRowsAreNotHeldInHundreds(t *testing.T) {
+	t.Parallel()
+	var text strings.Builder
+	text.WriteString("user,secret,id\n")
+	for i := range 6 {
+		fmt.Fprintf(&text, "u1,old_%016d,%s\n", i, strings.Repeat("x", 600<<10))
+	}
+	file, err := keyfile.Open(strings.NewReader(text.String()), keyfile.Options{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	var sizes []int
+	for part, err := range partsOf(file) {
+		if err != nil {
+			t.Fatal(err)
+		}
+		sizes = append(sizes, len(part))
+	}
+	if fmt.Sprint(sizes) != "[2 2 2]" {
+		t.Errorf("the parts have %v rows", sizes)
 	}
 }

@@ -41,17 +41,30 @@ func (r record) get(folded ...string) cell {
 	return cell{}
 }
 
+// of returns the value of a field, and whether a column gives that field.
+func (r record) of(f field) (c cell, given bool) {
+	i := slices.Index(r.fields, f)
+	if i >= 0 && i < len(r.cells) {
+		c = r.cells[i]
+	}
+	return c, i >= 0
+}
+
 // rowOf reports every fault of the row at once.
 func (p *parser) rowOf(r record) (row Row) {
 	p.survey.sawFormat(r.format)
 	var faults []string
+	unnamed := false
 	for i, c := range r.cells[:min(len(r.cells), len(r.fields))] {
 		f := r.fields[i]
 		if c.text == "" || f == ignored {
 			continue
 		}
 		if f == unknown {
-			faults = append(faults, fmt.Sprintf(`column %d has a value but no name; name it, or use --ignore-column ""`, i+1))
+			if !unnamed { // A row can have thousands of them.
+				faults = append(faults, fmt.Sprintf(`column %d has a value but no name; name it, or use --ignore-column ""`, i+1))
+			}
+			unnamed = true
 			continue
 		}
 		if f == secret && r.format.storesHash(r.folded[i], c.text) {
@@ -77,6 +90,11 @@ func (p *parser) rowOf(r record) (row Row) {
 	}
 	if len(faults) == 0 && !row.Inactive && row.Key.Secret == "" && row.Key.SHA256 == "" {
 		faults = append(faults, "has neither a secret nor a sha256")
+	}
+	if len(faults) == 0 && !row.Inactive {
+		if err := p.checkWidening(r, &row); err != nil {
+			faults = append(faults, err.Error())
+		}
 	}
 	if len(faults) > 0 {
 		row.Err = errors.New(strings.Join(faults, "; "))

@@ -109,6 +109,7 @@ func (p *parser) readCSV(head header) error {
 			row = p.rowOf(record{columns, cellsOf(cells)})
 		}
 		row.Line = p.in.line
+		row.Size = size
 		if err := p.emit(row); err != nil {
 			return err
 		}

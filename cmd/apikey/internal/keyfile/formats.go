@@ -2,7 +2,6 @@ package keyfile
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"slices"
 	"strconv"
@@ -20,7 +19,10 @@ type format struct {
 	// fields gives the columns that are not among the usual names.
 	fields map[string]field
 
-	// others are its remaining columns: finish reads them, or they have no bearing.
+	// restrictions are the columns that finish reads to limit a key.
+	restrictions []string
+
+	// others are its remaining columns, which limit no key.
 	others []string
 
 	// hashColumn holds a SHA-256, whatever its name suggests.
@@ -43,7 +45,7 @@ func recognise(l *layout) *format {
 }
 
 func (f *format) fieldOf(column string) field {
-	if slices.Contains(f.others, column) {
+	if slices.Contains(f.restrictions, column) || slices.Contains(f.others, column) {
 		return ignored
 	}
 	return f.fields[column]
@@ -80,7 +82,7 @@ var sanctum = &format{
 func finishSanctum(p *parser, r record, row *Row) error {
 	// User 7 and Team 7 are different owners, and must not share keys.
 	if model := r.get("tokenabletype").text; model != "" && row.Key.UserID != "" && r.gives("tokenableid", userID) {
-		p.survey.sawModel(model)
+		p.survey.ownerModels.add(model)
 		if p.file.settled.severalModels {
 			row.Key.UserID = model + ":" + row.Key.UserID
 		}
@@ -92,6 +94,11 @@ func finishSanctum(p *parser, r record, row *Row) error {
 			row.Key.Hint = cmp.Or(row.Key.Hint, id+"|…")
 		}
 	}
+	row.warn(`the "expiration" of config/sanctum.php is not in the export, and no longer applies`)
+	isPattern := func(ability apikey.Permission) bool { return strings.HasSuffix(string(ability), ":*") }
+	if slices.ContainsFunc(row.Key.Permissions, isPattern) {
+		row.warn(`an ability that ends in ":*" was only a name to Sanctum, and is a wildcard here`)
+	}
 	return nil
 }
 
@@ -101,8 +108,9 @@ var kong = &format{
 	matches: func(l *layout) bool {
 		return l.has("key") && l.has("consumer", "consumerid") && l.has("createdat", "ttl", "tags")
 	},
-	others: []string{"consumer", "consumerid", "ttl", "tags", "wsid"},
-	finish: finishKong,
+	restrictions: []string{"ttl"},
+	others:       []string{"consumer", "consumerid", "tags", "wsid"},
+	finish:       finishKong,
 }
 
 // maxKongTTL parts a number of seconds from a Unix time, which has ten digits.
@@ -129,134 +137,26 @@ func finishKong(p *parser, r record, row *Row) error {
 		}
 	}
 
-	ttl := r.get("ttl")
-	if ttl.text == "" || !k.ExpiresAt.IsZero() {
+	row.warn("Kong's routes, workspaces and plugins, such as acl, ip-restriction and rate-limiting, are not in the export, and no longer apply")
+	return p.setKongExpiry(r.get("ttl"), row)
+}
+
+// setKongExpiry reads a ttl, which in the API is the seconds that are left, and in
+// the table the moment of expiry. An earlier expiry in another column stands.
+func (p *parser) setKongExpiry(ttl cell, row *Row) error {
+	if ttl.text == "" {
 		return nil
 	}
-	// The API gives the seconds that are left, and the table the moment of expiry.
+	var end time.Time
 	if seconds, err := strconv.Atoi(withoutPoint(ttl.text)); err == nil && seconds >= 0 && seconds <= maxKongTTL {
-		k.ExpiresAt = p.file.opts.Now.Add(time.Duration(seconds) * time.Second)
-		p.survey.warn("Kong's ttl is the time that was left at the export, and is counted from now; " +
-			"keys that have one last longer by the age of the file")
-		return nil
-	}
-	if err := p.set(row, expiresAt, ttl); err != nil {
+		end = p.file.opts.Now.Add(time.Duration(seconds) * time.Second)
+		row.warn("Kong's ttl is the time that was left at the export, and is counted from now, so the key lasts longer by the age of the file")
+	} else if end, err = p.date(ttl.text); err != nil {
 		return fmt.Errorf("ttl: %w", err)
 	}
-	return nil
-}
-
-// unkey is Unkey's table keys, whose hash is the SHA-256 of the whole key in
-// base64, or the answer of its apis.listKeys, which has no hash.
-var unkey = &format{
-	name: "Unkey",
-	matches: func(l *layout) bool {
-		return l.has("start") && l.has("hash", "plaintext", "keyid", "keyauthid", "workspaceid")
-	},
-	fields: map[string]field{
-		"plaintext": secret, "start": hint, "meta": metadata, "createdatm": createdAt, "deletedatm": revoked,
-	},
-	others: slices.Concat(unkeyLimits, []string{
-		"pk", "apiid", "keyauthid", "workspaceid", "forworkspaceid", "updatedatm", "pendingmigrationid",
-		"identity", "identityid", "externalid", "credits", "remaining", "remainingrequests",
-		"refill", "refillamount", "refillday", "lastrefillat", "ratelimitasync", "ratelimitduration",
-	}),
-	hashColumn: "hash",
-	finish:     finishUnkey,
-}
-
-var unkeyLimits = []string{"ratelimit", "ratelimits", "ratelimitlimit"}
-
-// unkeyEnvironments has the usual words in what is free text for Unkey.
-var unkeyEnvironments = map[apikey.Environment]apikey.Environment{
-	"production": "live", "prod": "live",
-	"development": "test", "dev": "test", "staging": "test", "sandbox": "test",
-}
-
-func finishUnkey(p *parser, r record, row *Row) error {
-	k := &row.Key
-	switch {
-	case r.get("forworkspaceid").text != "":
-		return errors.New("is a root key, which manages Unkey itself and is no customer's")
-	case r.get("pendingmigrationid").text != "" && k.Secret == "":
-		return fmt.Errorf("is still being migrated into Unkey, so its hash is another system's, which %w", errUnverifiable)
-	case k.Secret == "" && k.SHA256 == "":
-		return errors.New("has neither a hash nor a plaintext; Unkey's API gives only recoverable keys, with decrypt, so export its table of keys")
-	case k.Secret == "" && k.Hint != "":
-		p.checkPrefix(k.Hint, `some keys have a start that "importedPrefixes" does not cover, and will not be admitted until it does`)
-	}
-	k.Environment = cmp.Or(unkeyEnvironments[k.Environment], k.Environment)
-
-	identity := objectIn(r.get("identity"))
-	k.UserID = cmp.Or(k.UserID, r.get("externalid").text, identity.get("externalid").text)
-	if k.UserID == "" {
-		k.UserID = cmp.Or(r.get("identityid").text, identity.get("id").text, r.get("keyid", "id").text)
-		p.survey.warn("some keys have no owner ID or external ID, so their user is Unkey's ID of the identity, or else of the key")
-	}
-
-	if limits := cmp.Or(r.get(unkeyLimits...), identity.get("ratelimits")); limits.text != "" && limits.text != "[]" {
-		p.survey.warn("Unkey's rate limits are not imported; the limits of each key's tier apply")
-	}
-	return p.setUnkeyCredits(r, row)
-}
-
-// setUnkeyCredits turns the uses that a key has left into its lifetime quota.
-func (p *parser) setUnkeyCredits(r record, row *Row) error {
-	credits := objectIn(r.get("credits"))
-	if cmp.Or(r.get("refill", "refillamount"), credits.get("refill")).text != "" {
-		p.survey.warn("Unkey's credits that refill are not imported; the quotas of each key's tier apply")
-		return nil
-	}
-	remaining := cmp.Or(r.get("remaining", "remainingrequests"), credits.get("remaining")).text
-	if remaining == "" || row.Key.Overrides.Total != nil {
-		return nil
-	}
-	uses, err := strconv.ParseInt(withoutPoint(remaining), 10, 64)
-	switch {
-	case err != nil:
-		return fmt.Errorf("remaining: %s is not a whole number", quote(remaining))
-	case uses <= 0: // A quota of zero would be no limit.
-		row.Inactive = true
-	default:
-		row.Key.Overrides.Total = &uses
+	endsSooner := !end.IsZero() && end.Before(row.Key.ExpiresAt)
+	if row.Key.ExpiresAt.IsZero() || endsSooner {
+		row.Key.ExpiresAt = end
 	}
 	return nil
-}
-
-// django is Django REST framework's table authtoken_token, whose key is the secret.
-var django = &format{
-	name: "Django REST framework",
-	matches: func(l *layout) bool {
-		return len(l.columns) == 3 && l.has("key") && l.has("created") && l.has("user", "userid")
-	},
-}
-
-const djangoTokenModel = "authtoken.token"
-
-// djangoModel returns the model of an object that "manage.py dumpdata" wrote.
-func djangoModel(o object) (model string, ok bool) {
-	if len(o.names) > 3 || !slices.Contains(o.names, "model") || !o.get("fields").nested {
-		return "", false
-	}
-	return o.get("model").text, true
-}
-
-// djangoToken turns a dumped token into a row of its table.
-func djangoToken(dumped object) object {
-	row := objectIn(dumped.get("fields"))
-	if !slices.Contains(row.names, "key") {
-		row.names = append(row.names, "key")
-		row.cells = append(row.cells, dumped.get("pk"))
-	}
-	return row
-}
-
-// djangoAPIKey is the table of the package djangorestframework-api-key. It is
-// recognised so that each row can say that its hash cannot be verified.
-var djangoAPIKey = &format{
-	name: "Django REST framework API Key",
-	matches: func(l *layout) bool {
-		return l.has("hashedkey") && l.has("prefix") && l.has("revoked") && l.has("expirydate")
-	},
-	fields: map[string]field{"prefix": hint},
 }

@@ -76,7 +76,7 @@ func TestExportsAreRecognised(t *testing.T) {
 		"Kong's API": {
 			text:   `{"next":"/key-auths?offset=x","offset":"x","data":[{"key":"k","consumer":{"id":"c"},"created_at":1700000000,"ttl":60,"tags":["a"]}]}`,
 			format: "Kong key-auth", rows: []string{"user=c secret=k expires=2030-01-15T12:01:00Z metadata=map[tags:[a]]"},
-			warnings: []string{"counted from now", "next page"},
+			warnings: []string{"next page"},
 		},
 		"Kong's pages, joined": {
 			text:   `{"data":[{"key":"k","consumer":{"id":"c"},"ttl":null}],"next":"/2"}{"data":[{"key":"l","consumer":{"id":"d"},"ttl":null}],"next":null}`,
@@ -99,13 +99,13 @@ func TestExportsAreRecognised(t *testing.T) {
 		},
 		"Unkey's table": {
 			text: strings.ReplaceAll("id,hash,start,owner_id,for_workspace_id,deleted_at_m,remaining_requests,refill_amount,ratelimit_limit,environment,pending_migration_id\n"+
-				"k1,#,a_1,u,,,5,,,production,\nk2,#,a_1,u,,,0,,,,\nk3,#,a_1,u,,1700000000000,,,,,\nk4,#,a_1,,,,0,10,3,,\nk5,#,a_1,u,ws,,,,,,\nk6,#,a_1,u,,,,,,,m\n", "#", base64Digest),
+				"k1,#,a_1,u,,,5,,,production,\nk2,"+hexDigest+",a_1,u,,,0,,,,\nk3,"+hexDigest+",a_1,u,,1700000000000,,,,,\nk4,#,a_1,,,,0,10,3,,\nk5,#,a_1,u,ws,,,,,,\nk6,#,a_1,u,,,,,,,m\n", "#", base64Digest),
 			opts: keyfile.Options{Rename: map[string]string{"hash": "secret"}}, format: "Unkey",
 			rows: []string{
 				"user=u sha256=" + base64Digest + ` hint=a_1 env=live overrides={"total":5}`, "inactive", "inactive",
 				"user=k4 sha256=" + base64Digest + " hint=a_1", "refused: is a root key", "refused: is still being migrated",
 			},
-			warnings: []string{"no owner ID", "rate limits", "refill"},
+			warnings: []string{"no owner ID"},
 		},
 		"Unkey's API": {
 			text: `{"meta":{"requestId":"r"},"data":[{"keyId":"k1","start":"a_1","enabled":true,"createdAt":1700000000000},` +

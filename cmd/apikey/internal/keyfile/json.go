@@ -101,11 +101,10 @@ func (j *jsonReader) layoutOf(o object) *layout {
 func (j *jsonReader) emitObject(o object) error {
 	size := o.size
 	if model, isDjango := djangoModel(o); isDjango {
-		if model != djangoTokenModel {
-			j.survey.warn("the dump holds other models than " + djangoTokenModel + ", which are passed over")
+		var isKey bool
+		if o, isKey = j.djangoRow(model, o); !isKey {
 			return j.in.advance(size)
 		}
-		o = djangoToken(o)
 	}
 	members := j.layoutOf(o)
 	row := Row{Err: members.err}
@@ -113,6 +112,7 @@ func (j *jsonReader) emitObject(o object) error {
 		row = j.rowOf(record{members, o.cells})
 	}
 	row.Line = j.in.line
+	row.Size = size
 	if err := j.emit(row); err != nil {
 		return err
 	}

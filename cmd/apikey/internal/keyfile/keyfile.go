@@ -3,6 +3,7 @@
 //
 // Whatever could mean two things is refused, and so is a column that it does
 // not know, since dropping one could make a key last longer or reach further.
+// Where a key may still gain something, its row has a warning: see widening.go.
 //
 // A file is read twice, and never held whole unless it is a pipe. The first pass
 // finds the faults that rule out the file before any key is imported, and settles
@@ -54,6 +55,7 @@ type Options struct {
 // Row is one key of a file.
 type Row struct {
 	Line int // on which it starts, from 1
+	Size int // in bytes
 	Key  apikey.ImportRow
 
 	// Inactive says that the old system had revoked or disabled the key.
@@ -61,6 +63,9 @@ type Row struct {
 
 	// Repairs names the cosmetic fields that could not be read and were left out.
 	Repairs []string
+
+	// Warnings say how the key may do more here than it could in the old system.
+	Warnings []string
 
 	// Err says why the row cannot be read. Key is then incomplete.
 	Err error
@@ -81,6 +86,7 @@ type File struct {
 	opts    Options
 	names   names
 	settled settled
+	stopped stoppedKeys
 }
 
 // Open makes the first pass over r. An error means that the file as a whole
@@ -90,16 +96,21 @@ func Open(r io.Reader, opts Options) (*File, error) {
 	if err != nil {
 		return nil, err
 	}
-	f := &File{opts: opts, names: names}
+	f := &File{opts: opts, names: names, stopped: stoppedKeys{}}
 	r, f.rewind = rewindable(r)
 
 	p := &parser{file: f, dates: opts.Dates}
-	p.emit = func(Row) error {
+	p.emit = func(row Row) error {
 		f.Len++
+		f.stopped.note(&row)
 		return nil
 	}
 	if err := p.read(r); err != nil {
 		return nil, err
+	}
+	if model := p.survey.otherModel; f.Len == 0 && model != "" {
+		return nil, fmt.Errorf("the dump has none of Django REST framework's tokens, only other models such as %s, which are not read; "+
+			"export such a table as CSV, and name its columns with --column", quote(model))
 	}
 	f.Format = p.survey.formatName()
 	f.settled = p.survey.settle()
@@ -119,6 +130,7 @@ func (f *File) Rows() iter.Seq2[Row, error] {
 			p.dates.Order = f.settled.dateOrder
 		}
 		p.emit = func(row Row) error {
+			f.stopped.check(&row)
 			if !yield(row, nil) {
 				return errStopped
 			}

@@ -44,6 +44,11 @@ func (f field) cosmetic() bool {
 	return f == name || f == description || f == comment || f == hint || f == createdAt
 }
 
+// restricts reports whether the field can limit what a key may do.
+func (f field) restricts() bool {
+	return slices.Contains([]field{tier, environment, permissions, roles, expiresAt, allowedIPs, overrides, status, revoked}, f)
+}
+
 // structured reports whether the field's value may be a JSON array or object.
 func (f field) structured() bool {
 	return f == permissions || f == roles || f == allowedIPs || f == metadata || f == overrides
@@ -185,6 +190,11 @@ func (l *layout) has(folded ...string) bool {
 func (l *layout) gives(folded string, f field) bool {
 	i := slices.Index(l.folded, folded)
 	return i >= 0 && l.fields[i] == f
+}
+
+// hasGrants reports whether a column is read as permissions or as roles.
+func (l *layout) hasGrants() bool {
+	return slices.Contains(l.fields, permissions) || slices.Contains(l.fields, roles)
 }
 
 // holdsKeys reports whether the columns are those of a list of keys.

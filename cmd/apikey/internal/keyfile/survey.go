@@ -9,8 +9,8 @@ import (
 	"github.com/apikey/apikey/cmd/apikey/internal/dates"
 )
 
-// survey is what a pass has noticed about a file as a whole. Its size does not
-// depend on the file's.
+// survey is what a pass has noticed about a file as a whole. It grows only with
+// the inactive users of a Django dump.
 type survey struct {
 	syntax   string
 	formats  []string
@@ -23,16 +23,35 @@ type survey struct {
 	dayFirst, monthFirst bool // some date can be read only so
 	ambiguousDates       bool
 
-	model         string // of the last Sanctum token's owner
-	severalModels bool
+	ownerModels variety // of Sanctum's tokens
+	keyspaces   variety // of Unkey's keys
+	djangoUsers djangoUsers
+	otherModel  string // the first in a Django dump that holds no keys
 
-	morePages bool
+	someGrants bool // some row has permissions or roles
+	morePages  bool
+}
+
+// variety notices whether the values that it is given differ.
+type variety struct {
+	last    string
+	several bool
+}
+
+func (v *variety) add(value string) {
+	if v.last != "" && v.last != value {
+		v.several = true
+	}
+	v.last = value
 }
 
 // settled is what the first pass decides for the second.
 type settled struct {
-	dateOrder     dates.Order // empty unless the file shows it
-	severalModels bool
+	dateOrder        dates.Order // empty unless the file shows it
+	severalModels    bool
+	severalKeyspaces bool
+	someGrants       bool
+	djangoUsers      djangoUsers
 }
 
 // warn adds a warning once. The message must not quote the file, so that there
@@ -73,13 +92,6 @@ func (s *survey) sawDate(text string) {
 	}
 }
 
-func (s *survey) sawModel(model string) {
-	if s.model != "" && s.model != model {
-		s.severalModels = true
-	}
-	s.model = model
-}
-
 // settle draws the conclusions of the first pass, and warns of each.
 func (s *survey) settle() settled {
 	if s.digests > 0 && s.digests*2 >= s.secrets {
@@ -94,12 +106,17 @@ func (s *survey) settle() settled {
 	if s.morePages {
 		s.warn("the file is one page of a longer list; fetch and import the next page too")
 	}
-	if s.severalModels {
+	if s.ownerModels.several {
 		s.warn(`the tokens belong to several models, whose IDs may overlap, so each user ID names its model, as in App\Models\User:7; ` +
 			"for bare IDs, use --ignore-column tokenable_type")
 	}
 
-	result := settled{severalModels: s.severalModels}
+	result := settled{
+		severalModels:    s.ownerModels.several,
+		severalKeyspaces: s.keyspaces.several,
+		someGrants:       s.someGrants,
+		djangoUsers:      s.djangoUsers,
+	}
 	if s.ambiguousDates && s.dayFirst != s.monthFirst {
 		result.dateOrder = dates.MonthFirst
 		if s.dayFirst {
