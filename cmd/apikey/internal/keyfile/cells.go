@@ -193,13 +193,16 @@ var (
 	// 15 digits exactly.
 	wholeFloat = regexp.MustCompile(`^(\d{1,15})\.0+$`)
 
+	// thousands is a number such as 7.000, which in much of Europe is not 7.
+	thousands = regexp.MustCompile(`^[1-9]\d{0,2}\.000$`)
+
 	// rounded is what a spreadsheet or a data frame makes of a longer number.
 	rounded = regexp.MustCompile(`^\d+([.,]\d+)?[eE]\+\d+$|^\d+\.0+$`)
 )
 
 // withoutPoint turns 12.0 into 12.
 func withoutPoint(text string) string {
-	if m := wholeFloat.FindStringSubmatch(text); m != nil {
+	if m := wholeFloat.FindStringSubmatch(text); m != nil && !thousands.MatchString(text) {
 		return m[1]
 	}
 	return text

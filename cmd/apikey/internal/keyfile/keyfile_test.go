@@ -174,6 +174,7 @@ func TestABadRowIsNamedAndDoesNotStopTheNext(t *testing.T) {
 	for _, tc := range []struct{ head, row, want string }{
 		{csvHead, "s,u,01/02/2030,t", "--date-order"},
 		{csvHead, "s,1.23457E+11,,t", "spreadsheet rewrote"},
+		{csvHead, "s,7.000,,t", "spreadsheet rewrote"},
 		{csvHead, "s,1234567890123456.0,,t", "spreadsheet rewrote"},
 		{csvHead, "$2y$10$" + strings.Repeat("a", 53) + ",u,,t", "bcrypt, which cannot be verified"},
 		{csvHead, "s," + strings.Repeat("u", 70_000) + ",,t", "user: is longer than 64 KiB"},
