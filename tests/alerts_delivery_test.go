@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/apikey/apikey"
-	"github.com/apikey/apikey/internal/testserver"
 	"github.com/apikey/apikey/store"
 	"github.com/apikey/apikey/store/postgres"
 	"github.com/apikey/apikey/store/sqlite"
@@ -25,7 +24,7 @@ func TestAlertQueueConformance(t *testing.T) {
 		storetest.RunAlertQueue(t, func(t *testing.T) *sqlite.Store { return openSQLite(t, ":memory:") })
 	})
 	t.Run("postgres", func(t *testing.T) {
-		storetest.RunAlertQueue(t, func(t *testing.T) *postgres.Store { return openPostgres(t, testserver.Database(t)) })
+		storetest.RunAlertQueue(t, func(t *testing.T) *postgres.Store { return openPostgres(t, migratedDatabase(t)) })
 	})
 }
 

@@ -63,7 +63,7 @@ func expiringIn(d time.Duration) func(*apikey.CreateRequest) {
 
 func TestThreeNodesRaiseOneAlertForEachOccurrence(t *testing.T) {
 	var inbox alertInbox
-	dsn, server := testserver.Database(t), testserver.NewRedis(t, testserver.RedisOptions{})
+	dsn, server := migratedDatabase(t), testserver.NewRedis(t, testserver.RedisOptions{})
 	first := newNode(t, withStore(openPostgres(t, dsn)), withOwnRedisCache(t, server), withLimits(apikey.Limits{PerDay: 100}), inbox.receives)
 	another := func() *node { return first.peer(withStore(openPostgres(t, dsn)), withOwnRedisCache(t, server)) }
 	nodes, key := []*node{first, another(), another()}, first.key(expiringIn(8*24*time.Hour))

@@ -20,6 +20,7 @@ import (
 	"time"
 
 	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/internal/testserver"
 )
 
 var fullReplay = flag.Bool("full-replay", false, "replay real traffic at the length that docs/detection.md reports")
@@ -55,6 +56,7 @@ func (c loggedClient) judgedFrom() (time.Time, bool) {
 }
 
 func realTrafficLines(t *testing.T, name string) (lines []string) {
+	testserver.Slow(t)
 	file, err := os.Open(filepath.Join("..", "..", "shared", "testdata", "traffic", name))
 	if errors.Is(err, fs.ErrNotExist) {
 		t.Skip("the real access logs are not beside the checkout")

@@ -95,10 +95,19 @@ func openPostgres(tb testing.TB, dsn string) *postgres.Store {
 	return store
 }
 
+// migratedDatabase returns the URL of a new PostgreSQL database that has the schema.
+var migratedDatabase = testserver.Template(func(dsn string) error {
+	store, err := postgres.Open(context.Background(), dsn)
+	if err != nil {
+		return err
+	}
+	return store.Close()
+})
+
 // onEachStore runs a test on a SQLite file and on PostgreSQL.
 func onEachStore(t *testing.T, test func(t *testing.T, store setting)) {
 	t.Run("sqlite", func(t *testing.T) { test(t, withStore(openSQLite(t, filepath.Join(t.TempDir(), "keys.db")))) })
-	t.Run("postgres", func(t *testing.T) { test(t, withStore(openPostgres(t, testserver.Database(t)))) })
+	t.Run("postgres", func(t *testing.T) { test(t, withStore(openPostgres(t, migratedDatabase(t)))) })
 }
 
 func keyRequest(edits ...func(*apikey.CreateRequest)) apikey.CreateRequest {

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/apikey/apikey"
-	"github.com/apikey/apikey/internal/testserver"
 	"github.com/apikey/apikey/store"
 	"github.com/apikey/apikey/store/postgres"
 	"github.com/apikey/apikey/store/sqlite"
@@ -20,7 +19,7 @@ func TestKeySearcherConformance(t *testing.T) {
 		storetest.RunKeySearcher(t, func(t *testing.T) *sqlite.Store { return openSQLite(t, ":memory:") })
 	})
 	t.Run("postgres", func(t *testing.T) {
-		storetest.RunKeySearcher(t, func(t *testing.T) *postgres.Store { return openPostgres(t, testserver.Database(t)) })
+		storetest.RunKeySearcher(t, func(t *testing.T) *postgres.Store { return openPostgres(t, migratedDatabase(t)) })
 	})
 }
 

@@ -15,6 +15,7 @@ import (
 	"testing"
 
 	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/internal/testserver"
 )
 
 func manualPage(page string) string { return string(must(os.ReadFile(filepath.Join("..", page)))) }
@@ -50,6 +51,7 @@ func buildManualProgram(t *testing.T, source string) manualProgram {
 
 func buildManualFiles(t *testing.T, sources map[string]string) manualProgram {
 	t.Helper()
+	testserver.Slow(t) // each program is compiled and linked anew
 	if runtime.GOOS == "windows" {
 		t.Skip("this test stops a program with a signal")
 	}

@@ -13,7 +13,6 @@ import (
 	"net/netip"
 	"os"
 	"os/exec"
-	"runtime/debug"
 	"slices"
 	"strconv"
 	"strings"
@@ -31,11 +30,7 @@ import (
 const reportDay = 24 * time.Hour
 
 func TestReportsEqualAPlainComputation(t *testing.T) {
-	requests := 100_000
-	// They are sent one by one, so the race detector would only take minutes over them.
-	if build, ok := debug.ReadBuildInfo(); testing.Short() || ok && slices.Contains(build.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
-		requests = 2000
-	}
+	requests := testserver.Size(2000, 100_000)
 	onEachStore(t, func(t *testing.T, store setting) { checkSeason(t, store, requests) })
 }
 

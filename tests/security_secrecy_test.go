@@ -193,7 +193,7 @@ func TestAKeysWholeLifeLeavesNoSecretBehind(t *testing.T) {
 					path := filepath.Join(t.TempDir(), "keys.db")
 					settings, database = append(settings, withStore(openSQLite(t, path))), func() string { return filesOf(path) }
 				} else {
-					dsn, server := testserver.Database(t), testserver.NewRedis(t, testserver.RedisOptions{})
+					dsn, server := migratedDatabase(t), testserver.NewRedis(t, testserver.RedisOptions{})
 					settings = append(settings, withStore(openPostgres(t, dsn)), withOwnRedisCache(t, server))
 					database = func() string { return rowsOf(t, dsn) }
 					redis = monitorRedis(t, server)

@@ -62,7 +62,7 @@ func TestRevocationDoesNotQueueBehindSlowReports(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			dsn := testserver.Database(t)
+			dsn := migratedDatabase(t)
 			other := newNode(t, withStore(openPostgres(t, dsn)))
 			pool, store := openSQLPool(t, dsn, c.callersPool), openPostgres(t, dsn)
 			if c.callersPool > 0 {

@@ -50,7 +50,7 @@ func (n *node) admitted(secret string) (count int) {
 }
 
 func TestALimitIsExactOverThreeNodes(t *testing.T) {
-	dsn, server := testserver.Database(t), testserver.NewRedis(t, testserver.RedisOptions{})
+	dsn, server := migratedDatabase(t), testserver.NewRedis(t, testserver.RedisOptions{})
 	var nodes []*node
 	for range 3 {
 		nodes = append(nodes, fleetNode(t, dsn, server.Addr(), nil, withLimits(apikey.Limits{PerHour: 100}), func(c *apikey.Config) {
@@ -98,7 +98,7 @@ func wantRevocationWithinASecond(t *testing.T, a, b *node) {
 
 func TestARevocationReachesOtherNodesWithoutNotices(t *testing.T) {
 	t.Run("postgres", func(t *testing.T) {
-		dsn, server := testserver.Database(t), testserver.NewRedis(t, testserver.RedisOptions{})
+		dsn, server := migratedDatabase(t), testserver.NewRedis(t, testserver.RedisOptions{})
 		wantRevocationWithinASecond(t, fleetNode(t, dsn, server.Addr(), nil, loseNotices), fleetNode(t, dsn, server.Addr(), nil))
 	})
 	t.Run("one SQLite file", func(t *testing.T) {
@@ -108,7 +108,7 @@ func TestARevocationReachesOtherNodesWithoutNotices(t *testing.T) {
 }
 
 func TestAColdNodeOfAFleetHonoursAGracePeriod(t *testing.T) {
-	dsn, server := testserver.Database(t), testserver.NewRedis(t, testserver.RedisOptions{})
+	dsn, server := migratedDatabase(t), testserver.NewRedis(t, testserver.RedisOptions{})
 	limits := withLimits(apikey.Limits{PerDay: 10})
 	a := fleetNode(t, dsn, server.Addr(), nil, limits)
 	old := a.key()
@@ -124,7 +124,7 @@ func TestAColdNodeOfAFleetHonoursAGracePeriod(t *testing.T) {
 }
 
 func TestAWipedRedisIsRestoredFromStoredUsage(t *testing.T) {
-	dsn, server := testserver.Database(t), testserver.NewRedis(t, testserver.RedisOptions{})
+	dsn, server := migratedDatabase(t), testserver.NewRedis(t, testserver.RedisOptions{})
 	limits := withLimits(apikey.Limits{PerMonth: 100})
 	a := fleetNode(t, dsn, server.Addr(), nil, limits)
 	key := a.key()
@@ -135,7 +135,7 @@ func TestAWipedRedisIsRestoredFromStoredUsage(t *testing.T) {
 }
 
 func TestWhatIsAdmittedWithoutRedisCountsOnceItIsBack(t *testing.T) {
-	dsn, server := testserver.Database(t), testserver.NewRedis(t, testserver.RedisOptions{})
+	dsn, server := migratedDatabase(t), testserver.NewRedis(t, testserver.RedisOptions{})
 	proxy, limits := testserver.NewProxy(t, server.Addr()), withLimits(apikey.Limits{PerMonth: 100})
 	local := fleetNode(t, dsn, proxy.Addr(), nil, limits)
 	strict := fleetNode(t, dsn, proxy.Addr(), []rediscache.Option{rediscache.WithPolicy(rediscache.Refuse)}, limits)
@@ -154,6 +154,7 @@ func TestWhatIsAdmittedWithoutRedisCountsOnceItIsBack(t *testing.T) {
 }
 
 func TestANodeRidesOutAPostgreSQLFault(t *testing.T) {
+	testserver.Slow(t)
 	for _, fault := range []string{"killed", "frozen"} {
 		t.Run(fault, func(t *testing.T) {
 			t.Parallel()

@@ -74,6 +74,7 @@ func TestRedisGivesLiveLimitsAndIsNeverNeeded(t *testing.T) {
 }
 
 func TestRedisAsAClusterAndUnderSentinel(t *testing.T) {
+	testserver.Slow(t)
 	t.Parallel()
 	for mode, address := range map[string]func(*testing.T) string{
 		"cluster": func(t *testing.T) string { return testserver.NewCluster(t).Addrs()[0] },

@@ -11,6 +11,8 @@ import (
 	"testing"
 	"text/tabwriter"
 	"time"
+
+	"github.com/apikey/apikey/internal/testserver"
 )
 
 var seed = flag.Uint64("seed", 1, "the seed of TestSimulation's traffic")
@@ -27,9 +29,6 @@ var epoch = time.Date(2026, time.March, 2, 0, 0, 0, 0, time.UTC)
 
 // TestSimulation plays a month of synthetic traffic. Run it with -v for the table.
 func TestSimulation(t *testing.T) {
-	if testing.Short() {
-		t.Skip("takes several seconds")
-	}
 	var report strings.Builder
 	table := tabwriter.NewWriter(&report, 0, 0, 2, ' ', 0)
 	row := func(format string, args ...any) {
@@ -70,8 +69,9 @@ func TestSimulation(t *testing.T) {
 	if ordinary.grave > 0 {
 		t.Errorf("%d ordinary keys reached the threshold, want none", ordinary.grave)
 	}
-	if got := stolen.promptPercent(); got < 90 {
-		t.Errorf("%.1f%% of thefts were alerted within 5 minutes, want 90%%", got)
+	want := testserver.Size(80.0, 90.0) // the small run has only 40 thefts
+	if got := stolen.promptPercent(); got < want {
+		t.Errorf("%.1f%% of thefts were alerted within 5 minutes, want %.0f%%", got, want)
 	}
 }
 
@@ -94,7 +94,7 @@ type simulation struct {
 // owner drawn from the population, at any time of day after the first ten days.
 func (sim *simulation) run(p pattern, overlay, theft bool) outcomes {
 	var total outcomes
-	for range p.keys {
+	for range testserver.Size(1+p.keys/20, p.keys) {
 		s := &story{Rand: rand.New(rand.NewPCG(*seed, uint64(len(sim.sizes))))}
 		s.home = s.abroad(ownersListed)
 		s.busy = s.spread(1, 1000)

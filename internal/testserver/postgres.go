@@ -133,22 +133,27 @@ func (pg *Postgres) dsn(database string) string {
 // The options are those of CREATE DATABASE, such as "ENCODING 'WIN1252'".
 func (pg *Postgres) CreateDatabase(options ...string) (dsn string, err error) {
 	name := fmt.Sprint("db", pg.databases.Add(1))
-	if err := pg.exec("CREATE DATABASE " + name + " " + strings.Join(options, " ")); err != nil {
+	connector, err := pq.NewConnector(pg.DSN())
+	if err != nil {
+		return "", err
+	}
+	db := sql.OpenDB(connector)
+	defer func() { err = errors.Join(err, db.Close()) }()
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	defer cancel()
+
+	var version int
+	if err := db.QueryRowContext(ctx, "SHOW server_version_num").Scan(&version); err != nil {
+		return "", err
+	}
+	statement := "CREATE DATABASE " + name + " " + strings.Join(options, " ")
+	if version >= 15_00_00 {
+		statement += " STRATEGY FILE_COPY" // as before version 15, and twice as quick without fsync
+	}
+	if _, err := db.ExecContext(ctx, statement); err != nil {
 		return "", err
 	}
 	return pg.dsn(name), nil
-}
-
-func (pg *Postgres) exec(statement string) error {
-	connector, err := pq.NewConnector(pg.DSN())
-	if err != nil {
-		return err
-	}
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
-	defer cancel()
-	db := sql.OpenDB(connector)
-	_, err = db.ExecContext(ctx, statement)
-	return errors.Join(err, db.Close())
 }
 
 // Via returns a URL from this package with another address, that of a [Proxy]

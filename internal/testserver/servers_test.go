@@ -44,6 +44,7 @@ func waitsFor(t *testing.T, call func() error, release func()) {
 }
 
 func TestPostgresFaults(t *testing.T) {
+	Slow(t)
 	t.Parallel()
 	pg := NewPostgres(t, PostgresOptions{})
 	db := openDB(t, pg.DSN())
@@ -77,6 +78,24 @@ func TestDatabasesAreSeparateBehindPgBouncer(t *testing.T) {
 	}
 }
 
+func TestATemplateIsFilledOnceAndItsCopiesAreSeparate(t *testing.T) {
+	t.Parallel()
+	var fills int
+	database := Template(func(dsn string) error {
+		fills++
+		db := openDB(t, dsn)
+		_, err := db.Exec("CREATE TABLE filled ()")
+		return errors.Join(err, db.Close())
+	})
+	for range 2 {
+		_, err := openDB(t, database(t)).Exec("DROP TABLE filled")
+		must(t, err)
+	}
+	if fills != 1 {
+		t.Errorf("the template was filled %d times", fills)
+	}
+}
+
 func TestRedisRestart(t *testing.T) {
 	t.Parallel()
 	for persist, want := range map[bool]int64{false: 1, true: 2} {
@@ -91,6 +110,7 @@ func TestRedisRestart(t *testing.T) {
 }
 
 func TestClusterSpreadsKeys(t *testing.T) {
+	Slow(t)
 	t.Parallel()
 	c := NewCluster(t)
 	client := redis.NewClusterClient(&redis.ClusterOptions{Addrs: c.Addrs()})
@@ -106,6 +126,7 @@ func TestClusterSpreadsKeys(t *testing.T) {
 }
 
 func TestSentinelFailover(t *testing.T) {
+	Slow(t)
 	t.Parallel()
 	s := NewSentinel(t)
 	must(t, s.Primary.Kill())

@@ -2,6 +2,8 @@ package testserver
 
 import (
 	"os"
+	"runtime/debug"
+	"slices"
 	"testing"
 )
 
@@ -21,10 +23,16 @@ func Slow(tb testing.TB) {
 }
 
 // Size returns how much work a seeded test or a load test does: full if the
-// environment has APIKEY_TEST_SLOW=1, and otherwise small.
+// environment has APIKEY_TEST_SLOW=1, and otherwise small. Under the race detector
+// it is always small, since more of the same work would only take minutes there.
 func Size[T any](small, full T) T {
-	if slowIsOn() {
+	if slowIsOn() && !detectsRaces() {
 		return full
 	}
 	return small
+}
+
+func detectsRaces() bool {
+	build, ok := debug.ReadBuildInfo()
+	return ok && slices.Contains(build.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
 }

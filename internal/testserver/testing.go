@@ -3,7 +3,9 @@ package testserver
 import (
 	"errors"
 	"fmt"
+	"net/url"
 	"os"
+	"path"
 	"sync"
 	"testing"
 )
@@ -84,7 +86,8 @@ var shared func() (*Postgres, error)
 func Main(m *testing.M) int {
 	var pg *Postgres
 	shared = sync.OnceValues(func() (_ *Postgres, err error) {
-		pg, err = StartPostgres(PostgresOptions{})
+		// Autovacuum visits every database once in this time, and tests leave hundreds.
+		pg, err = StartPostgres(PostgresOptions{Settings: []string{"autovacuum_naptime=1h"}})
 		return pg, err
 	})
 	code := m.Run()
@@ -116,4 +119,32 @@ func Database(tb testing.TB, options ...string) string {
 	dsn, err := SharedPostgres(tb).CreateDatabase(options...)
 	Require(tb, err)
 	return dsn
+}
+
+// Template returns a function like [Database] whose databases are copies of one that
+// fill has prepared, which is quicker than migrating each. It calls fill on first
+// use, and fill must close its connections.
+func Template(fill func(dsn string) error) func(testing.TB) string {
+	name := sync.OnceValues(func() (string, error) {
+		pg, err := shared()
+		if err != nil {
+			return "", err
+		}
+		dsn, err := pg.CreateDatabase()
+		if err != nil {
+			return "", err
+		}
+		u, err := url.Parse(dsn)
+		if err != nil {
+			return "", err
+		}
+		return path.Base(u.Path), fill(dsn)
+	})
+	return func(tb testing.TB) string {
+		tb.Helper()
+		SharedPostgres(tb) // which says what is missing
+		template, err := name()
+		Require(tb, err)
+		return Database(tb, "TEMPLATE", template)
+	}
 }

@@ -21,9 +21,10 @@ func TestAccounts(t *testing.T) {
 }
 
 func TestAccountsThroughPgBouncer(t *testing.T) {
+	testserver.Slow(t)
 	t.Parallel()
 	bouncer := testserver.NewPgBouncer(t, testserver.SharedPostgres(t))
 	storetest.RunAccounts(t, func(t *testing.T) *Store {
-		return open(t, testserver.Via(testserver.Database(t), bouncer.Addr()))
+		return open(t, testserver.Via(migrated(t), bouncer.Addr()))
 	})
 }

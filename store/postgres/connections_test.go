@@ -12,7 +12,6 @@ import (
 
 	"github.com/lib/pq"
 
-	"github.com/apikey/apikey/internal/testserver"
 	"github.com/apikey/apikey/store"
 )
 
@@ -45,7 +44,7 @@ func (*movingAddress) Driver() driver.Driver { return pq.Driver{} }
 
 func TestRevocationPassesSixtySlowReports(t *testing.T) {
 	eachDriver(t, func(t *testing.T, construct func(testing.TB, string, ...Option) *Store) {
-		dsn := testserver.Database(t)
+		dsn := migrated(t)
 		s, admin := construct(t, dsn), connect(t, dsn)
 		admin.SetMaxOpenConns(1)
 		cursor := wantReset(t, s, "")
@@ -84,7 +83,7 @@ func exhaust(t *testing.T, db *sql.DB) {
 
 func TestFeedAndLookUpsPassTheCallersOwnQueries(t *testing.T) {
 	eachDriver(t, func(t *testing.T, construct func(testing.TB, string, ...Option) *Store) {
-		dsn := testserver.Database(t)
+		dsn := migrated(t)
 		s, other := construct(t, dsn), open(t, dsn)
 		cursor := wantReset(t, s, "")
 		exhaust(t, s.db.conns.pool.DB)
@@ -128,7 +127,7 @@ func TestAFullPoolIsNotASilentServer(t *testing.T) {
 
 func TestCloseGivesTheReservedConnectionBack(t *testing.T) {
 	t.Parallel()
-	s := borrow(t, testserver.Database(t))
+	s := borrow(t, migrated(t))
 	wantReset(t, s, "")
 	must(t, s.Close())
 	if n := s.db.conns.pool.Stats().InUse; n != 0 {

@@ -17,7 +17,7 @@ import (
 // proxied returns a proxy, and the DSNs of a new database without and with it.
 func proxied(t *testing.T) (proxy *testserver.Proxy, direct, via string) {
 	t.Helper()
-	direct = testserver.Database(t)
+	direct = migrated(t)
 	proxy = testserver.NewProxy(t, testserver.SharedPostgres(t).Addr())
 	return proxy, direct, testserver.Via(direct, proxy.Addr())
 }
@@ -133,6 +133,7 @@ func TestBatchWhoseCommitIsNotAcknowledgedCountsOnce(t *testing.T) {
 }
 
 func TestFirstCallAfterARestartSucceeds(t *testing.T) {
+	testserver.Slow(t)
 	t.Parallel()
 	pg := testserver.NewPostgres(t, testserver.PostgresOptions{})
 	for name, construct := range constructors {
@@ -177,7 +178,7 @@ func fillPool(t *testing.T, s *Store, prefix string) {
 func TestCancelledEditsDoNotSpoilLaterOnes(t *testing.T) {
 	t.Parallel()
 	for name, construct := range constructors {
-		dsn := testserver.Database(t)
+		dsn := migrated(t)
 		s := construct(t, dsn)
 		for i := range 40 {
 			ctx, cancel := context.WithTimeout(t.Context(), time.Duration(i)*50*time.Microsecond)

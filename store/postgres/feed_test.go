@@ -51,7 +51,7 @@ func wantReset(t *testing.T, s *Store, cursor string) (next string) {
 
 func TestFeedWaitsForASlowCommit(t *testing.T) {
 	t.Parallel()
-	dsn := testserver.Database(t)
+	dsn := migrated(t)
 	s, db := open(t, dsn), connect(t, dsn)
 	// The edit of "slow" stops after writing to the feed, until the gate opens.
 	execute(t, db, `
@@ -80,7 +80,7 @@ func TestFeedWaitsForASlowCommit(t *testing.T) {
 
 func TestFeedAfterARestore(t *testing.T) {
 	t.Parallel()
-	dsn := testserver.Database(t)
+	dsn := migrated(t)
 	s, db := open(t, dsn), connect(t, dsn)
 	cursor := wantReset(t, s, "")
 
@@ -93,7 +93,7 @@ func TestFeedAfterARestore(t *testing.T) {
 
 func TestFeedIsTrimmedAndOldCursorsReset(t *testing.T) {
 	t.Parallel()
-	dsn := testserver.Database(t)
+	dsn := migrated(t)
 	s, db := open(t, dsn), connect(t, dsn)
 	old, _ := parseCursor(wantReset(t, s, ""))
 	must(t, addKey(t.Context(), s, "old"))
@@ -120,7 +120,7 @@ func TestFeedAfterARestoredRowMeetsItsID(t *testing.T) {
 	t.Parallel()
 	for name, restoredKey := range map[string]string{"another key": "other", "the same key": "k"} {
 		t.Run(name, func(t *testing.T) {
-			ctx, dsn := t.Context(), testserver.Database(t)
+			ctx, dsn := t.Context(), migrated(t)
 			s, db := open(t, dsn), connect(t, dsn)
 			cursor := wantReset(t, s, "")
 			must(t, s.db.Transact(ctx, sqlstore.Durable, func(tx sqlstore.Tx) error {
@@ -138,8 +138,9 @@ func TestFeedAfterARestoredRowMeetsItsID(t *testing.T) {
 }
 
 func TestFeedAfterADumpIsRestoredToANewServer(t *testing.T) {
+	testserver.Slow(t)
 	t.Parallel()
-	ctx, source := t.Context(), testserver.Database(t)
+	ctx, source := t.Context(), migrated(t)
 	old := open(t, source)
 	must(t, addKey(ctx, old, "k"))
 	cursor := wantReset(t, old, "")
@@ -159,6 +160,7 @@ func TestFeedAfterADumpIsRestoredToANewServer(t *testing.T) {
 
 // A commit that had not reached the disk is lost, and its ID is given out again.
 func TestFeedAfterABackendCrashes(t *testing.T) {
+	testserver.Slow(t)
 	t.Parallel()
 	pg := testserver.NewPostgres(t, testserver.PostgresOptions{
 		Settings: []string{"synchronous_commit=off", "wal_writer_delay=10s", "autovacuum=off"},

@@ -43,6 +43,7 @@ func eachDriver(t *testing.T, test func(t *testing.T, construct func(testing.TB,
 }
 
 func TestConformanceOnPgx(t *testing.T) {
+	testserver.Slow(t)
 	t.Parallel()
 	dsn := testserver.Database(t)
 	db := connect(t, dsn)
@@ -129,6 +130,7 @@ func TestEncodingOfSeveralBytes(t *testing.T) {
 }
 
 func TestStandbyIsRefused(t *testing.T) {
+	testserver.Slow(t)
 	t.Parallel()
 	ctx, primary := t.Context(), testserver.NewPostgres(t, testserver.PostgresOptions{})
 	must(t, addKey(ctx, open(t, primary.DSN()), "k"))

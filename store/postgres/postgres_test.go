@@ -43,6 +43,15 @@ func open(tb testing.TB, dsn string, opts ...Option) *Store {
 	return s
 }
 
+// migrated returns the URL of a new database that has the schema.
+var migrated = testserver.Template(func(dsn string) error {
+	s, err := Open(context.Background(), dsn)
+	if err != nil {
+		return err
+	}
+	return s.Close()
+})
+
 // connect returns a pool with the driver's default settings.
 func connect(tb testing.TB, dsn string) *sql.DB {
 	tb.Helper()
@@ -109,13 +118,14 @@ func TestConformance(t *testing.T) {
 }
 
 func TestConformanceThroughPgBouncer(t *testing.T) {
+	testserver.Slow(t)
 	t.Parallel()
 	for name, construct := range constructors {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			storetest.Run(t, func(t *testing.T) *Store {
 				bouncer := testserver.NewPgBouncer(t, testserver.SharedPostgres(t))
-				dsn := testserver.Database(t)
+				dsn := migrated(t)
 				s := construct(t, testserver.Via(dsn, bouncer.Addr()))
 				db := connect(t, dsn)
 				t.Cleanup(func() {
