@@ -20,6 +20,7 @@ import (
 )
 
 func TestAlertQueueConformance(t *testing.T) {
+	t.Parallel()
 	t.Run("sqlite", func(t *testing.T) {
 		storetest.RunAlertQueue(t, func(t *testing.T) *sqlite.Store { return openSQLite(t, ":memory:") })
 	})
@@ -90,6 +91,7 @@ func (n *node) undeliveredAlerts() []apikey.UndeliveredAlert {
 func withoutAlertQueue(c *apikey.Config) { c.Store = struct{ apikey.Store }{c.Store} }
 
 func TestRetryAfterIsKept(t *testing.T) {
+	t.Parallel()
 	for name, c := range map[string]struct {
 		status int
 		header http.Header
@@ -121,6 +123,7 @@ func TestRetryAfterIsKept(t *testing.T) {
 }
 
 func TestAlertIsGivenUpAt410UntilItIsResent(t *testing.T) {
+	t.Parallel()
 	onEachStore(t, func(t *testing.T, store setting) {
 		receiver := newWebhookReceiver(t, http.StatusGone, nil)
 		n := newNode(t, store, receiver.receives, withKeyring("a"))
@@ -142,6 +145,7 @@ func TestAlertIsGivenUpAt410UntilItIsResent(t *testing.T) {
 }
 
 func TestAlertIsGivenUpAfterThreeDays(t *testing.T) {
+	t.Parallel()
 	receiver := newWebhookReceiver(t, http.StatusBadRequest, nil)
 	n := newNode(t, receiver.receives)
 	n.leakKey()
@@ -157,6 +161,7 @@ func TestAlertIsGivenUpAfterThreeDays(t *testing.T) {
 }
 
 func TestClockThatWasAheadStrandsNoAlert(t *testing.T) {
+	t.Parallel()
 	for name, c := range map[string]struct {
 		ahead  time.Duration
 		header http.Header
@@ -181,6 +186,7 @@ func TestClockThatWasAheadStrandsNoAlert(t *testing.T) {
 }
 
 func TestClaimByADeadNodeWhoseClockWasAheadStrandsNoAlert(t *testing.T) {
+	t.Parallel()
 	onEachStore(t, func(t *testing.T, store setting) {
 		n := newNode(t, store)
 		n.leakKey()
@@ -193,6 +199,7 @@ func TestClaimByADeadNodeWhoseClockWasAheadStrandsNoAlert(t *testing.T) {
 }
 
 func TestStoreWithoutAnAlertQueueRetriesForEver(t *testing.T) {
+	t.Parallel()
 	receiver := newWebhookReceiver(t, http.StatusGone, http.Header{"Retry-After": {"7200"}})
 	n := newNode(t, withStore(openSQLite(t, ":memory:")), withoutAlertQueue, receiver.receives)
 	n.leakKey()
@@ -211,6 +218,7 @@ func TestStoreWithoutAnAlertQueueRetriesForEver(t *testing.T) {
 
 // A node that has only the released interfaces shares the store during an upgrade.
 func TestNodeWithoutAnAlertQueueServesBesideOneWithIt(t *testing.T) {
+	t.Parallel()
 	refusing := alertInbox{answer: func(context.Context) error { return &apikey.DeliveryError{Final: true} }}
 	n := newNode(t, refusing.receives)
 	n.leakKey()
@@ -226,6 +234,7 @@ func TestNodeWithoutAnAlertQueueServesBesideOneWithIt(t *testing.T) {
 }
 
 func TestOperatorPagesAndDismissesAlerts(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	var keyIDs []string
 	for range 3 {
@@ -248,6 +257,7 @@ func TestOperatorPagesAndDismissesAlerts(t *testing.T) {
 }
 
 func TestAlertThatCannotBeDecryptedIsListedAndGivenUpUnharmed(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, withKeyring("a"))
 	keyID := n.leakKey()
 	var inbox alertInbox
@@ -266,6 +276,7 @@ func TestAlertThatCannotBeDecryptedIsListedAndGivenUpUnharmed(t *testing.T) {
 }
 
 func TestHandlersErrorIsStoredEncryptedAndWithoutSecrets(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, withKeyring("a"))
 	secret := n.key().Secret
 	n.leakKey()

@@ -25,6 +25,7 @@ func jsonNames[T any]() (names []string) {
 // An alert is written as an internal type and read as a public one, so a field that
 // only one of them has would be lost without an error.
 func TestStoredAlertsHaveTheFieldsOfThePublicOnes(t *testing.T) {
+	t.Parallel()
 	for name, c := range map[string]struct{ stored, public []string }{
 		"alert":         {jsonNames[delivery.Alert](), jsonNames[apikey.Alert]()},
 		"billing alert": {jsonNames[delivery.Billing](), jsonNames[apikey.BillingAlert]()},

@@ -62,6 +62,7 @@ func expiringIn(d time.Duration) func(*apikey.CreateRequest) {
 }
 
 func TestThreeNodesRaiseOneAlertForEachOccurrence(t *testing.T) {
+	t.Parallel()
 	var inbox alertInbox
 	dsn, server := migratedDatabase(t), testserver.NewRedis(t, testserver.RedisOptions{})
 	first := newNode(t, withStore(openPostgres(t, dsn)), withOwnRedisCache(t, server), withLimits(apikey.Limits{PerDay: 100}), inbox.receives)
@@ -101,6 +102,7 @@ func TestThreeNodesRaiseOneAlertForEachOccurrence(t *testing.T) {
 }
 
 func TestQuotaAlertSettings(t *testing.T) {
+	t.Parallel()
 	for want, change := range map[string]setting{
 		"8:0.8 10:1 ":   func(*apikey.Config) {},
 		"3:0.25 7:0.7 ": func(c *apikey.Config) { c.Alerts.QuotaThresholds = []float64{0.7, 0.25} },
@@ -124,6 +126,7 @@ func TestQuotaAlertSettings(t *testing.T) {
 }
 
 func TestPrepaidCreditAlertsOnceUntilItIsToppedUp(t *testing.T) {
+	t.Parallel()
 	var inbox alertInbox
 	n := newNode(t, withLimits(apikey.Limits{Total: 1}), inbox.receives)
 	key := n.key()
@@ -142,6 +145,7 @@ func TestPrepaidCreditAlertsOnceUntilItIsToppedUp(t *testing.T) {
 }
 
 func TestSharedAllowanceAlertsOnceForAllItsKeys(t *testing.T) {
+	t.Parallel()
 	var inbox alertInbox
 	n := newNode(t, withLimits(apikey.Limits{PerHour: 1}), inbox.receives, func(c *apikey.Config) { c.Tiers[0].Shared = true })
 	n.get(n.key().Secret).want(t, "")
@@ -150,6 +154,7 @@ func TestSharedAllowanceAlertsOnceForAllItsKeys(t *testing.T) {
 }
 
 func TestExpiryWarning(t *testing.T) {
+	t.Parallel()
 	var inbox alertInbox
 	n := newNode(t, inbox.receives, func(c *apikey.Config) { c.Alerts.ExpiryWarning = time.Hour })
 	key := n.key(expiringIn(2 * time.Hour))
@@ -167,6 +172,7 @@ func TestExpiryWarning(t *testing.T) {
 }
 
 func TestFailedAlertIsRetriedUnderOneID(t *testing.T) {
+	t.Parallel()
 	for name, answer := range map[string]func(context.Context) error{
 		"error": func(context.Context) error { return errors.New("the pager is down") },
 		"panic": func(context.Context) error { panic("a bug") },
@@ -194,6 +200,7 @@ func TestFailedAlertIsRetriedUnderOneID(t *testing.T) {
 }
 
 func TestAlertsSurviveARestart(t *testing.T) {
+	t.Parallel()
 	onEachStore(t, func(t *testing.T, store setting) {
 		n := newNode(t, store) // has no Handler
 		must(n.ReportLeak(t.Context(), n.key().Secret, ""))
@@ -214,6 +221,7 @@ func TestAlertsSurviveARestart(t *testing.T) {
 }
 
 func TestBacklogOfAlertsSparesAReceiverThatIsDown(t *testing.T) {
+	t.Parallel()
 	const backlog = 30
 	n := newNode(t)
 	for range backlog {

@@ -60,6 +60,7 @@ func (h *heist) allow(ranges ...string) {
 }
 
 func TestBackfillFromANewCountry(t *testing.T) {
+	t.Parallel()
 	const active, compromised = apikey.StatusActive, apikey.StatusCompromised
 	alertOnly := func(c *apikey.Config) { c.Security.AlertOnly = true }
 	lowThreshold := func(c *apikey.Config) { c.Security.RiskThreshold = 0.25 }
@@ -95,6 +96,7 @@ func TestBackfillFromANewCountry(t *testing.T) {
 }
 
 func TestAllowListedAddressIsNotUnusual(t *testing.T) {
+	t.Parallel()
 	for name, tt := range map[string]struct {
 		allowed string
 		want    string
@@ -161,6 +163,7 @@ func TestAllowListedAddressIsNotUnusual(t *testing.T) {
 }
 
 func TestRequestsOverOurLimitsAreNotServedTraffic(t *testing.T) {
+	t.Parallel()
 	// overrun sends 200 requests at once, of which the limit admits few.
 	overrun := func(h *heist, addr netip.Addr) {
 		for range 200 {
@@ -192,6 +195,7 @@ func TestRequestsOverOurLimitsAreNotServedTraffic(t *testing.T) {
 }
 
 func TestTheftJustAfterAPollIsAlerted(t *testing.T) {
+	t.Parallel()
 	for _, tt := range []struct {
 		period, delay time.Duration
 		located       bool
@@ -225,6 +229,7 @@ func TestTheftJustAfterAPollIsAlerted(t *testing.T) {
 }
 
 func TestBusyServerThatMovesRaisesNoAlert(t *testing.T) {
+	t.Parallel()
 	h := newHeist(t, 4, withRisks(nil))
 	for _, addr := range []netip.Addr{ownerAddr, thiefAddr} {
 		for range 70 {

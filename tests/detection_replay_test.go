@@ -244,6 +244,7 @@ func theftTime(random *rand.Rand, owner loggedClient, justAfter bool) time.Time 
 }
 
 func TestRealTrafficLeftAloneRaisesNoAlert(t *testing.T) {
+	t.Parallel()
 	tuning, heldOut := splitRealTraffic(t)
 	owners := slices.Concat(tuning.owners, heldOut.owners)
 	equal(t, "regular clients", len(owners), 7)
@@ -259,6 +260,7 @@ func TestRealTrafficLeftAloneRaisesNoAlert(t *testing.T) {
 }
 
 func TestRealTrafficTheftsAreAlertedInTime(t *testing.T) {
+	t.Parallel()
 	tuning, heldOut := splitRealTraffic(t)
 	theftsPerOwner := 1
 	if *fullReplay {

@@ -13,6 +13,7 @@ import (
 )
 
 func TestNestedUsesChargeAndRecordOnce(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, withLimits(apikey.Limits{PerHour: 100, Concurrent: 1, Named: map[string]apikey.Quota{"ai": {PerHour: 7}}}))
 	key, mux := n.key(), http.NewServeMux()
 	mux.Handle("/plain", apikey.Middleware(n.Service, apikey.Require("search:read"))(okHandler))
@@ -41,6 +42,7 @@ func TestNestedUsesChargeAndRecordOnce(t *testing.T) {
 }
 
 func TestARequestMadeUnderAnothersContextStandsAlone(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	outer, inner, elsewhere := n.key(), madeUpKey(), newNode(t)
 	h := apikey.Middleware(n.Service)(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
@@ -53,6 +55,7 @@ func TestARequestMadeUnderAnothersContextStandsAlone(t *testing.T) {
 }
 
 func TestEachRequestOfABatchIsCharged(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, withLimits(apikey.Limits{PerHour: 100}))
 	key, guard := n.key(), apikey.Middleware(n.Service)
 	h := guard(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
@@ -69,6 +72,7 @@ func TestEachRequestOfABatchIsCharged(t *testing.T) {
 }
 
 func TestAMuxBeneathAnInnerGuardNamesTheEndpoint(t *testing.T) {
+	t.Parallel()
 	n, outer, inner := newNode(t), http.NewServeMux(), http.NewServeMux()
 	key, guard := n.key(), apikey.Middleware(n.Service)
 	inner.Handle("GET /{name}", okHandler)
@@ -78,6 +82,7 @@ func TestAMuxBeneathAnInnerGuardNamesTheEndpoint(t *testing.T) {
 }
 
 func TestAnInnerGuardThatComesAfterATimeoutChargesNothing(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	key, guard := n.key(), apikey.Middleware(n.Service)
 	ctx, timeOut := context.WithCancel(t.Context())
@@ -91,6 +96,7 @@ func TestAnInnerGuardThatComesAfterATimeoutChargesNothing(t *testing.T) {
 }
 
 func TestAnInnerRefusalRaisesNoQuotaAlert(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, withLimits(apikey.Limits{PerHour: 1}), func(c *apikey.Config) {
 		c.Alerts.Handler = func(_ context.Context, alert apikey.Alert) error {
 			t.Errorf("an alert: %s", alert.Message)

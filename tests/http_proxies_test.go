@@ -47,6 +47,7 @@ func (n *node) onlyRecord(id string) string {
 }
 
 func TestNginxServesOneKeysResponseToNobodyElse(t *testing.T) {
+	t.Parallel()
 	n, mux := newNode(t), http.NewServeMux()
 	cacheable := http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Cache-Control", "max-age=60")
@@ -66,6 +67,7 @@ func TestNginxServesOneKeysResponseToNobodyElse(t *testing.T) {
 }
 
 func TestAnAdmittedResponseIsPrivateUnlessItsHandlerDecides(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	key, guard := n.key(), apikey.Middleware(n.Service)
 	endings := map[string]func(http.ResponseWriter){
@@ -106,6 +108,7 @@ func TestAnAdmittedResponseIsPrivateUnlessItsHandlerDecides(t *testing.T) {
 }
 
 func TestLimitHeadersBehindAProxyAreOursAlone(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, withLimits(apikey.Limits{Total: 100}))
 	proxy := proxyTo(t, func(w http.ResponseWriter, r *http.Request) {
 		_, _ = io.Copy(io.Discard, r.Body) // which sends 100 Continue if that is expected
@@ -144,6 +147,7 @@ func TestLimitHeadersBehindAProxyAreOursAlone(t *testing.T) {
 }
 
 func TestTheRecordSaysWhatTheClientWasSent(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	guard := apikey.Middleware(n.Service)
 	var hangUp context.CancelFunc
@@ -206,6 +210,7 @@ func TestTheRecordSaysWhatTheClientWasSent(t *testing.T) {
 }
 
 func TestATimeoutHandlerOutsideIsRecordedAsTheClientSawIt(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	for _, body := range []string{"", "too late"} {
 		key, answered, ended := n.key(), make(chan struct{}), make(chan struct{})
@@ -227,6 +232,7 @@ func TestATimeoutHandlerOutsideIsRecordedAsTheClientSawIt(t *testing.T) {
 }
 
 func TestMiddlewareOutsideSeesWhatTheMuxAndTheHandlerDid(t *testing.T) {
+	t.Parallel()
 	n, mux := newNode(t), http.NewServeMux()
 	mux.HandleFunc("GET /cards/{id}/{rest...}", func(_ http.ResponseWriter, r *http.Request) { check(t, r.ParseForm()) })
 	guard := apikey.Middleware(n.Service)
@@ -239,6 +245,7 @@ func TestMiddlewareOutsideSeesWhatTheMuxAndTheHandlerDid(t *testing.T) {
 }
 
 func TestABodyThatOverflowsClosesTheConnectionAsWithoutTheMiddleware(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	key, guard := n.key(), apikey.Middleware(n.Service)
 	readAll := func(status int) http.HandlerFunc {
@@ -275,6 +282,7 @@ func TestABodyThatOverflowsClosesTheConnectionAsWithoutTheMiddleware(t *testing.
 }
 
 func TestAHandlersContextBehavesAsItsParent(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	cause := fmt.Errorf("the host's own: %w", context.Canceled)
 	parent, cancel := context.WithCancelCause(t.Context())

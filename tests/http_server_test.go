@@ -44,6 +44,7 @@ func fetch(ctx context.Context, method, url, secret string, body io.Reader) int 
 }
 
 func TestASlotComesBackHoweverTheRequestEnds(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, withLimits(apikey.Limits{Concurrent: 1}))
 	key, mux := n.key(), http.NewServeMux()
 	client, hangUp := context.WithCancel(t.Context())
@@ -72,12 +73,14 @@ func TestASlotComesBackHoweverTheRequestEnds(t *testing.T) {
 }
 
 func TestAPanicPassesThroughUnchanged(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	defer func() { equal(t, "panic", recover(), any(http.ErrAbortHandler)) }()
 	serve(apikey.Middleware(n.Service)(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) })), request(n.key().Secret))
 }
 
 func TestEventsStreamAndResponseControllerWorks(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	key, read := n.key(), make(chan struct{})
 	url, ended := listen(t, apikey.Middleware(n.Service)(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -101,6 +104,7 @@ func TestEventsStreamAndResponseControllerWorks(t *testing.T) {
 }
 
 func TestWebSocketsWork(t *testing.T) {
+	t.Parallel()
 	n, ctx := newNode(t), t.Context()
 	key := n.key()
 	url, ended := listen(t, apikey.Middleware(n.Service, apikey.FromQuery("key"))(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {

@@ -63,6 +63,7 @@ func wantStopped(t *testing.T, causes <-chan error, reason apikey.Reason) {
 }
 
 func TestAStreamEndsHoweverItsSecretStops(t *testing.T) {
+	t.Parallel()
 	type scene struct {
 		*node    // another than the one that serves
 		id       string
@@ -204,6 +205,7 @@ func (l opaqueListener) Accept() (net.Conn, error) {
 }
 
 func TestAHijackedConnectionIsClosedEvenAfterItsHandlerReturned(t *testing.T) {
+	t.Parallel()
 	for _, setUp := range []string{"plain", "wrapped writer", "wrapped listener"} {
 		t.Run(setUp, func(t *testing.T) {
 			t.Parallel()
@@ -280,6 +282,7 @@ func TestAStreamOutlastsAnOutageOnlyForStaleIfError(t *testing.T) {
 }
 
 func TestASocketThatIsOpenAtCloseIsStored(t *testing.T) {
+	t.Parallel()
 	for _, handler := range []string{"reads", "is stuck", "is kept open"} {
 		t.Run(handler, func(t *testing.T) {
 			t.Parallel()

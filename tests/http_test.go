@@ -28,6 +28,7 @@ func withHeaders(lines ...string) *http.Request {
 }
 
 func TestWhereKeysAreRead(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	key, other := n.key().Secret, n.key().Secret
 	for _, test := range []struct {
@@ -65,6 +66,7 @@ func TestWhereKeysAreRead(t *testing.T) {
 }
 
 func TestRefusalsAreProblemsWithAChallenge(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	key := n.key().Secret
 	equal(t, "missing", n.get("").Header().Get("WWW-Authenticate"), `Bearer realm="api"`)
@@ -79,6 +81,7 @@ func TestRefusalsAreProblemsWithAChallenge(t *testing.T) {
 }
 
 func TestOnlyTrustedProxiesNameTheClient(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	key := "X-API-Key: " + n.key(func(r *apikey.CreateRequest) { r.AllowedIPs = []string{"192.0.2.7"} }).Secret
 	trust := apikey.TrustProxies(netip.MustParsePrefix("10.0.0.0/8"))
@@ -104,6 +107,7 @@ func TestOnlyTrustedProxiesNameTheClient(t *testing.T) {
 }
 
 func TestRequireTLS(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	key := "X-API-Key: " + n.key().Secret
 	direct := apikey.Middleware(n.Service, apikey.RequireTLS())(okHandler)
@@ -117,6 +121,7 @@ func TestRequireTLS(t *testing.T) {
 }
 
 func TestPreflightAndSkippedRequests(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	say := func(text string) http.Handler {
 		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -138,6 +143,7 @@ func TestPreflightAndSkippedRequests(t *testing.T) {
 }
 
 func TestIETFHeaders(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, withLimits(apikey.Limits{PerHour: 1000, Total: 5000, Concurrent: 2}))
 	h := n.get(n.key().Secret, apikey.IETFHeaders()).Header()
 	equal(t, "policy", h.Get("RateLimit-Policy"), `"hour";q=1000;w=3600, "total";q=5000, "concurrent";q=2;qu="concurrent-requests"`)
@@ -145,6 +151,7 @@ func TestIETFHeaders(t *testing.T) {
 }
 
 func TestInvalidOptionsPanicAtOnce(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	for field, option := range map[string]apikey.Option{
 		"NamedLimits": apikey.NamedLimits("typo"), "RequireAny": apikey.RequireAny(), "Require": apikey.Require(""),
@@ -162,6 +169,7 @@ func TestInvalidOptionsPanicAtOnce(t *testing.T) {
 }
 
 func TestAnOutageBesideAForeignCredentialIsNoBadKey(t *testing.T) {
+	t.Parallel()
 	db := watch(t)
 	n := newNode(t, withStore(db))
 	key, foreign := n.key(), "X-API-Key: "+secret.New("theirs", "live", 32)
@@ -176,6 +184,7 @@ func TestAnOutageBesideAForeignCredentialIsNoBadKey(t *testing.T) {
 }
 
 func TestAPanicInUsersIsNotBilled(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, func(c *apikey.Config) {
 		c.Users = apikey.UsersFunc(func(context.Context, string) (apikey.User, error) { panic("broken") })
 	})
@@ -214,6 +223,7 @@ func (c *logCounter) Write(line []byte) (int, error) {
 }
 
 func TestAllGuardsTogetherLogAnOutageOnce(t *testing.T) {
+	t.Parallel()
 	db, log := watch(t), &logCounter{text: "answering 503"}
 	n := newNode(t, withStore(db), func(c *apikey.Config) { c.Logger = slog.New(slog.NewTextHandler(log, nil)) })
 	key := n.key()

@@ -15,6 +15,7 @@ import (
 )
 
 func TestKeySearcherConformance(t *testing.T) {
+	t.Parallel()
 	t.Run("sqlite", func(t *testing.T) {
 		storetest.RunKeySearcher(t, func(t *testing.T) *sqlite.Store { return openSQLite(t, ":memory:") })
 	})
@@ -38,6 +39,7 @@ func (n *node) keyNamed(userID, name string) *apikey.IssuedKey {
 }
 
 func TestSearchFindsAUserOrAKeyByWhateverIsKnown(t *testing.T) {
+	t.Parallel()
 	onEachStore(t, func(t *testing.T, store setting) {
 		n := newNode(t, store, withKeyring("a"), func(c *apikey.Config) { c.ImportedPrefixes = []string{"old_"} })
 		key := n.keyNamed("acme", "Deploys")
@@ -90,6 +92,7 @@ func (s *filterSpy) Keys(ctx context.Context, filter store.KeyFilter) ([]store.K
 }
 
 func TestSearchWorksWithoutAKeySearcherAndSendsNoSecretToTheStore(t *testing.T) {
+	t.Parallel()
 	spy := &filterSpy{Store: openSQLite(t, ":memory:")}
 	n := newNode(t, withStore(spy))
 	key := n.keyNamed("acme", "Deploys")

@@ -15,6 +15,7 @@ import (
 )
 
 func TestCreateReturnsTheSecretOnce(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	key := n.key(func(r *apikey.CreateRequest) {
 		r.Name, r.Environment = "  日本語  ", apikey.Test
@@ -38,6 +39,7 @@ func TestCreateReturnsTheSecretOnce(t *testing.T) {
 }
 
 func TestCreateReportsEveryInvalidField(t *testing.T) {
+	t.Parallel()
 	onEachStore(t, func(t *testing.T, store setting) {
 		n := newNode(t, store)
 		_, err := n.CreateKey(t.Context(), " ", apikey.CreateRequest{
@@ -65,6 +67,7 @@ func TestCreateReportsEveryInvalidField(t *testing.T) {
 }
 
 func TestRacingCreatesStopAtTheCap(t *testing.T) {
+	t.Parallel()
 	onEachStore(t, func(t *testing.T, store setting) {
 		a := newNode(t, store, func(c *apikey.Config) { c.MaxKeysPerUser = 5 })
 		nodes := []*node{a, a.peer()}
@@ -86,6 +89,7 @@ func TestRacingCreatesStopAtTheCap(t *testing.T) {
 }
 
 func TestOnlyKeysThatMayWorkCountTowardACap(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, func(c *apikey.Config) {
 		c.MaxKeysPerUser, c.Tiers = 2, apikey.DefaultTiers()
 		c.Tiers[0].MaxKeys = 1
@@ -104,6 +108,7 @@ func TestOnlyKeysThatMayWorkCountTowardACap(t *testing.T) {
 }
 
 func TestRacingUpdatesOfDifferentFieldsBothLast(t *testing.T) {
+	t.Parallel()
 	onEachStore(t, func(t *testing.T, store setting) {
 		a := newNode(t, store)
 		b, key := a.peer(), a.key()
@@ -120,6 +125,7 @@ func TestRacingUpdatesOfDifferentFieldsBothLast(t *testing.T) {
 }
 
 func TestSuspensionExpiryAndRevocation(t *testing.T) {
+	t.Parallel()
 	n, ctx := newNode(t), t.Context()
 	key := n.key(func(r *apikey.CreateRequest) { r.ExpiresAt = noon.Add(time.Hour) })
 	n.get(key.Secret).want(t, "")
@@ -149,6 +155,7 @@ func TestSuspensionExpiryAndRevocation(t *testing.T) {
 }
 
 func TestAnUnknownIDIsNotFound(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	for _, id := range []string{"", "key_" + strings.Repeat("a", 26), "' OR 1=1 --\x00"} {
 		for _, err := range []error{errOf(n.GetKey(t.Context(), id)), n.RevokeKey(t.Context(), id, ""), errOf(n.CheckRateLimit(t.Context(), id))} {
@@ -158,6 +165,7 @@ func TestAnUnknownIDIsNotFound(t *testing.T) {
 }
 
 func TestBothSecretsShareOneQuotaDuringGrace(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, withLimits(apikey.Limits{PerDay: 10}))
 	old := n.key()
 	n.get(old.Secret).want(t, "")
@@ -176,6 +184,7 @@ func TestBothSecretsShareOneQuotaDuringGrace(t *testing.T) {
 }
 
 func TestACompromisedKeyNeedsANewSecretAndGetsNoGrace(t *testing.T) {
+	t.Parallel()
 	n, ctx := newNode(t), t.Context()
 	key := n.key()
 	must(n.ReportLeak(ctx, key.Secret, "a paste site"))
@@ -192,6 +201,7 @@ func TestACompromisedKeyNeedsANewSecretAndGetsNoGrace(t *testing.T) {
 }
 
 func TestAUsersWarmKeysAreRevokedOrDeletedTogether(t *testing.T) {
+	t.Parallel()
 	n, ctx := newNode(t), t.Context()
 	keys, other := []*apikey.IssuedKey{n.key(), n.key(), n.key()}, must(n.CreateKey(ctx, "user-2", keyRequest()))
 	all := func(reason apikey.Reason) {
@@ -212,6 +222,7 @@ func TestAUsersWarmKeysAreRevokedOrDeletedTogether(t *testing.T) {
 }
 
 func TestAKeyShowsItsUse(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, withLimits(apikey.Limits{PerHour: 2}))
 	key := n.key()
 	result := must(n.ValidateKey(t.Context(), apikey.ValidateRequest{Secret: key.Secret}))
@@ -233,6 +244,7 @@ func TestAKeyShowsItsUse(t *testing.T) {
 }
 
 func TestListFiltersAndPages(t *testing.T) {
+	t.Parallel()
 	onEachStore(t, func(t *testing.T, store setting) {
 		n, ctx := newNode(t, store), t.Context()
 		named := func(name string, edits ...func(*apikey.CreateRequest)) string {

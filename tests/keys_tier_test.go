@@ -12,6 +12,7 @@ func grant(permissions ...apikey.Permission) func(*apikey.CreateRequest) {
 }
 
 func TestAKeyMayDoWhatItIsGrantedAndItsTierAllows(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, func(c *apikey.Config) { c.Roles = map[string][]apikey.Permission{"analyst": {"analytics:read"}} })
 	key := n.key(grant("database:*"), func(r *apikey.CreateRequest) { r.Roles = []string{"analyst"} })
 	for permission, want := range map[apikey.Permission]string{
@@ -38,6 +39,7 @@ func TestAKeyMayDoWhatItIsGrantedAndItsTierAllows(t *testing.T) {
 }
 
 func TestChangingTier(t *testing.T) {
+	t.Parallel()
 	n, ctx := newNode(t), t.Context()
 	key := n.key(grant("search:read", "search:advanced", "database:*"))
 	_ = wantError[*apikey.UpgradeError](t, errOf(n.UpgradeTier(ctx, key.ID, "free")))
@@ -55,6 +57,7 @@ func TestChangingTier(t *testing.T) {
 }
 
 func TestAKeyOnARemovedTierIsRefusedUntilItMoves(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	key := n.key(func(r *apikey.CreateRequest) { r.Tier = "free" })
 	n = n.restart(withLimits(apikey.Limits{}))
@@ -64,6 +67,7 @@ func TestAKeyOnARemovedTierIsRefusedUntilItMoves(t *testing.T) {
 }
 
 func TestFeaturesAndEntitlements(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, func(c *apikey.Config) {
 		c.Tiers = apikey.DefaultTiers()
 		c.Tiers[1].Features, c.Tiers[2].Features = []string{"webhooks"}, []string{"webhooks", "sso"}

@@ -128,6 +128,7 @@ func (r manualRun) interrupt() string {
 }
 
 func TestTheREADMEProgramIssuesOneKeyAndKeepsItsUsage(t *testing.T) {
+	t.Parallel()
 	program, dir := buildManualProgram(t, fencedBlocks("README.md", "go")[0]), t.TempDir()
 	var secret string
 	for range 2 {

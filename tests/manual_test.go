@@ -31,6 +31,7 @@ func settingPaths(prefix string, config reflect.Type) (paths []string) {
 }
 
 func TestTheManualListsEachSettingOnce(t *testing.T) {
+	t.Parallel()
 	rows := map[string]int{}
 	for _, row := range regexp.MustCompile("(?m)^\\| `([^`]+)`").FindAllStringSubmatch(manualPage("docs/configuration.md"), -1) {
 		rows[row[1]]++
@@ -45,6 +46,7 @@ func TestTheManualListsEachSettingOnce(t *testing.T) {
 }
 
 func TestTheManualsLinksLeadSomewhere(t *testing.T) {
+	t.Parallel()
 	link := regexp.MustCompile(`\]\(([^):#]*)(?:#([^)]+))?\)`)
 	heading := regexp.MustCompile(`(?m)^#+ (.+)$`)
 	punctuation := regexp.MustCompile(`[^\w\- ]`)
@@ -70,6 +72,7 @@ func TestTheManualsLinksLeadSomewhere(t *testing.T) {
 }
 
 func TestTheTutorialWorksFromTopToBottom(t *testing.T) {
+	t.Parallel()
 	steps := strings.Split(manualPage("docs/tutorial.md"), "\n## ")[1:]
 	files, dir := map[string]string{}, t.TempDir()
 	follow := func(t *testing.T, step int) manualProgram {

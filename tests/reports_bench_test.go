@@ -69,6 +69,7 @@ func userStatsQueries(tb testing.TB, dsn string, keys int) int64 {
 }
 
 func TestUserKeyStatsMakesFourQueriesHoweverManyKeys(t *testing.T) {
+	t.Parallel()
 	dsn := testserver.Database(t)
 	for _, keys := range []int{1, 100} {
 		equal(t, fmt.Sprint("queries for ", keys, " keys"), userStatsQueries(t, dsn, keys), 4)

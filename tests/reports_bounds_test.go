@@ -35,6 +35,7 @@ func loggedUsage(t *testing.T, name string) (all []apikey.Usage) {
 }
 
 func TestEndpointCountsOfRealLogsAreExactOrMarked(t *testing.T) {
+	t.Parallel()
 	for _, name := range []string{"apache.tsv.gz", "erddap.tsv.gz"} {
 		t.Run(name, func(t *testing.T) {
 			requests := loggedUsage(t, name)
@@ -82,6 +83,7 @@ func TestEndpointCountsOfRealLogsAreExactOrMarked(t *testing.T) {
 }
 
 func TestCountsStayUnmarkedWhenOnlyTheReportIsCapped(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	id := n.key().ID
 	for i := range 400 {
@@ -98,6 +100,7 @@ type oneCountry struct{}
 func (oneCountry) Locate(netip.Addr) (country, region string) { return "SE", "Gotland" }
 
 func TestPlacesAndStatusesPastTheirCapsAreMarked(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, func(c *apikey.Config) { c.Usage.Geolocator, c.Disable.RequestLog = oneCountry{}, true })
 	id := n.key().ID
 	for i := range 5000 {

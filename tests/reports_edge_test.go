@@ -16,6 +16,7 @@ import (
 )
 
 func TestReportsWithoutTrafficHaveNoNullOrNaN(t *testing.T) {
+	t.Parallel()
 	n, ctx := newNode(t), t.Context()
 	id := n.key().ID
 	for _, q := range []apikey.UsageQuery{
@@ -36,6 +37,7 @@ func TestReportsWithoutTrafficHaveNoNullOrNaN(t *testing.T) {
 }
 
 func TestReportsNameInvalidFields(t *testing.T) {
+	t.Parallel()
 	n, ctx := newNode(t), t.Context()
 	id := n.key().ID
 	last := time.Date(9999, time.December, 31, 23, 0, 0, 0, time.UTC)
@@ -68,6 +70,7 @@ func TestReportsNameInvalidFields(t *testing.T) {
 }
 
 func TestReportsCountAnHourInTheRangeWhereItStarts(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	id := n.key().ID
 	n.Clock.Advance(20 * time.Minute)
@@ -90,6 +93,7 @@ func TestReportsCountAnHourInTheRangeWhereItStarts(t *testing.T) {
 }
 
 func TestReportsShowNoTrendAgainstAPartlyDeletedRange(t *testing.T) {
+	t.Parallel()
 	for keep, want := range map[time.Duration]apikey.Trend{400 * reportDay: {Current: 12}, 800 * reportDay: {Current: 12, Previous: 12}} {
 		n := newNode(t, func(c *apikey.Config) { c.Usage.Retention.Daily = keep })
 		id := n.key().ID
@@ -103,6 +107,7 @@ func TestReportsShowNoTrendAgainstAPartlyDeletedRange(t *testing.T) {
 }
 
 func TestRequestLogFiltersAndPages(t *testing.T) {
+	t.Parallel()
 	onEachStore(t, func(t *testing.T, backEnd setting) {
 		n := newNode(t, backEnd)
 		id, other := n.key().ID, n.key().ID
@@ -143,6 +148,7 @@ func TestRequestLogFiltersAndPages(t *testing.T) {
 }
 
 func TestExportKeepsFormulasAsText(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	for text, formula := range map[string]bool{
 		"=1+1": true, "+1+1": true, "-1+1": true, "@SUM(A1)": true, "＝1+1": true, `=A1,"=A2"`: true, "a=1+1": false, `a,"=b"`: false,
@@ -166,6 +172,7 @@ func TestExportKeepsFormulasAsText(t *testing.T) {
 }
 
 func TestExportStreamsAndStops(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	for i := range 120 {
 		key := must(n.CreateKey(t.Context(), fmt.Sprint("user-", i%2), keyRequest()))

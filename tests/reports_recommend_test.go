@@ -54,6 +54,7 @@ func (a adviceCase) track(times int, endpoint string, status int) {
 func (a adviceCase) sibling() adviceCase { return adviceCase{a.node, a.node.key()} }
 
 func TestRecommendations(t *testing.T) {
+	t.Parallel()
 	type evidence = apikey.Evidence
 	days := func(n int) time.Time { return noon.AddDate(0, 0, n) }
 	search, database := apikey.Require("search:read"), apikey.Require("database:read")

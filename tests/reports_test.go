@@ -30,12 +30,14 @@ import (
 const reportDay = 24 * time.Hour
 
 func TestReportsEqualAPlainComputation(t *testing.T) {
+	t.Parallel()
 	requests := testserver.Size(2000, 100_000)
 	onEachStore(t, func(t *testing.T, store setting) { checkSeason(t, store, requests) })
 }
 
 // The test runs again in a child, since a process cannot safely change its zone.
 func TestReportsIgnoreTheZonesOfProcessAndDatabase(t *testing.T) {
+	t.Parallel()
 	const zone = "Pacific/Chatham"
 	if os.Getenv("TZ") != zone {
 		child := exec.CommandContext(t.Context(), os.Args[0], "-test.v", "-test.run=^"+t.Name()+"$")

@@ -11,6 +11,7 @@ import (
 )
 
 func TestUnitsAreReportedRankedExportedAndLogged(t *testing.T) {
+	t.Parallel()
 	n, db, keys := quietFleet(t, withNewSQLite(t), withLimits(apikey.Limits{Named: map[string]apikey.Quota{"tokens": {PerDay: 1 << 40}}}))
 	spend := func(key *apikey.IssuedKey, units int64) {
 		h := apikey.Middleware(n.Service, apikey.Meter("tokens", 5), apikey.Cost(3))(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
@@ -55,6 +56,7 @@ func TestUnitsAreReportedRankedExportedAndLogged(t *testing.T) {
 }
 
 func TestKeysOfAnAccountGetNoAdviceOnQuotas(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, withLimits(apikey.Limits{PerMonth: 2}))
 	key := n.key()
 	n.get(key.Secret).want(t, "")

@@ -39,6 +39,7 @@ func sortedWords(words []string) string {
 }
 
 func TestEveryChangeIsAudited(t *testing.T) {
+	t.Parallel()
 	onEachStore(t, func(t *testing.T, store setting) {
 		n := newNode(t, store)
 		ctx := apikey.WithActor(t.Context(), "ada")
@@ -87,6 +88,7 @@ func TestEveryChangeIsAudited(t *testing.T) {
 }
 
 func TestRegenerationIsAuditedByHint(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	key := n.key()
 	fresh := must(n.RegenerateKey(t.Context(), key.ID, apikey.RegenerateRequest{Grace: time.Hour}))
@@ -96,6 +98,7 @@ func TestRegenerationIsAuditedByHint(t *testing.T) {
 }
 
 func TestNoActorOrReasonCanStopARevocation(t *testing.T) {
+	t.Parallel()
 	onEachStore(t, func(t *testing.T, store setting) {
 		n := newNode(t, store)
 		hostile := "\x00\xff'); --" + strings.Repeat("é", 5000)
@@ -108,6 +111,7 @@ func TestNoActorOrReasonCanStopARevocation(t *testing.T) {
 }
 
 func TestAuditLogFiltersAndPages(t *testing.T) {
+	t.Parallel()
 	onEachStore(t, func(t *testing.T, store setting) {
 		n := newNode(t, store)
 		var ids []string
@@ -148,6 +152,7 @@ func TestAuditLogFiltersAndPages(t *testing.T) {
 }
 
 func TestRefusalsAreAuditedOnceAnHourByAFleet(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, withLimits(apikey.Limits{Total: 1}))
 	nodes, key := []*node{n, n.peer(), n.peer()}, n.key()
 	n.get(key.Secret).want(t, "")
@@ -171,6 +176,7 @@ func TestRefusalsAreAuditedOnceAnHourByAFleet(t *testing.T) {
 }
 
 func TestAFloodOfInvalidKeysIsCoalesced(t *testing.T) {
+	t.Parallel()
 	var log transcript
 	n := newNode(t, func(c *apikey.Config) { c.Logger = slog.New(slog.NewTextHandler(&log, nil)) })
 	for i := range 3000 { // for 90 seconds
@@ -195,6 +201,7 @@ func TestAFloodOfInvalidKeysIsCoalesced(t *testing.T) {
 }
 
 func TestInvalidAttemptsOmitAddressesWhenToldTo(t *testing.T) {
+	t.Parallel()
 	var log transcript
 	n := newNode(t, func(c *apikey.Config) {
 		c.Logger, c.Usage.OmitClientAddresses = slog.New(slog.NewTextHandler(&log, nil)), true
@@ -224,6 +231,7 @@ func (s *lossyEventsStore) AddEvents(ctx context.Context, entries []store.AuditE
 }
 
 func TestEventsAreWrittenOnceThroughStoreFaults(t *testing.T) {
+	t.Parallel()
 	var inbox alertInbox
 	n := newNode(t, withStore(&lossyEventsStore{Store: openSQLite(t, ":memory:")}), withLimits(apikey.Limits{PerHour: 1}), inbox.receives)
 	n.get(n.key().Secret).want(t, "")

@@ -96,6 +96,7 @@ func (h *heist) alerts() string {
 }
 
 func TestTakeoverIsStoppedOnEveryNodeAndExplained(t *testing.T) {
+	t.Parallel()
 	onEachStore(t, func(t *testing.T, store setting) {
 		h := newHeist(t, 4, store)
 		equal(t, "alerts for the owner's traffic", h.alerts(), "")
@@ -127,6 +128,7 @@ func TestTakeoverIsStoppedOnEveryNodeAndExplained(t *testing.T) {
 }
 
 func TestDetectionSettings(t *testing.T) {
+	t.Parallel()
 	const active, compromised = apikey.StatusActive, apikey.StatusCompromised
 	const both = "key.compromised key.suspicious"
 	for name, tt := range map[string]struct {
@@ -154,12 +156,14 @@ func TestDetectionSettings(t *testing.T) {
 }
 
 func TestOwnersOwnFloodRaisesNothing(t *testing.T) {
+	t.Parallel()
 	h := newHeist(t, 4)
 	h.flood(ownerAddr, h.key.Secret, 90*time.Second)
 	equal(t, "alerts", h.alerts(), "")
 }
 
 func TestOnlyAHolderOfTheSecretCanRaiseAScore(t *testing.T) {
+	t.Parallel()
 	h := newHeist(t, 4)
 	retired := h.key.Secret
 	h.key = must(h.RegenerateKey(t.Context(), h.key.ID, apikey.RegenerateRequest{Grace: time.Hour}))
@@ -177,6 +181,7 @@ func TestOnlyAHolderOfTheSecretCanRaiseAScore(t *testing.T) {
 }
 
 func TestRegeneratingClearsTheEvidence(t *testing.T) {
+	t.Parallel()
 	h := newHeist(t, 4)
 	h.flood(thiefAddr, h.key.Secret, 70*time.Second)
 	equal(t, "alerts", h.alerts(), "key.compromised key.suspicious")
@@ -209,6 +214,7 @@ func (s *frozenKeysStore) EditKeys(ctx context.Context, users []string, edit fun
 }
 
 func TestVerdictWaitsForTheStore(t *testing.T) {
+	t.Parallel()
 	db := &frozenKeysStore{Store: openSQLite(t, ":memory:")}
 	h := newHeist(t, 4, withStore(db))
 	db.frozen.Store(true)

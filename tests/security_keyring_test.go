@@ -42,6 +42,7 @@ func (n *node) privateReads(key *apikey.IssuedKey) map[string]error {
 }
 
 func TestMissingOrWrongEncryptionKeyIsAClearError(t *testing.T) {
+	t.Parallel()
 	for want, keyring := range map[string]setting{
 		`needs key "alpha", which is not in the keyring`: withKeyring(""),
 		`key "alpha" is the wrong key`: func(c *apikey.Config) {
@@ -67,6 +68,7 @@ func TestMissingOrWrongEncryptionKeyIsAClearError(t *testing.T) {
 }
 
 func TestKeysCanBeStoppedWithoutTheKeyring(t *testing.T) {
+	t.Parallel()
 	n, ctx := newNode(t, withKeyring("alpha")), t.Context()
 	blind, key := n.peer(withKeyring("")), n.key(describedAs("private"))
 	for _, step := range []struct {
@@ -86,6 +88,7 @@ func TestKeysCanBeStoppedWithoutTheKeyring(t *testing.T) {
 }
 
 func TestCiphertextIsBoundToItsRecord(t *testing.T) {
+	t.Parallel()
 	for table, call := range map[string]string{"apikey_keys": "GetKey", "apikey_totals": "GetKey", "apikey_audit": "AuditLog", "apikey_requests": "RequestLog"} {
 		path := filepath.Join(t.TempDir(), "keys.db")
 		n := newNode(t, withStore(openSQLite(t, path)), withKeyring("alpha"))
@@ -120,6 +123,7 @@ func (s *interruptedResealStore) Reseal(ctx context.Context, cursor string, limi
 }
 
 func TestReencryptResumesAndLeavesNothingUnderTheOldKey(t *testing.T) {
+	t.Parallel()
 	for name, rings := range map[string]struct{ before, during, after setting }{
 		"rotate":  {withKeyring("alpha"), withKeyring("beta", "alpha"), withKeyring("beta")},
 		"encrypt": {withKeyring(""), withKeyring("beta"), withKeyring("beta")},
@@ -157,6 +161,7 @@ func TestReencryptResumesAndLeavesNothingUnderTheOldKey(t *testing.T) {
 }
 
 func TestReencryptNamesTheRecordThatItCannotRead(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, withKeyring("alpha"))
 	key := n.key(describedAs("private"))
 	equal(t, "progress with nothing to do", must(n.Reencrypt(t.Context(), "")), apikey.Reencryption{})
@@ -168,6 +173,7 @@ func TestReencryptNamesTheRecordThatItCannotRead(t *testing.T) {
 }
 
 func TestKeyringIsCheckedAndNeverPrinted(t *testing.T) {
+	t.Parallel()
 	cfg := newNode(t).cfg
 	cfg.Security.Keyring = apikey.Keyring{Primary: "absent", Keys: map[string][]byte{"short": []byte("hunter2"), "a b": make([]byte, 32)}}
 	_, err := apikey.New(t.Context(), cfg)

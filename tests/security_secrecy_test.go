@@ -177,6 +177,7 @@ func keyLife(t *testing.T, n *node, seen *transcript) (secrets []string) {
 }
 
 func TestAKeysWholeLifeLeavesNoSecretBehind(t *testing.T) {
+	t.Parallel()
 	for _, backEnd := range []string{"sqlite", "postgres and redis"} {
 		for _, keyring := range []string{"", "alpha"} {
 			t.Run(fmt.Sprintf("%s, keyring %q", backEnd, keyring), func(t *testing.T) {

@@ -27,6 +27,7 @@ func signs(severity float64, kinds ...apikey.IndicatorKind) (all []apikey.Indica
 var allSigns = []apikey.IndicatorKind{apikey.UnusualLocation, apikey.HighFrequency, apikey.FailedRequests, apikey.IPReputation}
 
 func TestDetectCompromiseScoresAndActs(t *testing.T) {
+	t.Parallel()
 	const place, rate, failures, reputation = apikey.UnusualLocation, apikey.HighFrequency, apikey.FailedRequests, apikey.IPReputation
 	const none, reported, compromised = apikey.ActionNone, apikey.ActionReported, apikey.ActionCompromised
 	for name, tt := range map[string]struct {
@@ -60,6 +61,7 @@ func TestDetectCompromiseScoresAndActs(t *testing.T) {
 }
 
 func TestDetectCompromiseRefusesBadIndicators(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	key := n.key()
 	detect := func(indicators []apikey.Indicator) error {
@@ -79,6 +81,7 @@ func TestDetectCompromiseRefusesBadIndicators(t *testing.T) {
 }
 
 func TestCompromiseHappensOnceAndLastsUntilRegenerated(t *testing.T) {
+	t.Parallel()
 	onEachStore(t, func(t *testing.T, store setting) {
 		var inbox alertInbox
 		n := newNode(t, store, inbox.receives)
@@ -118,6 +121,7 @@ func TestCompromiseHappensOnceAndLastsUntilRegenerated(t *testing.T) {
 }
 
 func TestSuspicionIsReportedOnceADay(t *testing.T) {
+	t.Parallel()
 	var inbox alertInbox
 	n := newNode(t, inbox.receives)
 	other, key, ctx := n.peer(), n.key(), apikey.WithActor(t.Context(), "fraud-team")
@@ -133,6 +137,7 @@ func TestSuspicionIsReportedOnceADay(t *testing.T) {
 }
 
 func TestReportLeak(t *testing.T) {
+	t.Parallel()
 	var inbox alertInbox
 	n := newNode(t, inbox.receives)
 	key, bystander, ctx := n.key(), n.key(), t.Context()
@@ -156,6 +161,7 @@ func TestReportLeak(t *testing.T) {
 }
 
 func TestLeakOfAReplacedSecretCountsOnlyDuringItsGrace(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	during, after, ctx := n.key(), n.key(), t.Context()
 	for _, key := range []*apikey.IssuedKey{during, after} {
@@ -167,6 +173,7 @@ func TestLeakOfAReplacedSecretCountsOnlyDuringItsGrace(t *testing.T) {
 }
 
 func TestLeakReportedDuringAnOutageIsNotCalledUnknown(t *testing.T) {
+	t.Parallel()
 	db := watch(t)
 	n := newNode(t, withStore(db))
 	key := n.key()

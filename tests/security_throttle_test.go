@@ -11,6 +11,7 @@ import (
 )
 
 func TestUnknownKeysAreThrottledByNetwork(t *testing.T) {
+	t.Parallel()
 	for _, tt := range []struct{ guesser, same, other string }{
 		{"203.0.113.1", "::ffff:203.0.113.1", "203.0.113.2"},
 		{"2001:db8:0:1::1", "2001:db8:0:1:ffff::2", "2001:db8:0:2::1"},
@@ -46,6 +47,7 @@ func TestUnknownKeysAreThrottledByNetwork(t *testing.T) {
 }
 
 func TestThrottleAllowsSixtyUnlessItIsOff(t *testing.T) {
+	t.Parallel()
 	for off, last := range map[bool]apikey.Reason{false: apikey.ReasonRateLimited, true: apikey.ReasonUnknownKey} {
 		n := newNode(t, func(c *apikey.Config) { c.Disable.Throttle = off })
 		for range 60 {
@@ -56,6 +58,7 @@ func TestThrottleAllowsSixtyUnlessItIsOff(t *testing.T) {
 }
 
 func TestCallersWithoutAnAddressDoNotShareAThrottle(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, withSecurity(func(c *apikey.SecurityConfig) { c.UnknownKeysPerMinute = 1 }))
 	for range 3 {
 		equal(t, "reason", must(n.ValidateKey(t.Context(), apikey.ValidateRequest{Secret: madeUpKey()})).Reason, apikey.ReasonUnknownKey)
@@ -63,6 +66,7 @@ func TestCallersWithoutAnAddressDoNotShareAThrottle(t *testing.T) {
 }
 
 func TestARetriedSecretLocksOutNoNeighbour(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, withSecurity(func(c *apikey.SecurityConfig) { c.UnknownKeysPerMinute = 3 }))
 	rotated := n.key()
 	must(n.RegenerateKey(t.Context(), rotated.ID, apikey.RegenerateRequest{}))
@@ -73,6 +77,7 @@ func TestARetriedSecretLocksOutNoNeighbour(t *testing.T) {
 }
 
 func TestAThrottleDoesNotOutliveAClockThatWasAhead(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, withSecurity(func(c *apikey.SecurityConfig) { c.UnknownKeysPerMinute = 1 }))
 	cold := n.key()
 	n.Clock.Advance(24 * time.Hour)
@@ -83,6 +88,7 @@ func TestAThrottleDoesNotOutliveAClockThatWasAhead(t *testing.T) {
 }
 
 func TestATokenForAnotherSystemCostsNoLookUpForEachRequest(t *testing.T) {
+	t.Parallel()
 	db := watch(t)
 	n := newNode(t, withStore(db), withImports(""))
 	key, h := n.key(), apikey.Middleware(n.Service)(okHandler)
@@ -100,6 +106,7 @@ func TestATokenForAnotherSystemCostsNoLookUpForEachRequest(t *testing.T) {
 }
 
 func TestSpellingsOfOneImportedSecretAreThrottled(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, withImports(""), withSecurity(func(c *apikey.SecurityConfig) { c.UnknownKeysPerMinute = 2 }))
 	for i := range 5 { // customers behind one address, each with one spelling
 		check(t, soleItem(t, n.importRows(legacyRow(i))).Err)

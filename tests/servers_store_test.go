@@ -50,6 +50,7 @@ func blockSixty(t *testing.T, dsn string, call func()) {
 }
 
 func TestRevocationDoesNotQueueBehindSlowReports(t *testing.T) {
+	t.Parallel()
 	for name, c := range map[string]struct {
 		callersPool    int // zero: ours
 		callersQueries bool

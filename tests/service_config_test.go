@@ -13,6 +13,7 @@ import (
 )
 
 func TestNewReportsEveryMistake(t *testing.T) {
+	t.Parallel()
 	_, err := apikey.New(t.Context(), apikey.Config{
 		Prefix: "a-b", TokenBytes: 15, Hash: apikey.HashHMAC, MaxKeysPerUser: -1,
 		Tiers: []apikey.Tier{
@@ -29,6 +30,7 @@ func TestNewReportsEveryMistake(t *testing.T) {
 }
 
 func TestChangingHowSecretsAreMadeStrandsNoKey(t *testing.T) {
+	t.Parallel()
 	first, second := bytes.Repeat([]byte{1}, 16), bytes.Repeat([]byte{2}, 16)
 	n := newNode(t)
 	secrets, records := []string{n.key().Secret}, map[string]int{}
@@ -56,12 +58,14 @@ func TestChangingHowSecretsAreMadeStrandsNoKey(t *testing.T) {
 }
 
 func TestTheServiceKeepsItsOwnConfig(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, withLimits(apikey.Limits{PerHour: 5}))
 	n.cfg.Tiers[0].Permissions[0], n.Tiers()[0].Permissions[0] = "x", "x"
 	n.get(n.key().Secret, apikey.Require("search:read")).want(t, "")
 }
 
 func TestTheLoggerHearsOfInvalidKeys(t *testing.T) {
+	t.Parallel()
 	var log strings.Builder
 	n := newNode(t, func(c *apikey.Config) { c.Logger = slog.New(slog.NewTextHandler(&log, nil)) })
 	n.get("nonsense").want(t, apikey.ReasonMalformedKey)
@@ -70,6 +74,7 @@ func TestTheLoggerHearsOfInvalidKeys(t *testing.T) {
 }
 
 func TestSwitchedOffFeaturesSaySo(t *testing.T) {
+	t.Parallel()
 	n, ctx := newNode(t), t.Context()
 	elsewhere := func(r *apikey.CreateRequest) { r.AllowedIPs = []string{"10.0.0.0/8"} }
 	key := n.key(elsewhere)

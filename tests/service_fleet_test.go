@@ -50,6 +50,7 @@ func (n *node) admitted(secret string) (count int) {
 }
 
 func TestALimitIsExactOverThreeNodes(t *testing.T) {
+	t.Parallel()
 	dsn, server := migratedDatabase(t), testserver.NewRedis(t, testserver.RedisOptions{})
 	var nodes []*node
 	for range 3 {
@@ -97,6 +98,7 @@ func wantRevocationWithinASecond(t *testing.T, a, b *node) {
 }
 
 func TestARevocationReachesOtherNodesWithoutNotices(t *testing.T) {
+	t.Parallel()
 	t.Run("postgres", func(t *testing.T) {
 		dsn, server := migratedDatabase(t), testserver.NewRedis(t, testserver.RedisOptions{})
 		wantRevocationWithinASecond(t, fleetNode(t, dsn, server.Addr(), nil, loseNotices), fleetNode(t, dsn, server.Addr(), nil))
@@ -108,6 +110,7 @@ func TestARevocationReachesOtherNodesWithoutNotices(t *testing.T) {
 }
 
 func TestAColdNodeOfAFleetHonoursAGracePeriod(t *testing.T) {
+	t.Parallel()
 	dsn, server := migratedDatabase(t), testserver.NewRedis(t, testserver.RedisOptions{})
 	limits := withLimits(apikey.Limits{PerDay: 10})
 	a := fleetNode(t, dsn, server.Addr(), nil, limits)
@@ -124,6 +127,7 @@ func TestAColdNodeOfAFleetHonoursAGracePeriod(t *testing.T) {
 }
 
 func TestAWipedRedisIsRestoredFromStoredUsage(t *testing.T) {
+	t.Parallel()
 	dsn, server := migratedDatabase(t), testserver.NewRedis(t, testserver.RedisOptions{})
 	limits := withLimits(apikey.Limits{PerMonth: 100})
 	a := fleetNode(t, dsn, server.Addr(), nil, limits)
@@ -135,6 +139,7 @@ func TestAWipedRedisIsRestoredFromStoredUsage(t *testing.T) {
 }
 
 func TestWhatIsAdmittedWithoutRedisCountsOnceItIsBack(t *testing.T) {
+	t.Parallel()
 	dsn, server := migratedDatabase(t), testserver.NewRedis(t, testserver.RedisOptions{})
 	proxy, limits := testserver.NewProxy(t, server.Addr()), withLimits(apikey.Limits{PerMonth: 100})
 	local := fleetNode(t, dsn, proxy.Addr(), nil, limits)
@@ -155,6 +160,7 @@ func TestWhatIsAdmittedWithoutRedisCountsOnceItIsBack(t *testing.T) {
 
 func TestANodeRidesOutAPostgreSQLFault(t *testing.T) {
 	testserver.Slow(t)
+	t.Parallel()
 	for _, fault := range []string{"killed", "frozen"} {
 		t.Run(fault, func(t *testing.T) {
 			t.Parallel()

@@ -12,6 +12,7 @@ import (
 )
 
 func TestRequestsAreAdmittedRefusedLimitedAndCounted(t *testing.T) {
+	t.Parallel()
 	onEachStore(t, func(t *testing.T, store setting) {
 		n := newNode(t, store, withLimits(apikey.Limits{PerHour: 3}))
 		key := n.key()
@@ -49,6 +50,7 @@ func TestCloseWaitsForRequestsAndLeavesNoGoroutine(t *testing.T) {
 }
 
 func TestCloseReportsRequestsThatHaveNotEnded(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	result := must(n.ValidateKey(t.Context(), apikey.ValidateRequest{Secret: n.key().Secret}))
 	ctx, cancel := context.WithTimeout(t.Context(), 200*time.Millisecond)

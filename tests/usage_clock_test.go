@@ -9,6 +9,7 @@ import (
 )
 
 func TestStoredUsageDoesNotOutliveAClockThatWasAhead(t *testing.T) {
+	t.Parallel()
 	for name, flushWhileAhead := range map[string]bool{"flushed while ahead": true, "flushed afterwards": false} {
 		t.Run(name, func(t *testing.T) {
 			n := newNode(t, withLimits(apikey.Limits{PerHour: 4}))
@@ -34,6 +35,7 @@ func TestStoredUsageDoesNotOutliveAClockThatWasAhead(t *testing.T) {
 }
 
 func TestLastUseIsNotRewoundByANodeThatLags(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	id := n.key().ID
 	latest := netip.MustParseAddr("192.0.2.9")
@@ -48,6 +50,7 @@ func TestLastUseIsNotRewoundByANodeThatLags(t *testing.T) {
 }
 
 func TestAClientThatLeftIsNoSuccess(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	id := n.key().ID
 	n.trackUsage(id, apikey.Usage{Status: 499})

@@ -10,6 +10,7 @@ import (
 // A node writes accounts under a name of its own, which must not pass for that of
 // a node that cannot read the journal.
 func TestAccountsDoNotSwitchTheJournalOff(t *testing.T) {
+	t.Parallel()
 	onEachStore(t, func(t *testing.T, withDB setting) {
 		var journal store.Journal
 		n := newNode(t, withDB, func(c *apikey.Config) { journal = c.Store.(store.Journal) })

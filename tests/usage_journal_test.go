@@ -95,6 +95,7 @@ func (n *node) useEach(keys []*apikey.IssuedKey) {
 func withNewSQLite(t *testing.T) setting { return withStore(openSQLite(t, ":memory:")) }
 
 func TestReportsOfQuietKeysAreExactBeforeAndAfterAFold(t *testing.T) {
+	t.Parallel()
 	onEachStore(t, func(t *testing.T, store setting) {
 		n, db, keys := quietFleet(t, store, func(c *apikey.Config) { c.Usage.Geolocator = oneCountry{} })
 		var sent sentRequests
@@ -186,6 +187,7 @@ func (n *node) checkQuietReports(t *testing.T, sent sentRequests, issued []*apik
 }
 
 func TestLimitsComeBackFromPendingUsage(t *testing.T) {
+	t.Parallel()
 	n, db, keys := quietFleet(t, withNewSQLite(t), withLimits(apikey.Limits{PerMonth: 3}))
 	for range 2 {
 		n.useEach(keys)
@@ -201,6 +203,7 @@ func TestLimitsComeBackFromPendingUsage(t *testing.T) {
 }
 
 func TestQuietKeysAreCountedOnceWhenAnswersAreLost(t *testing.T) {
+	t.Parallel()
 	n, db, keys := quietFleet(t, withNewSQLite(t))
 	n.useEach(keys)
 	n.get(keys[0].Secret, apikey.Require("database:read")).want(t, apikey.ReasonPermissionDenied) // which makes a second batch
@@ -220,6 +223,7 @@ func TestQuietKeysAreCountedOnceWhenAnswersAreLost(t *testing.T) {
 }
 
 func TestNothingIsPutOffBesideANodeThatCannotSeeIt(t *testing.T) {
+	t.Parallel()
 	n, db, keys := quietFleet(t, withNewSQLite(t))
 	n.useEach(keys)
 	check(t, n.Flush(t.Context()))
@@ -235,6 +239,7 @@ func TestNothingIsPutOffBesideANodeThatCannotSeeIt(t *testing.T) {
 }
 
 func TestTheBackgroundFlushFoldsWhatIsDue(t *testing.T) {
+	t.Parallel()
 	for name, makeDue := range map[string]func(*node, *journalStore){
 		"it has waited": func(_ *node, db *journalStore) { db.aged.Store(true) },
 		"an earlier node writes": func(n *node, db *journalStore) {
@@ -263,6 +268,7 @@ func TestTheBackgroundFlushFoldsWhatIsDue(t *testing.T) {
 }
 
 func TestATheftOfAQuietKeyIsFoundByTheFold(t *testing.T) {
+	t.Parallel()
 	n, db, keys := quietFleet(t, withNewSQLite(t))
 	db.holdFolds.Store(false)
 	use := func(times int, addr, country string, status int) {
@@ -292,6 +298,7 @@ func TestATheftOfAQuietKeyIsFoundByTheFold(t *testing.T) {
 }
 
 func TestTheJournalIsEncryptedReencryptedDeletedAndPruned(t *testing.T) {
+	t.Parallel()
 	keyring := func(primary string, ids ...string) setting {
 		return func(c *apikey.Config) {
 			c.Security.Keyring = apikey.Keyring{Primary: primary, Keys: map[string][]byte{}}
@@ -329,6 +336,7 @@ func TestTheJournalIsEncryptedReencryptedDeletedAndPruned(t *testing.T) {
 }
 
 func TestAnUpgradedDatabaseWaitsForEarlierNodes(t *testing.T) {
+	t.Parallel()
 	path := filepath.Join(t.TempDir(), "keys.db")
 	check(t, os.WriteFile(path, must(os.ReadFile("../internal/compat/testdata/v1/keys.sqlite")), 0o600))
 	equal(t, "earlier writers", must(openSQLite(t, path).JournalState(t.Context())).EarlierWriters, true)

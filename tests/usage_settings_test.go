@@ -9,6 +9,7 @@ import (
 )
 
 func TestUsageIsFlushedAtEachFlushInterval(t *testing.T) {
+	t.Parallel()
 	slow := newNode(t)
 	quick := slow.peer(func(c *apikey.Config) { c.Usage.FlushInterval = time.Millisecond })
 	key := slow.key()
@@ -21,6 +22,7 @@ func TestUsageIsFlushedAtEachFlushInterval(t *testing.T) {
 }
 
 func TestRequestLogBufferBoundsWhatIsLogged(t *testing.T) {
+	t.Parallel()
 	for buffer, want := range map[int]int{0: 40, 10: 10} {
 		n := newNode(t, func(c *apikey.Config) { c.Usage.RequestLogBuffer = buffer })
 		logged, keys := 0, []*apikey.IssuedKey{n.key(), n.key()}
@@ -39,6 +41,7 @@ func TestRequestLogBufferBoundsWhatIsLogged(t *testing.T) {
 }
 
 func TestDisabledRequestLogStoresNoRecord(t *testing.T) {
+	t.Parallel()
 	on := newNode(t)
 	off := on.peer(func(c *apikey.Config) { c.Disable.RequestLog = true })
 	key := on.key()
@@ -51,6 +54,7 @@ func TestDisabledRequestLogStoresNoRecord(t *testing.T) {
 }
 
 func TestOmitClientAddressesKeepsOnlyTheCountry(t *testing.T) {
+	t.Parallel()
 	for omit, want := range map[bool]netip.Addr{false: netip.MustParseAddr("192.0.2.1"), true: {}} {
 		n := newNode(t, func(c *apikey.Config) {
 			c.Usage.OmitClientAddresses, c.Usage.Geolocator = omit, lastBytePlaces{{"SE", ""}}
@@ -66,6 +70,7 @@ func TestOmitClientAddressesKeepsOnlyTheCountry(t *testing.T) {
 }
 
 func TestUsageCountryComesFromGeolocatorOrTrustedHeader(t *testing.T) {
+	t.Parallel()
 	header, trusted := apikey.CountryHeader("cf-ipcountry"), apikey.TrustProxies(netip.MustParsePrefix("192.0.2.0/24"))
 	both, wales := []apikey.Option{header, trusted}, lastBytePlaces{{"GB", "Wales"}}
 	for name, c := range map[string]struct {

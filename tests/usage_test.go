@@ -61,6 +61,7 @@ func (n *node) wantRecorded(id string, want int64) {
 }
 
 func TestUsageOfEightNodesFlushingOverlappingKeysIsExact(t *testing.T) {
+	t.Parallel()
 	const nodes, rounds, keyCount, each = 8, 5, 12, 10
 	onEachStore(t, func(t *testing.T, backEnd setting) {
 		var db usageStore
@@ -93,6 +94,7 @@ func TestUsageOfEightNodesFlushingOverlappingKeysIsExact(t *testing.T) {
 }
 
 func TestUsageOfCancelledRequestsIsWrittenByClose(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, withoutAnyLimit)
 	key := n.key()
 	var work sync.WaitGroup
@@ -115,6 +117,7 @@ func TestUsageOfCancelledRequestsIsWrittenByClose(t *testing.T) {
 }
 
 func TestUsageIsCountedOnceWhenAnAcknowledgementIsLost(t *testing.T) {
+	t.Parallel()
 	onEachStore(t, func(t *testing.T, backEnd setting) {
 		var db usageStore
 		n := newNode(t, backEnd, db.wrap)
@@ -132,6 +135,7 @@ func TestUsageIsCountedOnceWhenAnAcknowledgementIsLost(t *testing.T) {
 }
 
 func TestUsageWithNULInOneRecordIsAllStored(t *testing.T) {
+	t.Parallel()
 	onEachStore(t, func(t *testing.T, backEnd setting) {
 		n := newNode(t, backEnd)
 		key := n.key()
@@ -150,6 +154,7 @@ func TestUsageWithNULInOneRecordIsAllStored(t *testing.T) {
 }
 
 func TestUsageOfManyURLsHasFewEndpoints(t *testing.T) {
+	t.Parallel()
 	const urls = 100_000
 	n := newNode(t, withoutAnyLimit, func(c *apikey.Config) { c.Disable.RequestLog = true })
 	endpoints := func(h http.Handler) []apikey.EndpointUsage {
@@ -183,6 +188,7 @@ func (discardedResponse) Write(p []byte) (int, error) { return len(p), nil }
 func (discardedResponse) WriteHeader(int)             {}
 
 func TestUsageSurvivesHostileBytes(t *testing.T) {
+	t.Parallel()
 	onEachStore(t, func(t *testing.T, backEnd setting) {
 		n := newNode(t, backEnd, withoutAnyLimit)
 		key := n.key()
@@ -218,6 +224,7 @@ func TestUsageSurvivesHostileBytes(t *testing.T) {
 }
 
 func TestUsageSurvivesAHugeContentLength(t *testing.T) {
+	t.Parallel()
 	onEachStore(t, func(t *testing.T, backEnd setting) {
 		n := newNode(t, backEnd)
 		key := n.key()
@@ -238,6 +245,7 @@ func TestUsageSurvivesAHugeContentLength(t *testing.T) {
 }
 
 func TestUsageShedsDetailButNeverTotalsInAnOutage(t *testing.T) {
+	t.Parallel()
 	const keyCount, endpoints = 40, 3000
 	var db usageStore
 	n := newNode(t, withStore(openSQLite(t, ":memory:")), db.wrap, func(c *apikey.Config) { c.Usage.RequestLogBuffer = 100 })
@@ -285,6 +293,7 @@ func TestUsageShedsDetailButNeverTotalsInAnOutage(t *testing.T) {
 }
 
 func TestUsageThatCloseCannotWriteIsReportedAndKept(t *testing.T) {
+	t.Parallel()
 	var db usageStore
 	n := newNode(t, withStore(openSQLite(t, ":memory:")), db.wrap)
 	key := n.key()
@@ -303,6 +312,7 @@ func TestUsageThatCloseCannotWriteIsReportedAndKept(t *testing.T) {
 }
 
 func TestTrackUsageNamesInvalidFields(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	key := n.key()
 	track := func(u apikey.Usage) error { return n.TrackUsage(t.Context(), key.ID, u) }
@@ -322,6 +332,7 @@ func (panickingSource) Locate(netip.Addr) (country, region string) { panic("brok
 func (panickingSource) Risk(netip.Addr) float64                    { panic("broken") }
 
 func TestUsageSurvivesAPanicInAGeolocatorOrReputation(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, func(c *apikey.Config) {
 		c.Usage.Geolocator, c.Security.Reputation = panickingSource{}, panickingSource{}
 	})
@@ -331,6 +342,7 @@ func TestUsageSurvivesAPanicInAGeolocatorOrReputation(t *testing.T) {
 }
 
 func TestAVeryBusyKeyIsCountedExactlyThroughFlushes(t *testing.T) {
+	t.Parallel()
 	const callers, each = 8, 3000
 	n := newNode(t, withLimits(apikey.Limits{Total: 1e6}), func(c *apikey.Config) { c.Usage.RequestLogBuffer = 10 })
 	key, h := n.key(), apikey.Middleware(n.Service)(okHandler)

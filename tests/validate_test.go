@@ -55,6 +55,7 @@ func (s *watchedStore) Changes(ctx context.Context, cursor string) (store.Change
 func madeUpKey() string { return secret.New("ak", "live", 32) }
 
 func TestEachSecretHasItsOwnIdentity(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	for _, key := range []*apikey.IssuedKey{n.key(), n.key()} {
 		result := must(n.ValidateKey(t.Context(), apikey.ValidateRequest{Secret: key.Secret + "\n", DryRun: true}))
@@ -64,6 +65,7 @@ func TestEachSecretHasItsOwnIdentity(t *testing.T) {
 }
 
 func TestMalformedKeysCostNoLookUp(t *testing.T) {
+	t.Parallel()
 	db := watch(t)
 	n := newNode(t, withStore(db))
 	good := n.key().Secret
@@ -74,6 +76,7 @@ func TestMalformedKeysCostNoLookUp(t *testing.T) {
 }
 
 func TestAFloodOfMadeUpKeysLeavesRealOnesInMemory(t *testing.T) {
+	t.Parallel()
 	db := watch(t)
 	n := newNode(t, withStore(db), func(c *apikey.Config) { c.KeyTableSize, c.Disable.Throttle = 10, true })
 	key := n.key()
@@ -104,6 +107,7 @@ func TestAFloodOfMadeUpKeysLeavesRealOnesInMemory(t *testing.T) {
 }
 
 func TestARevocationDuringALookUpIsNotLost(t *testing.T) {
+	t.Parallel()
 	db := watch(t)
 	n := newNode(t, withStore(db))
 	key := n.key()
@@ -116,6 +120,7 @@ func TestARevocationDuringALookUpIsNotLost(t *testing.T) {
 }
 
 func TestAnOutageIsNeverABadKey(t *testing.T) {
+	t.Parallel()
 	db := watch(t)
 	n := newNode(t, withStore(db))
 	key := n.key()
@@ -132,6 +137,7 @@ func TestAnOutageIsNeverABadKey(t *testing.T) {
 }
 
 func TestAStoreThatHangsIsGivenUpOn(t *testing.T) {
+	t.Parallel()
 	db := watch(t)
 	n := newNode(t, withStore(db), func(c *apikey.Config) { c.StoreTimeout = 300 * time.Millisecond })
 	db.after.Store(new(func(ctx context.Context) error {
@@ -144,6 +150,7 @@ func TestAStoreThatHangsIsGivenUpOn(t *testing.T) {
 }
 
 func TestWarmKeysOutliveTheStoreForStaleIfError(t *testing.T) {
+	t.Parallel()
 	db := watch(t)
 	key := newNode(t, withStore(db)).key()
 	patient := newNode(t, withStore(db))
@@ -159,6 +166,7 @@ func TestWarmKeysOutliveTheStoreForStaleIfError(t *testing.T) {
 }
 
 func TestChecksRunInOrderAndOnlyTheLastCharges(t *testing.T) {
+	t.Parallel()
 	var active atomic.Bool
 	n := newNode(t, withLimits(apikey.Limits{PerHour: 1}), func(c *apikey.Config) {
 		c.Users = apikey.UsersFunc(func(context.Context, string) (apikey.User, error) { return apikey.User{Active: active.Load()}, nil })
@@ -191,6 +199,7 @@ func TestChecksRunInOrderAndOnlyTheLastCharges(t *testing.T) {
 }
 
 func TestUsersAreAskedOnceInAWhile(t *testing.T) {
+	t.Parallel()
 	var asked atomic.Int64
 	var down atomic.Bool
 	n := newNode(t, func(c *apikey.Config) {
@@ -217,6 +226,7 @@ func TestUsersAreAskedOnceInAWhile(t *testing.T) {
 }
 
 func TestValidateKeyDoesWhatMiddlewareDoes(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, withLimits(apikey.Limits{PerHour: 10, Concurrent: 1}))
 	ctx, key := t.Context(), n.key()
 	req := apikey.ValidateRequest{Secret: key.Secret, Endpoint: "jobs.resize", Cost: 3}
@@ -246,6 +256,7 @@ func TestValidateKeyDoesWhatMiddlewareDoes(t *testing.T) {
 }
 
 func TestObserversHearOfEachRequestOnce(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	var seen []string
 	stop := n.Observe(func(o apikey.Observation) { seen = append(seen, fmt.Sprintf("%s/%s/%d", o.Reason, o.Tier, o.Status)) })
