@@ -12,29 +12,33 @@ SEED     ?= 1
 
 in_each_module = @set -e; for module in $(MODULES); do echo "-- $$module"; (cd $$module && $(1)); done
 
-.PHONY: test slow build race lint bench faultrun api
-
-# Some tests hold a fleet of processes to a promise in seconds. So packages are
-# compiled on all cores first, and then tested one at a time. The linter runs vet.
-go_test = go list $(1) -export -test ./... >/dev/null && go test $(1) $(2) -p 1 -vet=off -timeout 40m ./...
-
-slow race faultrun: export APIKEY_TEST_SLOW := 1
+.PHONY: test slow sized race build lint bench faultrun api
 
 test:
 	$(call in_each_module,go test ./...)
 
 slow:
-	$(call in_each_module,$(call go_test))
+	$(call in_each_module,$(CURDIR)/scripts/slow-tests)
 
-build:
-	$(call in_each_module,go build ./...)
+# What race leaves out: the library's tests at their full sizes, and the other modules.
+sized: MODULES := $(filter-out ./,$(MODULES))
+sized:
+	scripts/slow-tests --sized
+	$(call in_each_module,$(CURDIR)/scripts/slow-tests)
+
+# SQLite is C translated into Go, and keeps its memory outside Go's heap, where the race
+# detector sees nothing. So it is compiled without the detector, unlike its driver.
+UNWATCHED := -gcflags=modernc.org/sqlite/lib=-race=false -gcflags=modernc.org/libc/...=-race=false
 
 # The other modules hold only tests and benchmarks. The race detector needs cgo, but
 # the programs that tests build do not, and without it they are compiled already.
 race: MODULES := ./ examples/frameworks/
 race: export CGO_ENABLED := 1
 race:
-	$(call in_each_module,$(call go_test,-race,-exec 'env CGO_ENABLED=0'))
+	$(call in_each_module,$(CURDIR)/scripts/slow-tests -race $(UNWATCHED) -exec 'env CGO_ENABLED=0')
+
+build:
+	$(call in_each_module,go build ./...)
 
 lint:
 	$(call in_each_module,go run $(LINTER) run --timeout 20m ./...)
@@ -43,7 +47,7 @@ bench:
 	cd bench && go run . $(ARGS)
 
 faultrun:
-	go test ./internal/faultrun -run TestFaultRun -v -timeout 0 -duration $(DURATION) -seed $(SEED)
+	APIKEY_TEST_SLOW=1 go test ./internal/faultrun -run TestFaultRun -v -timeout 0 -duration $(DURATION) -seed $(SEED)
 
 api:
 	go test ./internal/apilist -update
