@@ -1,221 +1,123 @@
 package openaiproxy
 
 import (
-	"bufio"
-	"bytes"
 	"context"
-	"encoding/json"
 	"errors"
 	"io"
 	"net/http"
+	"strconv"
 	"sync/atomic"
+	"time"
+
+	"github.com/apikey/apikey"
 )
 
-// answer relays one answer of the upstream, and counts its tokens. It belongs to
-// the handler's goroutine, except for finished.
+// answer relays one answer of the upstream, and charges it. It belongs to the
+// handler's goroutine, except for finished.
 type answer struct {
 	cfg     *Config
 	request *request
+	ctx     context.Context // the client's
 	client  http.ResponseWriter
-	spend   func(tokens int64) error
 
 	// finished says that the model has written all, and only the usage is to come.
-	finished     atomic.Bool
-	endedChoices int64 // of a stream
+	finished atomic.Bool
 
-	delivered  bool  // the client was sent some of the model's work
-	reported   int64 // the upstream's latest total, or 0 if it has given none
-	unreported int64 // an estimate of the tokens sent since then
-	spent      int64
+	scanner scanner
+	tally   tally
+	begun   bool // the client has been sent the header
+	settled bool
 }
 
-// report notes the upstream's usage. Some upstreams give a running total with
-// every event of a stream, so totals are not added up.
-func (a *answer) report(u usage) {
-	if total := u.total(); total > 0 {
-		a.reported = total
-		a.unreported = 0
-	}
+// send is the only way to the client for an upstream's bytes. Its caller has added
+// them to the tally, since a write that fails may still have delivered most of them.
+func (a *answer) send(data []byte) error {
+	a.begun = true
+	// Without a deadline, a client could put off its charge by not reading the end.
+	_ = http.NewResponseController(a.client).SetWriteDeadline(time.Now().Add(a.cfg.IdleTimeout)) // not every writer has one
+	_, err := a.client.Write(data)
+	return err
 }
 
-// settle spends what is due and has not been spent yet.
+// settle spends what is due, once, and tells the client.
 func (a *answer) settle() {
-	due := a.reported + a.unreported
-	if a.reported == 0 && a.delivered {
-		due += a.request.promptTokens
-	}
-	if due <= a.spent {
+	if a.settled {
 		return
 	}
-	if err := a.spend(due - a.spent); err != nil {
-		a.cfg.Logger.Error("openaiproxy: tokens could not be charged", "tokens", due-a.spent, "error", err)
+	a.settled = true
+	tokens := a.tally.due(a.request, a.cfg.HardLimit).total()
+	if err := apikey.Spend(a.ctx, a.cfg.Meter, tokens); err != nil {
+		a.cfg.Logger.Error("openaiproxy: tokens could not be charged", "tokens", tokens, "error", err)
 	}
-	a.spent = due
+	name := ChargedHeader
+	if a.begun {
+		name = http.TrailerPrefix + name
+	}
+	a.client.Header().Set(name, strconv.FormatInt(tokens, 10))
 }
 
-// maxEventBytes limits one event of a stream, which is all that is kept in memory.
-const maxEventBytes = 16 << 20
+// blockBytes is how much of a plain answer is held back. Most answers are smaller,
+// so their charge is known, and an error is seen, before the header is sent.
+const blockBytes = 64 << 10
 
-// relayEvents sends each server-sent event on as soon as it is whole.
-func (a *answer) relayEvents(body io.Reader) error {
-	defer a.settle()
-	if err := a.send(nil); err != nil { // the header, as the first event may be long in coming
-		return err
-	}
-	lines := bufio.NewScanner(body)
-	lines.Buffer(nil, maxEventBytes)
-	var event []byte
-	for lines.Scan() {
-		event = append(event, lines.Bytes()...)
-		event = append(event, '\n')
-		if len(event) > maxEventBytes {
-			return bufio.ErrTooLong
-		}
-		if len(lines.Bytes()) > 0 {
-			continue
-		}
-		if err := a.relayEvent(event); err != nil {
-			return err
-		}
-		event = event[:0]
-	}
-	if err := lines.Err(); err != nil || len(event) == 0 {
-		return err
-	}
-	return a.relayEvent(append(event, '\n')) // the last one lacked its empty line
+// plainRelay sits between the upstream and the scanner of a plain answer. The
+// scanner asks for more only when it has dealt with what it has, so that is when a
+// block can be sent on.
+type plainRelay struct {
+	*answer
+	upstream io.Reader
+	chunk    chunk
+	block    []byte
+	received int64
 }
 
-func (a *answer) relayEvent(event []byte) error {
-	data := eventData(event)
-	var c chunk
-	_ = json.Unmarshal(data, &c) // what cannot be read is passed on, and counts for nothing
+func (r *plainRelay) Read(p []byte) (int, error) {
+	if len(r.block) >= blockBytes {
+		r.sendBlock()
+	}
+	n, err := r.upstream.Read(p)
+	r.block = append(r.block, p[:n]...)
+	r.received += int64(n)
+	return n, err
+}
 
-	for _, choice := range c.Choices {
-		if choice.FinishReason != "" {
-			a.endedChoices++
+func (r *plainRelay) sendBlock() {
+	if r.chunk.results > 0 {
+		soFar := r.chunk
+		openString := r.received - r.scanner.decoder.InputOffset()
+		if soFar.inMedia {
+			soFar.media += openString
+		} else {
+			soFar.text += openString
 		}
+		r.tally = tally{delivered: true}
+		r.tally.add(&soFar)
+		r.finished.Store(true) // no sooner, as some upstreams send spaces while the model works
 	}
-	done := bytes.HasPrefix(data, []byte("[DONE]"))
-	if done || a.endedChoices >= a.request.choices {
-		a.finished.Store(true)
+	_ = r.send(r.block) // if the client has gone, the rest is still read for its usage
+	r.block = r.block[:0]
+}
+
+// relayPlain keeps one block in memory, and the longest string of the answer.
+func (a *answer) relayPlain(upstream io.Reader) error {
+	r := &plainRelay{answer: a, upstream: upstream}
+	a.scanner.reset(r, false)
+	r.chunk.read(&a.scanner)
+	a.scanner.end()
+	if r.chunk.results == 0 && r.chunk.usage.total() == 0 {
+		a.scanner.fail(errNoAnswer)
 	}
-	if done {
-		a.settle() // first, so that a client that has seen the end finds it in its balance
+	if errors.Is(a.scanner.err, errReported) {
+		rest, _ := io.ReadAll(io.LimitReader(upstream, maxErrorBytes)) // for its code, and for the log
+		r.block = append(r.block, rest...)
+	}
+	if a.scanner.err != nil {
+		return &upstreamError{cause: a.scanner.err, body: r.block}
 	}
 
-	// The event with the usage has no choices, which breaks clients that did not
-	// ask for it.
-	unwanted := c.Usage.total() > 0 && len(c.Choices) == 0 && c.Error == nil && !a.request.wantsUsage
-	if !unwanted {
-		err := a.send(event)
-		if err != nil && !a.finished.Load() {
-			return err
-		}
-		if tokens := estimateOutput(c.Choices); err == nil && tokens > 0 {
-			a.delivered = true
-			a.unreported += tokens
-		}
-	}
-	a.report(c.Usage)
+	a.tally = tally{delivered: true}
+	a.tally.add(&r.chunk)
+	a.settle()          // first, so that a client that has the whole answer finds it in its balance
+	_ = a.send(r.block) // fails only if the client has gone
 	return nil
-}
-
-func (a *answer) send(event []byte) error {
-	if _, err := a.client.Write(event); err != nil {
-		return err
-	}
-	err := http.NewResponseController(a.client).Flush()
-	if errors.Is(err, http.ErrNotSupported) {
-		return nil // some middleware buffers, and the client gets the events later
-	}
-	return err
-}
-
-// eventData joins the data lines of an event.
-func eventData(event []byte) (data []byte) {
-	for line := range bytes.Lines(event) {
-		if value, ok := bytes.CutPrefix(line, []byte("data:")); ok {
-			data = append(data, bytes.TrimPrefix(value, []byte(" "))...)
-		}
-	}
-	return data
-}
-
-// relayJSON sends a plain answer on while it reads it. If the upstream breaks off,
-// the client has nothing that it can use, and is not charged.
-func (a *answer) relayJSON(ctx context.Context, body io.Reader) error {
-	body = io.TeeReader(body, ignoreErrors{a.client})
-	u, err := a.readJSON(json.NewDecoder(body))
-	if err == nil {
-		_, err = io.Copy(io.Discard, body) // what follows the closing brace
-	}
-	if err == nil || ctx.Err() != nil {
-		a.report(u)
-		a.settle()
-	}
-	return err
-}
-
-// ignoreErrors lets an answer be read up to its usage after the client has left.
-type ignoreErrors struct{ io.Writer }
-
-func (w ignoreErrors) Write(b []byte) (int, error) {
-	_, _ = w.Writer.Write(b)
-	return len(b), nil
-}
-
-// readJSON keeps one field in memory at a time, and one embedding of a batch.
-func (a *answer) readJSON(decoder *json.Decoder) (u usage, err error) {
-	if first, err := decoder.Token(); err != nil || first != json.Delim('{') {
-		return u, errors.Join(errors.New("the answer is not a JSON object"), err)
-	}
-	a.finished.Store(true) // no sooner, as some upstreams send spaces while the model works
-
-	for decoder.More() {
-		name, err := decoder.Token()
-		if err != nil {
-			return u, err
-		}
-		switch name {
-		case "usage":
-			err = decoder.Decode(&u)
-		case "choices":
-			var choices []choice
-			err = decoder.Decode(&choices)
-			a.delivered = a.delivered || len(choices) > 0
-			a.unreported += estimateOutput(choices)
-		case "data":
-			a.delivered = true
-			err = skipItems(decoder)
-		default:
-			err = decoder.Decode(new(json.RawMessage))
-		}
-		// A value of an unforeseen type has been read all the same.
-		if _, unforeseen := errors.AsType[*json.UnmarshalTypeError](err); err != nil && !unforeseen {
-			return u, err
-		}
-	}
-	_, err = decoder.Token()
-	return u, err
-}
-
-// skipItems reads past one value, item by item if it is a list or an object.
-func skipItems(decoder *json.Decoder) error {
-	first, err := decoder.Token()
-	if _, nested := first.(json.Delim); !nested {
-		return err
-	}
-	var item json.RawMessage
-	for decoder.More() {
-		if first == json.Delim('{') {
-			if _, err := decoder.Token(); err != nil { // the name
-				return err
-			}
-		}
-		if err := decoder.Decode(&item); err != nil {
-			return err
-		}
-	}
-	_, err = decoder.Token()
-	return err
 }

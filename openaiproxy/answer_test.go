@@ -6,6 +6,7 @@ import (
 	"context"
 	"io"
 	"net/http"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -17,22 +18,25 @@ func TestPlainAnswers(t *testing.T) {
 		answer string
 		tokens int64
 	}{
-		"usage":               {plainAnswer, 42},
-		"no total":            {`{"usage":{"prompt_tokens":30,"completion_tokens":12.0},"choices":[]}`, 42},
-		"spaces first":        {"\n\n  " + plainAnswer, 42},
-		"embeddings":          {`{"data":[{"embedding":[0.1]},{"embedding":[0.2]}],"usage":{"total_tokens":7}}`, 7},
-		"usage further in":    {`{"data":{"usage":{"total_tokens":1}},"x":{"usage":{"total_tokens":2}},"usage":{"total_tokens":7}}`, 7},
-		"unforeseen types":    {`{"choices":"none","data":3,"usage":{"prompt_tokens":"x","total_tokens":7}}`, 7},
-		"no usage":            {`{"choices":[{"message":{"content":"twelve bytes"}}]}`, 5 + 3},
-		"null usage":          {`{"choices":[{"text":"twelve bytes"}],"usage":null}`, 5 + 3},
-		"negative usage":      {`{"choices":[{"text":"twelve bytes"}],"usage":{"total_tokens":-1}}`, 5 + 3},
-		"absurd usage":        {`{"choices":[{"text":"twelve bytes"}],"usage":{"total_tokens":1e30}}`, 5 + 3},
-		"an error with a 200": {`{"error":{"message":"overloaded"}}`, 0},
+		"usage":            {plainAnswer, 42},
+		"no total":         {`{"usage":{"prompt_tokens":30,"completion_tokens":12.0},"choices":[]}`, 42},
+		"spaces first":     {"\n\n  " + plainAnswer, 42},
+		"embeddings":       {`{"data":[{"embedding":[0.1]},{"embedding":[0.2]}],"usage":{"total_tokens":7}}`, 7},
+		"usage further in": {`{"data":{"usage":{"total_tokens":1}},"x":{"usage":{"total_tokens":2}},"usage":{"total_tokens":7}}`, 7},
+		"unforeseen types": {`{"choices":"none","data":3,"usage":{"prompt_tokens":"x","total_tokens":7}}`, 7},
+		"no usage":         {`{"choices":[{"message":{"content":"twelve bytes"}}]}`, 5 + 3},
+		"null usage":       {`{"choices":[{"text":"twelve bytes"}],"usage":null}`, 5 + 3},
+		"negative usage":   {`{"choices":[{"text":"twelve bytes"}],"usage":{"total_tokens":-1}}`, 5 + 3},
+		"absurd usage":     {`{"choices":[{"text":"twelve bytes"}],"usage":{"total_tokens":1e30}}`, 5 + 3},
+		"an empty error":   {`{"error":null,"choices":[{"text":"twelve bytes"}]}`, 5 + 3},
+		"a response":       {`{"instructions":"not output","output":[{"type":"message","content":[{"text":"twelve bytes"}]}]}`, 5 + 3},
 	} {
 		t.Run(name, func(t *testing.T) {
 			g := newGateway(t, func(w http.ResponseWriter, _ *http.Request) { sendJSON(w, c.answer) })
 			if got := g.post(chatPath, plainChat); got.status != 200 || got.body != c.answer || got.err != nil {
 				t.Errorf("got %+v", got)
+			} else if told := got.header.Get(openaiproxy.ChargedHeader); told != strconv.FormatInt(c.tokens, 10) {
+				t.Errorf("the client was told of %q tokens", told)
 			}
 			g.wantCharged(c.tokens)
 		})
@@ -47,7 +51,8 @@ func TestStreams(t *testing.T) {
 		twoLines     = "event: x\ndata:{\"choices\":[{}],\ndata:\"usage\":{\"total_tokens\":9}}\n\n"
 		toolCall     = `data: {"choices":[{"delta":{"tool_calls":[{"index":0,"function":{"arguments":"twelve bytes"}}]}}]}` + "\n\n"
 		filters      = `data: {"choices":[],"prompt_filter_results":[]}` + "\n\n"
-		failed       = `data: {"error":{"message":"overloaded"}}` + "\n\n"
+		promptOnly   = `data: {"choices":[{"delta":{"content":"a"}}],"usage":{"prompt_tokens":10}}` + "\n\n"
+		thought      = `data: {"choices":[{"delta":{"reasoning":"twelve bytes","reasoning_content":"twelve bytes"}}]}` + "\n\n"
 	)
 	long := `data: {"choices":[{"text":"` + strings.Repeat("four", 50_000) + `"}]}` + "\n\n"
 	for name, c := range map[string]struct {
@@ -55,16 +60,17 @@ func TestStreams(t *testing.T) {
 		relayed         string // if it is not events
 		tokens          int64
 	}{
-		"usage that was asked for": {request: asksForUsage, events: word + finish + usageEvent + done, tokens: 42},
-		"usage that was not":       {events: word + finish + usageEvent + done, relayed: word + finish + done, tokens: 42},
-		"running totals":           {events: soFar10 + soFar11 + done, tokens: 11},
-		"text after a total":       {events: soFar10 + word + word, tokens: 12},
-		"comments and two lines":   {events: ": ping\n\n" + filters + twoLines + done, tokens: 9},
-		"CRLF":                     {events: strings.ReplaceAll(word+usageEvent+done, "\n", "\r\n"), relayed: word + done, tokens: 42},
-		"no last empty line":       {events: word + strings.TrimSpace(usageEvent), relayed: word, tokens: 42},
-		"no usage":                 {events: word + word + toolCall + finish + done, tokens: 5 + 2 + 3},
-		"a long event":             {events: long + done, tokens: 5 + 50_000},
-		"only an error":            {events: failed, tokens: 0},
+		"usage that was asked for":  {request: asksForUsage, events: word + finish + usageEvent + done, tokens: 42},
+		"usage that was not":        {events: word + finish + usageEvent + done, relayed: word + finish + done, tokens: 42},
+		"running totals":            {events: soFar10 + soFar11 + done, tokens: 11},
+		"text after a total":        {events: soFar10 + word + word + finish, tokens: 12},
+		"comments and two lines":    {events: ": ping\n\n" + filters + twoLines + done, tokens: 9},
+		"CRLF":                      {events: strings.ReplaceAll(word+usageEvent+done, "\n", "\r\n"), relayed: word + done, tokens: 42},
+		"no last empty line":        {events: word + strings.TrimSpace(usageEvent), relayed: word, tokens: 42},
+		"no usage":                  {events: word + word + toolCall + finish + done, tokens: 5 + 2 + 3},
+		"a long event":              {events: long + done, tokens: 5 + 50_000},
+		"totals without the output": {events: promptOnly + promptOnly + done, tokens: 12},
+		"reasoning under two names": {events: thought + done, tokens: 5 + 3},
 	} {
 		t.Run(name, func(t *testing.T) {
 			g := newGateway(t, func(w http.ResponseWriter, _ *http.Request) { sendEvents(w, c.events) })
@@ -149,7 +155,7 @@ func TestHangingUpBeforeAnAnswerIsFree(t *testing.T) {
 	g.wantCharged(0)
 }
 
-func TestAPlainAnswerIsNotHeldBack(t *testing.T) {
+func TestALongPlainAnswerIsNotHeldBack(t *testing.T) {
 	head := `{"data":[` + strings.Repeat("[0.25],", 10_000)
 	var g *gateway
 	g = newGateway(t, func(w http.ResponseWriter, _ *http.Request) {
@@ -190,11 +196,27 @@ func TestAnUpstreamThatBreaksOff(t *testing.T) {
 	})
 	t.Run("in a plain answer", func(t *testing.T) {
 		g := newGateway(t, func(w http.ResponseWriter, _ *http.Request) { sendJSON(w, plainAnswer[:len(plainAnswer)-2]) })
-		if got := g.post(chatPath, plainChat); got.err == nil {
+		if got := g.post(chatPath, plainChat); got.status != 502 {
 			t.Errorf("a part passed for the whole: %+v", got)
 		}
 		g.wantCharged(0)
 	})
+	for name, c := range map[string]struct {
+		start         string
+		bytesPerToken int
+	}{
+		"in long text":  {`{"choices":[{"message":{"content":"`, 4},
+		"in long sound": {`{"choices":[{"message":{"audio":{"data":"`, 1000},
+	} {
+		t.Run(name, func(t *testing.T) {
+			g := newGateway(t, func(w http.ResponseWriter, _ *http.Request) { sendJSON(w, c.start+strings.Repeat("four", 100_000)) })
+			got := g.post(chatPath, plainChat)
+			sent := int64(len(got.body) / c.bytesPerToken)
+			if charged := g.charged(); got.err == nil || sent == 0 || charged < sent*95/100 || charged > sent*105/100 {
+				t.Errorf("got %d tokens and %v, and was charged %d", sent, got.err, charged)
+			}
+		})
+	}
 	t.Run("before its header", func(t *testing.T) {
 		g := newGateway(t, func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) })
 		if got := g.post(chatPath, plainChat); got.status != 502 || errorCode(got.body) != "upstream_failed" {
@@ -211,7 +233,7 @@ func TestUpstreamErrorsAreFree(t *testing.T) {
 		want         int
 		code         string
 	}{
-		{400, "Content-Type", "application/json", 400, "theirs"},
+		{400, "Content-Type", "application/json", 400, "upstream_refused"},
 		{401, "Content-Type", "application/json", 502, "upstream_failed"},
 		{402, "Content-Type", "application/json", 502, "upstream_failed"},
 		{429, "Retry-After", "7", 503, "upstream_busy"},

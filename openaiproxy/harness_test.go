@@ -1,12 +1,14 @@
 package openaiproxy_test
 
 import (
+	"context"
 	"encoding/json"
 	"io"
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -16,7 +18,10 @@ import (
 )
 
 const (
-	chatPath = "/v1/chat/completions"
+	chatPath        = "/v1/chat/completions"
+	responsesPath   = "/v1/responses"
+	completionsPath = "/v1/completions"
+	embeddingsPath  = "/v1/embeddings"
 
 	// Both have a prompt of 20 bytes, which is estimated at 5 tokens.
 	plainChat  = `{"model":"m","messages":[{"role":"user","content":"sixteen letters."}]}`
@@ -33,21 +38,34 @@ const (
 // gateway is a guarded Proxy and its upstream, both on loopback.
 type gateway struct {
 	*apikeytest.Service
-	t     *testing.T
-	key   *apikey.IssuedKey
-	url   string
-	left  chan struct{} // gets a value when a request's context ends
-	ended chan struct{} // gets a value when a request has been settled
+	t       testing.TB
+	proxy   *openaiproxy.Proxy
+	guarded http.Handler
+	spent   atomic.Int64 // since the last call of charged
+	key     *apikey.IssuedKey
+	url     string
+	left    chan struct{} // gets a value when a request's context ends
+	ended   chan struct{} // gets a value when a request has been settled
 }
 
-func newGateway(t *testing.T, upstream http.HandlerFunc, configure ...func(*openaiproxy.Config)) *gateway {
-	svc := apikeytest.New(t, func(cfg *apikey.Config) {
-		cfg.Tiers = []apikey.Tier{{
-			Name: "plan", Permissions: []apikey.Permission{"chat:write"},
-			Limits: apikey.Limits{Named: map[string]apikey.Quota{"tokens": {PerMinute: 5000}}},
-			Meters: map[string]apikey.Allowance{"tokens": {Included: 10_000}},
-		}}
-	})
+// plenty is an allowance that no test uses up.
+const plenty = 1_000_000_000_000
+
+func including(tokens int64) apikey.Tier {
+	return apikey.Tier{
+		Name: "plan", Permissions: []apikey.Permission{"chat:write"},
+		Meters: map[string]apikey.Allowance{"tokens": {Included: tokens}},
+	}
+}
+
+func hardLimit(cfg *openaiproxy.Config) { cfg.HardLimit = true }
+
+func newGateway(t testing.TB, upstream http.HandlerFunc, configure ...func(*openaiproxy.Config)) *gateway {
+	return newGatewayOn(t, including(plenty), upstream, configure...)
+}
+
+func newGatewayOn(t testing.TB, tier apikey.Tier, upstream http.HandlerFunc, configure ...func(*openaiproxy.Config)) *gateway {
+	svc := apikeytest.New(t, func(cfg *apikey.Config) { cfg.Tiers = []apikey.Tier{tier} })
 	behind := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		body, _ := io.ReadAll(r.Body) // a server notices a hang-up only after this
 		r.Body = io.NopCloser(strings.NewReader(string(body)))
@@ -56,7 +74,7 @@ func newGateway(t *testing.T, upstream http.HandlerFunc, configure ...func(*open
 	t.Cleanup(behind.Close)
 
 	cfg := openaiproxy.Config{
-		Upstream: behind.URL + "/base?version=1", UpstreamKey: "sellers-key", Meter: "tokens",
+		Upstream: behind.URL + "/base?version=1", UpstreamKey: "sellers-key", Meter: "tokens", Service: svc.Service,
 		Logger: slog.New(slog.NewTextHandler(t.Output(), nil)),
 	}
 	for _, change := range configure {
@@ -69,6 +87,9 @@ func newGateway(t *testing.T, upstream http.HandlerFunc, configure ...func(*open
 	guarded := apikey.Middleware(svc.Service, apikey.MeterFunc("tokens", proxy.Estimate), apikey.OnRefusal(openaiproxy.Refuse))(proxy)
 
 	g := &gateway{Service: svc, t: t, key: svc.Subscribe("plan"), left: make(chan struct{}, 100), ended: make(chan struct{}, 100)}
+	g.proxy = proxy
+	g.guarded = guarded
+	t.Cleanup(svc.ObserveUnits(func(o apikey.UnitsObservation) { g.spent.Add(o.Units) }))
 	front := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		defer func() { g.ended <- struct{}{} }()
 		go func() {
@@ -104,10 +125,11 @@ func (g *gateway) open(body string) io.ReadCloser {
 
 // reply is a whole answer. Its err is set if it broke off.
 type reply struct {
-	status int
-	header http.Header
-	body   string
-	err    error
+	status  int
+	header  http.Header
+	trailer http.Header
+	body    string
+	err     error
 }
 
 func (g *gateway) post(path, body string) reply { return do(g.request(path, body)) }
@@ -119,7 +141,21 @@ func do(req *http.Request) reply {
 	}
 	defer res.Body.Close() //nolint:errcheck // It was only read.
 	body, err := io.ReadAll(res.Body)
-	return reply{res.StatusCode, res.Header, string(body), err}
+	return reply{res.StatusCode, res.Header, res.Trailer, string(body), err}
+}
+
+// serve makes a request in process, with a context that ends as a server's does.
+func (g *gateway) serve(w http.ResponseWriter, r *http.Request) {
+	ctx, cancel := context.WithCancel(r.Context())
+	defer cancel()
+	g.guarded.ServeHTTP(w, r.WithContext(ctx))
+}
+
+// charged waits for one request to end, and returns what was spent since the last call.
+func (g *gateway) charged() int64 {
+	g.t.Helper()
+	await(g.t, g.ended)
+	return g.spent.Swap(0)
 }
 
 // wantCharged waits for one request to end, and checks the account's total.
@@ -143,7 +179,7 @@ func (g *gateway) held() int64 {
 	return balance.Meters["tokens"].Held
 }
 
-func await(t *testing.T, signal <-chan struct{}) {
+func await(t testing.TB, signal <-chan struct{}) {
 	t.Helper()
 	select {
 	case <-signal:
@@ -152,7 +188,7 @@ func await(t *testing.T, signal <-chan struct{}) {
 	}
 }
 
-func wantToRead(t *testing.T, body io.Reader, want string) {
+func wantToRead(t testing.TB, body io.Reader, want string) {
 	t.Helper()
 	got := make([]byte, len(want))
 	if _, err := io.ReadFull(body, got); err != nil || string(got) != want {
@@ -162,6 +198,7 @@ func wantToRead(t *testing.T, body io.Reader, want string) {
 
 func errorCode(body string) string {
 	var parsed struct{ Error struct{ Code string } }
+	body = strings.TrimPrefix(body, "event: error\n")
 	_ = json.Unmarshal([]byte(strings.TrimPrefix(body, "data: ")), &parsed) // the code is then empty
 	return parsed.Error.Code
 }

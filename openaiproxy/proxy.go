@@ -1,252 +1,131 @@
-// Package openaiproxy sells the tokens of an OpenAI-compatible upstream. A
-// [Proxy] forwards chat completions, completions and embeddings, and spends what
-// each answer used on a meter.
-//
-//	guard := apikey.Middleware(svc,
-//		apikey.MeterFunc("tokens", proxy.Estimate),
-//		apikey.OnRefusal(openaiproxy.Refuse),
-//	)
-//	mux.Handle("/v1/", guard(proxy))
-//
-// An answer is charged the usage that the upstream reports. If there is none, as
-// when the client hangs up, it is charged an estimate of the prompt and of the
-// text that was sent. A request that gets no answer is free.
 package openaiproxy
 
 import (
-	"bytes"
-	"cmp"
-	"context"
+	"encoding/json"
 	"errors"
-	"io"
-	"log/slog"
-	"mime"
 	"net/http"
 	"net/url"
-	"slices"
-	"time"
+	"strings"
+	"sync/atomic"
 
 	"github.com/apikey/apikey"
 )
 
-// Config describes the upstream, and how its use is metered.
-type Config struct {
-	// Upstream is the base URL, such as "https://api.openai.com/v1". Required.
-	Upstream string
-
-	// UpstreamKey is sent to the upstream as a bearer token, unless it is empty.
-	UpstreamKey string
-
-	// Meter is what tokens are spent on. Required. The proxy's route must have it.
-	Meter string
-
-	// Models lists the models that clients may ask for. By default they may ask
-	// for any that the upstream has, however dear.
-	Models []string
-
-	// DefaultOutput is how many tokens are held for an answer whose request sets no
-	// maximum. It does not limit the answer. Default 1,024.
-	DefaultOutput int64
-
-	// MaxRequestBytes limits a request's body, which is kept in memory. Default
-	// 16 MiB.
-	MaxRequestBytes int64
-
-	// Transport reaches the upstream. Default http.DefaultTransport.
-	Transport http.RoundTripper
-
-	// Logger hears of the upstream's failures. Default slog.Default().
-	Logger *slog.Logger
-}
+// ChargedHeader tells a client how many tokens its request was charged. It is a
+// trailer of a stream and of an answer over 64 KiB, and a header of other answers.
+const ChargedHeader = "X-Tokens-Charged"
 
 // Proxy is the handler that goes behind [apikey.Middleware]. It is safe for
 // concurrent use.
 //
-// It serves POST on paths that end in /chat/completions, /completions or
-// /embeddings, and answers 404 to all else. Only the request's body goes
-// upstream, and none of its headers or its query, so a customer's key never does.
+// It serves POST on paths that end in /chat/completions, /responses, /completions
+// or /embeddings, and GET on those that end in /models. It answers 404 to all else.
+// Only the request's body goes upstream, and none of its headers or its query, so
+// a customer's key never does.
 type Proxy struct {
 	cfg      Config
 	upstream *url.URL
+	buffered atomic.Int64 // bytes of request bodies in memory
 }
 
 // New returns a Proxy, or an error that names the field at fault.
 func New(cfg Config) (*Proxy, error) {
 	upstream, err := url.Parse(cfg.Upstream)
-	switch {
-	case err != nil, upstream.Host == "", upstream.Scheme != "http" && upstream.Scheme != "https":
+	if err != nil || upstream.Host == "" || (upstream.Scheme != "http" && upstream.Scheme != "https") {
 		return nil, errors.New(`openaiproxy: Upstream must be a URL such as "https://api.openai.com/v1"`)
-	case cfg.Meter == "":
-		return nil, errors.New("openaiproxy: Meter is required")
-	case cfg.DefaultOutput < 0, cfg.DefaultOutput > maxOutput:
-		return nil, errors.New("openaiproxy: DefaultOutput must be from 0 to 10^9")
-	case cfg.MaxRequestBytes < 0, cfg.MaxRequestBytes > 1<<30:
-		return nil, errors.New("openaiproxy: MaxRequestBytes must be from 0 to 1 GiB")
 	}
-	cfg.Models = slices.Clone(cfg.Models)
-	cfg.DefaultOutput = cmp.Or(cfg.DefaultOutput, 1024)
-	cfg.MaxRequestBytes = cmp.Or(cfg.MaxRequestBytes, 16<<20)
-	cfg.Logger = cmp.Or(cfg.Logger, slog.Default())
-	if cfg.Transport == nil {
-		cfg.Transport = http.DefaultTransport
+	cfg = cfg.withDefaults()
+	if err := cfg.validate(); err != nil {
+		return nil, err
 	}
 	return &Proxy{cfg: cfg, upstream: upstream}, nil
 }
 
-// Estimate is the function for [apikey.MeterFunc]. It gives a token for every
-// four bytes of the prompt's text, plus the most that the request lets the model
-// write. It gives 0 for a request that the proxy is going to reject.
+// Estimate is the function for [apikey.MeterFunc]. It gives the prompt's tokens,
+// plus the most that the request lets the model write. It gives 0 for a request
+// that the proxy is going to reject.
+//
+// It replaces r.Body, and sets r.GetBody so that the proxy finds what was parsed.
 func (p *Proxy) Estimate(r *http.Request) int64 {
-	req, rejection := p.readRequest(r)
-	if rejection != nil {
+	b := p.bodyOf(r)
+	b.putBack(r)
+	if b.rejection != nil {
 		return 0
 	}
-	return req.promptTokens + req.outputTokens
+	maximum := b.request.maximum
+	switch {
+	case maximum > 0:
+	case p.cfg.HardLimit:
+		maximum = b.request.endpoint.leastMaximum // limitAndForward raises the hold
+	default:
+		maximum = p.cfg.DefaultOutput
+	}
+	return b.request.hold(maximum).total()
 }
 
-// ServeHTTP forwards a request, relays the answer as it arrives, and spends its
-// tokens.
+// ServeHTTP forwards a request, relays the answer, and spends its tokens.
 func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	// Spending 0 keeps the estimate from being charged. It also finds a route that
 	// lacks the meter, before anything is given away.
-	if err := apikey.Spend(r.Context(), p.cfg.Meter, 0); err != nil {
-		p.cfg.Logger.Error("openaiproxy: a request cannot be metered", "error", err)
+	unmetered := apikey.Spend(r.Context(), p.cfg.Meter, 0)
+	if r.Method == http.MethodGet && strings.HasSuffix(r.URL.Path, "/models") {
+		p.listModels(w)
+		return
+	}
+	if unmetered != nil {
+		p.cfg.Logger.Error("openaiproxy: a request cannot be metered", "error", unmetered)
 		notMetered.write(w)
 		return
 	}
-	req, rejection := p.readRequest(r)
-	if rejection != nil {
-		rejection.write(w)
-		return
-	}
 
-	a := &answer{cfg: &p.cfg, request: req, client: w}
-	a.spend = func(tokens int64) error { return apikey.Spend(r.Context(), p.cfg.Meter, tokens) }
-	ctx, cancel := upstreamContext(r.Context(), a)
-	defer cancel()
-
-	res, err := p.send(ctx, req)
-	if err != nil {
-		p.failure(r.Context(), err).write(w)
-		return
-	}
-	defer res.Body.Close() //nolint:errcheck // It was only read.
-	p.relay(r.Context(), a, res)
-}
-
-// usageWait is how long the upstream has to report the usage of a finished answer
-// whose client has left. It is less than apikey.Service.Close gives a stream.
-const usageWait = 500 * time.Millisecond
-
-// upstreamContext ends when the client's does, so that the model stops writing.
-// If the model has already finished, it lasts a little longer: some clients hang
-// up on the last word, and the true usage comes after that.
-func upstreamContext(client context.Context, a *answer) (context.Context, context.CancelFunc) {
-	ctx, cancel := context.WithCancel(context.WithoutCancel(client))
-	stop := context.AfterFunc(client, func() {
-		if a.finished.Load() {
-			time.AfterFunc(usageWait, cancel)
-		} else {
-			cancel()
-		}
-	})
-	return ctx, func() {
-		stop()
-		cancel()
-	}
-}
-
-// send follows no redirect. It leaves Accept-Encoding to the transport, which
-// then asks for gzip and also decodes it.
-func (p *Proxy) send(ctx context.Context, req *request) (*http.Response, error) {
-	body, err := req.upstreamBody()
-	if err != nil {
-		return nil, err
-	}
-	target := p.upstream.JoinPath(req.endpoint).String()
-	out, err := http.NewRequestWithContext(ctx, http.MethodPost, target, bytes.NewReader(body))
-	if err != nil {
-		return nil, err
-	}
-	out.Header.Set("Content-Type", "application/json")
-	if p.cfg.UpstreamKey != "" {
-		out.Header.Set("Authorization", "Bearer "+p.cfg.UpstreamKey)
-	}
-	return p.cfg.Transport.RoundTrip(out)
-}
-
-// relay answers the client. Few of the upstream's headers are passed on, since
-// the others describe the seller's account there.
-func (p *Proxy) relay(ctx context.Context, a *answer, res *http.Response) {
-	w := a.client
-	copyHeader(w, res, "X-Request-Id")
-	contentType := res.Header.Get("Content-Type")
-	mediaType, _, _ := mime.ParseMediaType(contentType) // empty if it is malformed
-	encoding := cmp.Or(res.Header.Get("Content-Encoding"), "identity")
-
+	b := p.bodyOf(r)
+	defer b.drop()
 	switch {
-	case encoding != "identity":
-		p.failure(ctx, errors.New("the answer has the encoding "+encoding)).write(w)
-	case res.StatusCode != http.StatusOK:
-		p.relayError(ctx, w, res)
-	case mediaType == "text/event-stream":
-		w.Header().Set("Content-Type", contentType)
-		w.Header().Set("X-Accel-Buffering", "no") // or nginx would hold the events back
-		if err := a.relayEvents(res.Body); err != nil {
-			p.failure(ctx, err).writeEvent(w)
-		}
-	case mediaType == "application/json":
-		w.Header().Set("Content-Type", contentType)
-		if err := a.relayJSON(ctx, res.Body); err != nil {
-			p.logFailure(ctx, err)
-			panic(http.ErrAbortHandler) // so that the client cannot take a part for the whole
-		}
+	case b.rejection != nil:
+		b.rejection.write(w)
+	case p.cfg.HardLimit && b.request.unbounded():
+		p.limitAndForward(w, r, b)
 	default:
-		p.failure(ctx, errors.New("the answer has the type "+contentType)).write(w)
+		p.forward(r.Context(), w, b)
 	}
 }
 
-// maxErrorBytes limits the body of an upstream's error.
-const maxErrorBytes = 1 << 20
-
-// relayError passes on the errors that a client can mend. The others are the
-// seller's business, and may quote the seller's key or organization.
-func (p *Proxy) relayError(ctx context.Context, w http.ResponseWriter, res *http.Response) {
-	switch res.StatusCode {
-	case http.StatusBadRequest, http.StatusNotFound, http.StatusRequestEntityTooLarge, http.StatusUnprocessableEntity:
-		copyHeader(w, res, "Content-Type")
-		w.WriteHeader(res.StatusCode)
-		_, _ = io.Copy(w, io.LimitReader(res.Body, maxErrorBytes)) // the status says enough if this fails
-	case http.StatusTooManyRequests, http.StatusServiceUnavailable:
-		p.logFailure(ctx, errors.New(res.Status))
-		copyHeader(w, res, "Retry-After")
-		upstreamBusy.write(w)
-	default:
-		p.failure(ctx, errors.New(res.Status)).write(w)
+// limitAndForward gives a request the largest maximum that its caller can pay for.
+func (p *Proxy) limitAndForward(w http.ResponseWriter, r *http.Request, b *body) {
+	req := b.request
+	req.maximum = p.cfg.DefaultOutput
+	// If the cache cannot say what is left, the guard's outage policy decides.
+	if left, err := apikey.Remaining(r.Context(), p.cfg.Meter); err == nil && left != apikey.Unlimited {
+		affordable := (left - req.hold(0).total()) / req.written
+		req.maximum = min(req.maximum, affordable)
 	}
+	req.maximum = max(req.maximum, req.endpoint.leastMaximum)
+
+	// Requests that race may all have seen the same tokens left. An inner guard
+	// raises the hold in one atomic step, so only one of them gets those tokens.
+	guard := apikey.Middleware(p.cfg.Service, apikey.Meter(p.cfg.Meter, req.hold(req.maximum).total()))
+	inner := r.WithContext(r.Context())
+	inner.Header = http.Header{} // or the guard could find a second key there, and charge that
+	guard(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		p.forward(r.Context(), w, b)
+	})).ServeHTTP(w, inner)
 }
 
-func copyHeader(w http.ResponseWriter, res *http.Response, name string) {
-	if value := res.Header.Get(name); value != "" {
-		w.Header().Set(name, value)
+// listModels does not ask the upstream, whose list has the seller's private models.
+func (p *Proxy) listModels(w http.ResponseWriter) {
+	type model struct {
+		ID      string `json:"id"`
+		Object  string `json:"object"`
+		Created int64  `json:"created"`
+		OwnedBy string `json:"owned_by"`
 	}
-}
-
-// failure logs why an answer broke off, and returns what the client is told.
-func (p *Proxy) failure(ctx context.Context, err error) *apiError {
-	p.logFailure(ctx, err)
-	cause := context.Cause(ctx)
-	if stopped, ok := errors.AsType[*apikey.StoppedError](cause); ok {
-		return refusal(&apikey.Result{Access: apikey.Access{Reason: stopped.Reason}})
+	list := struct {
+		Object string  `json:"object"`
+		Data   []model `json:"data"`
+	}{Object: "list", Data: []model{}}
+	for _, name := range p.cfg.Models {
+		list.Data = append(list.Data, model{ID: name, Object: "model", OwnedBy: "system"})
 	}
-	if errors.Is(cause, apikey.ErrClosed) {
-		return shuttingDown
-	}
-	return upstreamFailed
-}
-
-func (p *Proxy) logFailure(ctx context.Context, err error) {
-	if ctx.Err() == nil { // otherwise the request ended first, and the upstream is not to blame
-		p.cfg.Logger.Error("openaiproxy: the upstream failed", "error", err)
-	}
+	w.Header().Set("Content-Type", "application/json")
+	_ = json.NewEncoder(w).Encode(list) // fails only if the client has gone
 }

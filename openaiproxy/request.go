@@ -2,169 +2,298 @@ package openaiproxy
 
 import (
 	"bytes"
-	"cmp"
 	"encoding/json"
+	"errors"
 	"fmt"
-	"io"
+	"net"
 	"net/http"
 	"slices"
+	"strconv"
 	"strings"
+
+	"github.com/go-json-experiment/json/jsontext"
 )
 
-const embeddings = "/embeddings"
-
-// endpoints are those that report their usage and keep no state. All customers
-// share one account upstream, so its files and stored responses must stay closed.
-var endpoints = []string{"/chat/completions", "/completions", embeddings}
-
-// promptFields hold what a model reads.
-var promptFields = []string{"messages", "prompt", "suffix", "input", "tools", "functions", "response_format"}
-
-// These bound an estimate, far above what any model allows.
+// These are far above what any model allows, and keep an estimate from overflowing.
 const (
 	maxOutput  = 1_000_000_000
 	maxChoices = 10_000
 )
 
+const (
+	// maxControlBytes limits a value that is decoded.
+	maxControlBytes = 1024
+
+	// maxSettingBytes is the size above which a setting counts as text. Some servers
+	// write settings into the prompt.
+	maxSettingBytes = 256
+)
+
 // request is what a client asks of the upstream.
 type request struct {
-	endpoint string
+	endpoint *endpoint
+	fields   []field // those that go upstream as they came
 
-	// The body is kept as maps, and not structs, which would match names in any
-	// letter case and so see another request than the upstream does.
-	fields        map[string]json.RawMessage
-	streamOptions map[string]json.RawMessage
+	model        string
+	stream       bool
+	wantsUsage   bool     // the client itself asked for a stream's usage
+	maximum      int64    // tokens for each choice, or 0 for no limit
+	maximumNames []string // the fields in which the client gave it
 
-	stream     bool
-	wantsUsage bool  // the client itself asked for a stream's usage
-	choices    int64 // how many the answer will have
+	prompts int64
+	n       int64 // choices that the answer has for each prompt
+	bestOf  int64
+	written int64 // choices that the model writes in all
 
-	promptTokens int64 // estimated
-	outputTokens int64 // at most, if the request sets a maximum
+	input         int64 // the prompt's likely tokens
+	heldInput     int64
+	heldPredicted int64 // for each choice
 }
 
-// readRequest parses r, and leaves its body to be read again.
-func (p *Proxy) readRequest(r *http.Request) (*request, *apiError) {
-	i := slices.IndexFunc(endpoints, func(endpoint string) bool { return strings.HasSuffix(r.URL.Path, endpoint) })
-	if i < 0 || r.Method != http.MethodPost {
-		return nil, unknownEndpoint
-	}
-	req := &request{endpoint: endpoints[i]}
+// field has slices of the client's body.
+type field struct{ name, value []byte }
 
-	body, err := peekBody(r, p.cfg.MaxRequestBytes+1)
-	if int64(len(body)) > p.cfg.MaxRequestBytes {
-		message := fmt.Sprintf("The request is larger than %d bytes.", p.cfg.MaxRequestBytes)
-		return nil, &apiError{status: http.StatusRequestEntityTooLarge, code: "request_too_large", message: message}
-	}
-	if err != nil || json.Unmarshal(body, &req.fields) != nil || req.fields == nil {
+// sizes has the bytes of text in a request.
+type sizes struct{ prompt, suffix, prediction int64 }
+
+func parseRequest(cfg *Config, e *endpoint, data []byte) (*request, *apiError) {
+	p := &parser{cfg: cfg}
+	p.reset(bytes.NewBuffer(data), true)
+	if p.peek() != jsontext.KindBeginObject {
 		return nil, notAnObject
 	}
+	req := &request{endpoint: e, prompts: 1, n: 1}
+	var size sizes
+	for p.enter(); p.more(); {
+		name := p.member(0)
+		start := p.decoder.InputOffset()
+		req.measure(p, e.fields[string(name)], &size)
+		value := bytes.TrimLeft(data[start:p.decoder.InputOffset()], ": \t\r\n")
+		if p.err == nil && string(value) != "null" {
+			req.accept(p, field{name, value})
+		}
+	}
+	p.end()
+	if p.err != nil {
+		return nil, rejectionFor(p.err)
+	}
 
-	var model string
-	var maxTokens, maxCompletionTokens int64
-	rejection := cmp.Or(
-		readField(req.fields, "model", &model, "a string"),
-		readField(req.fields, "max_tokens", &maxTokens, "an integer"),
-		readField(req.fields, "max_completion_tokens", &maxCompletionTokens, "an integer"),
-		readField(req.fields, "n", &req.choices, "an integer"),
-		readField(req.fields, "stream", &req.stream, "true or false"),
-		readField(req.fields, "stream_options", &req.streamOptions, "an object"),
-	)
-	if rejection == nil {
-		rejection = readField(req.streamOptions, "include_usage", &req.wantsUsage, "true or false")
-	}
-	if rejection != nil {
-		return nil, rejection
-	}
-	if len(p.cfg.Models) > 0 && !slices.Contains(p.cfg.Models, model) {
-		message := "The model must be one of: " + strings.Join(p.cfg.Models, ", ") + "."
+	if len(cfg.Models) > 0 && !slices.Contains(cfg.Models, req.model) {
+		message := "The model must be one of: " + strings.Join(cfg.Models, ", ") + "."
 		return nil, &apiError{status: http.StatusNotFound, code: "model_not_found", param: "model", message: message}
 	}
-
-	req.choices = min(max(req.choices, 1), maxChoices)
-	req.promptTokens = estimatePrompt(req.fields)
-	if req.endpoint != embeddings {
-		asked := max(maxTokens, maxCompletionTokens, 0) // some upstreams take -1 for no maximum
-		req.outputTokens = req.choices * min(cmp.Or(asked, p.cfg.DefaultOutput), maxOutput)
+	if e.maximumName != "" {
+		req.written = req.prompts * max(req.n, req.bestOf)
 	}
+	if req.written > maxChoices {
+		return nil, invalid("invalid_value", []byte("prompt"), fmt.Sprintf("asks for more than %d choices in all", maxChoices))
+	}
+	req.estimate(p, size)
 	return req, nil
 }
 
-// peekBody reads up to limit bytes of the body, and puts them back.
-func peekBody(r *http.Request, limit int64) ([]byte, error) {
-	if r.Body == nil {
-		return nil, nil
+func rejectionFor(err error) *apiError {
+	if rejection, ok := errors.AsType[*apiError](err); ok {
+		return rejection
 	}
-	read, err := io.ReadAll(io.LimitReader(r.Body, limit))
-	r.Body = struct {
-		io.Reader
-		io.Closer
-	}{io.MultiReader(bytes.NewReader(read), r.Body), r.Body}
-	return read, err
+	cause := err.Error()
+	if syntax, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
+		cause = fmt.Sprintf("%v at byte %d", syntax.Err, syntax.ByteOffset)
+	}
+	return &apiError{status: http.StatusBadRequest, code: "invalid_json", message: "The request's body cannot be read as JSON: " + cause + "."}
 }
 
-// readField leaves into as it is if the field is absent or null.
-func readField[T any](fields map[string]json.RawMessage, name string, into *T, want string) *apiError {
-	raw, ok := fields[name]
-	if !ok || json.Unmarshal(raw, into) == nil {
-		return nil
+// measure reads one field's value.
+func (req *request) measure(p *parser, r rule, size *sizes) {
+	if p.peek() == jsontext.KindNull {
+		p.skip()
+		return
 	}
-	message := fmt.Sprintf("The field %q must be %s.", name, want)
-	return &apiError{status: http.StatusBadRequest, code: "invalid_type", param: name, message: message}
+	switch r {
+	case items:
+		size.prompt += p.list(itemShape)
+	case tools:
+		size.prompt += p.list(toolShape)
+	case batch:
+		size.prompt += req.measureBatch(p)
+	case suffix:
+		size.suffix = p.skip()
+	case prediction:
+		size.prediction = p.skip()
+	case control, stored:
+		p.skip()
+	case setting:
+		if n := p.skip(); n > maxSettingBytes {
+			size.prompt += n
+		}
+	default:
+		size.prompt += p.skip()
+	}
 }
 
-// upstreamBody is the client's body, except that a stream is asked to report its
-// usage. It is always encoded anew, so that a field given twice reaches the
-// upstream once, with the value that was estimated.
-func (req *request) upstreamBody() ([]byte, error) {
-	if req.stream {
-		if req.streamOptions == nil {
-			req.streamOptions = map[string]json.RawMessage{}
-		}
-		req.streamOptions["include_usage"] = json.RawMessage("true")
-		options, err := json.Marshal(req.streamOptions)
-		if err != nil {
-			return nil, err
-		}
-		req.fields["stream_options"] = options
+// measureBatch reads one prompt or a list of them. A list of numbers is one prompt.
+func (req *request) measureBatch(p *parser) (size int64) {
+	if p.peek() != jsontext.KindBeginArray {
+		return p.list(itemShape)
 	}
-	return json.Marshal(req.fields)
-}
-
-// bytesPerToken is the usual rule of thumb for English text.
-const bytesPerToken = 4
-
-func estimatePrompt(fields map[string]json.RawMessage) int64 {
-	var size int64
-	for _, name := range promptFields {
-		var value any
-		if json.Unmarshal(fields[name], &value) == nil {
-			size += textSize(value)
+	var prompts int64
+	for p.enter(); p.more(); {
+		if p.peek() != jsontext.KindNumber {
+			prompts++
 		}
+		size += max(p.list(itemShape), bytesPerToken)
 	}
-	return (size + bytesPerToken - 1) / bytesPerToken
-}
-
-// textSize returns the bytes of text in a JSON value. It leaves out images, sound
-// and files, whose encoded size says nothing of their tokens.
-func textSize(value any) (size int64) {
-	switch value := value.(type) {
-	case string:
-		return int64(len(value))
-	case float64: // a prompt may be a list of token IDs
-		return bytesPerToken
-	case []any:
-		for _, item := range value {
-			size += textSize(item)
-		}
-	case map[string]any:
-		for name, item := range value {
-			if !slices.Contains(mediaFields, name) {
-				size += textSize(item)
-			}
-		}
-	}
+	req.prompts = max(prompts, 1)
 	return size
 }
 
-var mediaFields = []string{"image_url", "video_url", "audio_url", "input_audio", "file"}
+// accept decides whether a field goes upstream.
+func (req *request) accept(p *parser, f field) {
+	switch req.endpoint.fields[string(f.name)] {
+	case control:
+		if rejection := req.setControl(f); rejection != nil {
+			p.fail(rejection)
+		}
+		return // upstreamBody writes it anew
+	case stored:
+		if string(f.value) != "false" {
+			p.fail(invalid("unsupported_parameter", f.name, "needs stored state, and this API stores nothing; send the whole conversation as input"))
+		}
+		return
+	case unknown:
+		if !isHarmless(f) {
+			p.needAllowed(f.name)
+		}
+	}
+	req.fields = append(req.fields, f)
+}
+
+func isHarmless(f field) bool {
+	var compact bytes.Buffer
+	if len(f.value) > maxControlBytes || json.Compact(&compact, f.value) != nil {
+		return false
+	}
+	return slices.Contains(harmlessValues[string(f.name)], compact.String())
+}
+
+func (req *request) setControl(f field) *apiError {
+	switch name := string(f.name); name {
+	case "model":
+		return decode(f, &req.model, "a short string")
+	case "stream":
+		return decode(f, &req.stream, "true or false")
+	case "stream_options":
+		var options struct {
+			IncludeUsage bool `json:"include_usage"`
+		}
+		rejection := decode(f, &options, "an object whose include_usage is true or false")
+		req.wantsUsage = options.IncludeUsage
+		return rejection
+	case "n":
+		return decodeCount(f, &req.n, maxChoices)
+	case "best_of":
+		return decodeCount(f, &req.bestOf, maxChoices)
+	default:
+		if string(f.value) == "-1" {
+			return nil // some upstreams take this for no maximum
+		}
+		var maximum int64
+		rejection := decodeCount(f, &maximum, maxOutput)
+		if req.maximum == 0 || maximum < req.maximum {
+			req.maximum = maximum
+		}
+		req.maximumNames = append(req.maximumNames, name)
+		return rejection
+	}
+}
+
+func decode[T any](f field, into *T, want string) *apiError {
+	if len(f.value) > maxControlBytes || json.Unmarshal(f.value, into) != nil {
+		return invalid("invalid_type", f.name, "must be "+want)
+	}
+	return nil
+}
+
+func decodeCount(f field, into *int64, most int64) *apiError {
+	if rejection := decode(f, into, "an integer"); rejection != nil {
+		return rejection
+	}
+	if *into < 1 || *into > most {
+		return invalid("invalid_value", f.name, fmt.Sprintf("must be from 1 to %d", most))
+	}
+	return nil
+}
+
+func (req *request) estimate(p *parser, size sizes) {
+	prompt := size.prompt + req.prompts*size.suffix
+	attached := p.attachments * p.cfg.AttachmentTokens
+	req.input = tokensIn(prompt) + attached
+	req.heldInput = req.input
+	req.heldPredicted = tokensIn(size.prediction)
+	if p.cfg.HardLimit {
+		req.heldInput = prompt + (p.objects+req.prompts)*framingTokens + attached
+		req.heldPredicted = size.prediction
+	}
+}
+
+func tokensIn(size int64) int64 { return (size + bytesPerToken - 1) / bytesPerToken }
+
+// hold returns what the request can cost if each choice has the given maximum.
+func (req *request) hold(maximum int64) usage {
+	return usage{input: req.heldInput, output: req.written * (maximum + req.heldPredicted)}
+}
+
+// unbounded reports whether nothing limits what the model writes.
+func (req *request) unbounded() bool { return req.written > 0 && req.maximum == 0 }
+
+// upstreamBody builds the upstream's request from what was parsed. It refers to the
+// client's body, and does not copy it.
+func (req *request) upstreamBody(cfg *Config, askForUsage bool) net.Buffers {
+	body := net.Buffers{[]byte("{")}
+	add := func(name string, value []byte) {
+		key, _ := jsontext.AppendQuote([]byte(","), name) // it is ASCII
+		if len(body) == 1 {
+			key = key[1:]
+		}
+		body = append(body, append(key, ':'), value)
+	}
+	if req.model != "" {
+		model, _ := jsontext.AppendQuote(nil, req.model) // it is valid UTF-8
+		add("model", model)
+	}
+	for _, f := range req.fields {
+		add(string(f.name), f.value)
+	}
+	if req.n > 1 {
+		add("n", strconv.AppendInt(nil, req.n, 10))
+	}
+	if req.bestOf > 0 {
+		add("best_of", strconv.AppendInt(nil, req.bestOf, 10))
+	}
+	for _, name := range req.upstreamMaximumNames(cfg) {
+		add(name, strconv.AppendInt(nil, req.maximum, 10))
+	}
+	if req.stream {
+		add("stream", []byte("true"))
+	}
+	if askForUsage {
+		add("stream_options", []byte(`{"include_usage":true}`))
+	}
+	if req.endpoint == responses {
+		add("store", []byte("false")) // the default is true
+	}
+	return append(body, []byte("}"))
+}
+
+func (req *request) upstreamMaximumNames(cfg *Config) []string {
+	switch {
+	case req.maximum == 0:
+		return nil
+	case req.endpoint == chat && cfg.LegacyMaxTokens:
+		return []string{"max_tokens"}
+	case len(req.maximumNames) == 0:
+		return []string{req.endpoint.maximumName}
+	default:
+		return req.maximumNames
+	}
+}

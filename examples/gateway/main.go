@@ -28,6 +28,7 @@ var (
 	database = flag.String("db", ":memory:", "a SQLite file in which to keep the key and the account")
 	upstream = flag.String("upstream", "", "the base URL of a real upstream, whose key is in $UPSTREAM_API_KEY")
 	model    = flag.String("model", "stand-in", "the model to sell")
+	legacy   = flag.Bool("legacy-max-tokens", false, "for an upstream that knows max_tokens, and not max_completion_tokens")
 )
 
 const customer = "acme"
@@ -52,17 +53,13 @@ func main() {
 }
 
 func run(ctx context.Context) (err error) {
-	cfg := openaiproxy.Config{Upstream: *upstream, Meter: "tokens", Models: []string{*model}}
+	cfg := openaiproxy.Config{Upstream: *upstream, Meter: "tokens", Models: []string{*model}, HardLimit: true, LegacyMaxTokens: *legacy}
 	if *upstream == "" {
 		standIn := startStandIn()
 		defer standIn.Close()
 		cfg.Upstream = standIn.URL + "/v1"
 	} else {
 		cfg.UpstreamKey = os.Getenv("UPSTREAM_API_KEY")
-	}
-	proxy, err := openaiproxy.New(cfg)
-	if err != nil {
-		return err
 	}
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", *addr)
 	if err != nil {
@@ -80,6 +77,11 @@ func run(ctx context.Context) (err error) {
 	}
 	defer func() { err = errors.Join(err, svc.Close(ctx)) }() // ends open streams, and writes the last usage
 
+	cfg.Service = svc
+	proxy, err := openaiproxy.New(cfg)
+	if err != nil {
+		return err
+	}
 	secret, err := signUp(ctx, svc)
 	if err != nil {
 		return err
@@ -98,6 +100,9 @@ func run(ctx context.Context) (err error) {
 	)
 	mux := http.NewServeMux()
 	mux.Handle("POST /v1/chat/completions", guard(proxy))
+	mux.Handle("POST /v1/responses", guard(proxy))
+	// This route has no meter, so a customer with no tokens left can still list the models.
+	mux.Handle("GET /v1/models", apikey.Middleware(svc, apikey.OnRefusal(openaiproxy.Refuse))(proxy))
 	mux.Handle("/dashboard/", admin.RequireToken(token, http.StripPrefix("/dashboard", pages)))
 
 	fmt.Printf(instructions, secret, listener.Addr(), *model, token)
@@ -124,7 +129,8 @@ func signUp(ctx context.Context, svc *apikey.Service) (secret string, err error)
 
 // serve runs until ctx ends, and then gives the answers in flight time to finish.
 func serve(ctx context.Context, listener net.Listener, handler http.Handler) error {
-	server := &http.Server{Handler: handler, ReadHeaderTimeout: 10 * time.Second}
+	// ReadTimeout keeps an unfinished upload from occupying the proxy's memory.
+	server := &http.Server{Handler: handler, ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute}
 	failed := make(chan error, 1)
 	go func() { failed <- server.Serve(listener) }()
 	select {
@@ -143,12 +149,15 @@ func serve(ctx context.Context, listener net.Listener, handler http.Handler) err
 const instructions = `Base URL: http://%[2]s/v1
 Key:      %[1]s
 
-An answer:
-  curl http://%[2]s/v1/chat/completions -H "Authorization: Bearer %[1]s" \
+An answer, with its cost in X-Tokens-Charged:
+  curl -i http://%[2]s/v1/chat/completions -H "Authorization: Bearer %[1]s" \
     -d '{"model":"%[3]s","messages":[{"role":"user","content":"Hello there"}]}'
 A stream:
   curl -N http://%[2]s/v1/chat/completions -H "Authorization: Bearer %[1]s" \
     -d '{"model":"%[3]s","messages":[{"role":"user","content":"Hello there"}],"stream":true}'
+The Responses API:
+  curl -N http://%[2]s/v1/responses -H "Authorization: Bearer %[1]s" \
+    -d '{"model":"%[3]s","input":"Hello there","stream":true}'
 More than the plan has left (402):
   curl http://%[2]s/v1/chat/completions -H "Authorization: Bearer %[1]s" \
     -d '{"model":"%[3]s","messages":[{"role":"user","content":"Write a novel"}],"max_tokens":50000}'

@@ -18,9 +18,11 @@ import (
 
 	"github.com/openai/openai-go/v3"
 	"github.com/openai/openai-go/v3/option"
+	"github.com/openai/openai-go/v3/responses"
 
 	"github.com/apikey/apikey"
 	"github.com/apikey/apikey/apikeytest"
+	"github.com/apikey/apikey/openaiproxy"
 	"github.com/apikey/apikey/store/sqlite"
 )
 
@@ -31,6 +33,7 @@ func TestGateway(t *testing.T) {
 	}
 	for name, test := range map[string]func(*testing.T, string){
 		"the statement is what the client saw": testStatement,
+		"responses and models":                 testResponses,
 		"a client hangs up":                    testHangUp,
 		"the upstream is given by a flag":      testUpstreamFlag,
 		"a restart keeps the key":              testRestart,
@@ -73,8 +76,8 @@ func testStatement(t *testing.T, program string) {
 		}
 		return nil
 	}
-	spent := wantRefusal(t, exhaust(ask(strings.Repeat("the ", 2000))), 402, "insufficient_quota", "allowance_spent")
-	if seen < 8000 || !strings.Contains(spent.Message, "renews") {
+	spent := wantRefusal(t, exhaust(ask(strings.Repeat("a ", 1000))), 402, "insufficient_quota", "allowance_spent")
+	if seen < 7900 || !strings.Contains(spent.Message, "renews") {
 		t.Errorf("after %d tokens: %s", seen, spent.Message)
 	}
 	limited := wantRefusal(t, exhaust(ask("Hi")), 429, "rate_limit_error", "rate_limited")
@@ -98,11 +101,47 @@ func testStatement(t *testing.T, program string) {
 	}
 }
 
+func testResponses(t *testing.T, program string) {
+	g := start(t, program)
+	client := g.client(g.key)
+	models, err := client.Models.List(t.Context())
+	if err != nil || len(models.Data) != 1 || models.Data[0].ID != "stand-in" {
+		t.Fatalf("got %+v, %v", models, err)
+	}
+
+	var raw *http.Response
+	answer, err := client.Responses.New(t.Context(), prompt("Hello there"), option.WithResponseInto(&raw))
+	if err != nil || answer.OutputText() != "You said: Hello there" || raw.Header.Get(openaiproxy.ChargedHeader) != "6" {
+		t.Fatalf("got %+v, %v", answer, err)
+	}
+
+	stream := client.Responses.NewStreaming(t.Context(), prompt("One word at a time"))
+	var text string
+	var last responses.ResponseStreamEventUnion
+	for stream.Next() {
+		last = stream.Current()
+		text += last.Delta
+	}
+	if stream.Err() != nil || text != "You said: One word at a time" || last.Response.Usage.TotalTokens != 12 {
+		t.Fatalf("got %q, then %s and %v", text, last.RawJSON(), stream.Err())
+	}
+
+	continued := prompt("And then?")
+	continued.PreviousResponseID = openai.String(answer.ID)
+	_, err = client.Responses.New(t.Context(), continued)
+	if refusal := wantRefusal(t, err, 400, "invalid_request_error", "unsupported_parameter"); refusal.Param != "previous_response_id" {
+		t.Errorf("got %s", refusal.RawJSON())
+	}
+	if billed := g.billed(); billed != 6+12 {
+		t.Errorf("billed %d tokens", billed)
+	}
+}
+
 func testHangUp(t *testing.T, program string) {
 	const prompt, read, whole = 501, 3, 502 // the estimate counts the role too
 	g := start(t, program)
 	stream := g.chat(g.key).NewStreaming(t.Context(), ask(strings.Repeat("the ", 500)))
-	for range read {
+	for range 1 + read { // the first event has only the role
 		if !stream.Next() {
 			t.Fatal(stream.Err())
 		}
@@ -150,6 +189,10 @@ func testRestart(t *testing.T, program string) {
 
 func ask(text string) openai.ChatCompletionNewParams {
 	return openai.ChatCompletionNewParams{Model: "stand-in", Messages: []openai.ChatCompletionMessageParamUnion{openai.UserMessage(text)}}
+}
+
+func prompt(text string) responses.ResponseNewParams {
+	return responses.ResponseNewParams{Model: "stand-in", Input: responses.ResponseNewParamsInputUnion{OfString: openai.String(text)}}
 }
 
 func wantRefusal(t *testing.T, err error, status int, errorType, code string) *openai.Error {
@@ -202,9 +245,13 @@ func start(t *testing.T, program string, flags ...string) *gateway {
 	return g
 }
 
-func (g *gateway) chat(key string) *openai.ChatCompletionService {
+func (g *gateway) client(key string) *openai.Client {
 	client := openai.NewClient(option.WithBaseURL(g.baseURL), option.WithAPIKey(key), option.WithMaxRetries(0))
-	return &client.Chat.Completions
+	return &client
+}
+
+func (g *gateway) chat(key string) *openai.ChatCompletionService {
+	return &g.client(key).Chat.Completions
 }
 
 func (g *gateway) customersPage() string {
