@@ -86,6 +86,7 @@ const (
 	OrderByDueAt                        // rising; leaves out accounts whose DueAt is zero
 	OrderByRequests                     // falling; leaves out accounts whose Requests is zero
 	OrderByFullness                     // falling; leaves out accounts whose Fullness is zero
+	OrderByTier                         // rising; leaves out accounts whose Tier is not after AfterTier
 )
 
 // AccountFilter selects the accounts that meet all of its conditions.
@@ -104,6 +105,8 @@ type AccountFilter struct {
 	// OrderByDueAt, after it and AfterDueAt. The other orders ignore both.
 	AfterUserID string
 	AfterDueAt  time.Time
+
+	AfterTier string // for OrderByTier
 
 	OmitCounters bool // leave Counters empty
 	Limit        int

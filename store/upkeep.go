@@ -32,3 +32,17 @@ type Cutoffs struct {
 	Buckets  time.Time // daily buckets whose Start is before this
 	Events   time.Time // audit entries and delivered alerts whose KeepUntil is set and before this
 }
+
+// Expiry is an optional ability of a store. With it, a process that starts with a
+// wrong clock deletes nothing early, and clean-up that is overdue shows in Health.
+// storetest.Run checks it if the store has it.
+type Expiry interface {
+	// ConfirmTime notes a reading of a clock, and returns the latest time up to it
+	// that can be trusted. The first reading is trusted, and so is one that is at
+	// most probation after the last that was. One that leaps further is trusted
+	// once another reading, at least probation later, has borne it out.
+	ConfirmTime(ctx context.Context, now time.Time, probation time.Duration) (time.Time, error)
+
+	// HasExpired reports whether Prune would delete a record because of these cutoffs.
+	HasExpired(ctx context.Context, before Cutoffs) (bool, error)
+}

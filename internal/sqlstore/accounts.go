@@ -88,6 +88,9 @@ func orderAccounts(q *search, f store.AccountFilter, userID string) string {
 	case store.OrderByFullness:
 		q.add("fullness > 0")
 		return "fullness DESC, " + userID
+	case store.OrderByTier:
+		q.add("tier > ?", f.AfterTier)
+		return "tier, " + userID
 	case store.OrderByDueAt:
 		q.add("due_at < " + neverSQL)
 		if f.AfterUserID != "" {
@@ -113,7 +116,7 @@ func accountIndex(f store.AccountFilter) string {
 		return "requests"
 	case f.Order == store.OrderByFullness:
 		return "fullness"
-	case f.Tier != "":
+	case f.Order == store.OrderByTier, f.Tier != "":
 		return "tier"
 	case f.Closed != nil:
 		return "closed"
@@ -161,8 +164,11 @@ func (r keyReader) References(ctx context.Context, f store.ReferenceFilter) ([]s
 	q.add("user_id = ? AND kind = ?", f.UserID, f.Kind)
 	q.equal("reference", f.Text)
 	q.below("seq", f.Before)
-	query := "SELECT seq, user_id, kind, reference, keep_until, data FROM apikey_references" +
-		q.where() + " ORDER BY seq DESC" + q.limit(f.Limit)
+	order := " ORDER BY seq DESC"
+	if f.Text != "" {
+		order = "" // One row matches, and an order could draw the planner to the index on seq.
+	}
+	query := "SELECT seq, user_id, kind, reference, keep_until, data FROM apikey_references" + q.where() + order + q.limit(f.Limit)
 	references, err := selectAs(ctx, r.q, (*referenceRow).reference, query, q.args...)
 	return references, r.dialect.wrap("read references", err)
 }

@@ -12,6 +12,10 @@ import (
 // writerRetention is the 30 days of the contract, and one more for clocks.
 const writerRetention = 31 * 24 * time.Hour
 
+// leaseLeeway is how much later than a new one a lease may end. One that ends later
+// still was taken while the database's clock was ahead, and counts as run out.
+const leaseLeeway = 24 * time.Hour
+
 var errLimit = errors.New("the limit must be positive")
 
 // Lease implements [store.Upkeep].
@@ -19,8 +23,9 @@ func (s *Store) Lease(ctx context.Context, name, holder string, ttl time.Duratio
 	now := s.dialect.Now
 	n, err := s.exec(ctx, `INSERT INTO apikey_leases (name, holder, expires_at) VALUES (?, ?, `+now+` + ?)
 		ON CONFLICT (name) DO UPDATE SET holder = excluded.holder, expires_at = excluded.expires_at
-		WHERE apikey_leases.holder = excluded.holder OR apikey_leases.expires_at <= `+now,
-		name, holder, ttl.Microseconds())
+		WHERE apikey_leases.holder = excluded.holder OR apikey_leases.expires_at <= `+now+`
+			OR apikey_leases.expires_at > excluded.expires_at + ?`,
+		name, holder, ttl.Microseconds(), leaseLeeway.Microseconds())
 	return n > 0, s.dialect.wrap("take lease", err)
 }
 
@@ -31,7 +36,8 @@ func (s *Store) Prune(ctx context.Context, before store.Cutoffs, limit int) (mor
 	if limit <= 0 {
 		return false, s.dialect.wrap("prune", errLimit)
 	}
-	for _, e := range s.expiries(before) {
+	changes := expiry{"apikey_changes", s.dialect.StaleChanges, s.dialect.ChangeOrder, nil}
+	for _, e := range append(s.expiries(before), changes) {
 		selection := "WHERE " + e.condition + " ORDER BY " + e.order + " LIMIT ? " + s.dialect.SkipLocked
 		n, err := s.exec(ctx, fmt.Sprintf(s.dialect.DeleteSelected, e.table, selection), append(e.args, int64(limit))...)
 		if err != nil {
@@ -53,12 +59,16 @@ type expiry struct {
 	args                    []any
 }
 
-// expiries lists what Prune deletes.
+// expiries lists what Prune deletes, apart from the change feed.
 func (s *Store) expiries(before store.Cutoffs) []expiry {
-	all := []expiry{
-		{"apikey_changes", s.dialect.StaleChanges, s.dialect.ChangeOrder, nil},
-		{"apikey_writers", "seen_at < " + s.dialect.Now + " - ?", "seen_at", []any{writerRetention.Microseconds()}},
+	writers := expiry{"apikey_writers", "seen_at < " + s.dialect.Now + " - ?", "seen_at", []any{writerRetention.Microseconds()}}
+	if !before.Events.IsZero() {
+		// A batch whose writer is forgotten can be applied twice, so the
+		// database's clock alone does not decide.
+		writers.condition += " AND seen_at < ?"
+		writers.args = append(writers.args, micros(before.Events.Add(-writerRetention)))
 	}
+	all := []expiry{writers}
 	add := func(table, column string, cutoff time.Time, and string) {
 		if !cutoff.IsZero() {
 			all = append(all, expiry{table, column + " < ?" + and, column, []any{micros(cutoff)}})

@@ -170,6 +170,15 @@ func accountFilters(f accountFixture) {
 		equal(f.fixture, name, f.accounts(c.filter), pick(all, c.want))
 	}
 	equal(f.fixture, "omitted counters", f.accounts(store.AccountFilter{UserIDs: []string{"ab"}, OmitCounters: true})[0].Counters, nil)
+
+	// This order is optional. Without it, a Service cannot tell which tiers it lacks.
+	afterFree, err := f.books.Accounts(f.ctx, store.AccountFilter{Order: store.OrderByTier, AfterTier: "free"})
+	if err != nil || len(afterFree) == len(all) {
+		f.Log("the store does not know store.OrderByTier")
+		return
+	}
+	equal(f.fixture, "after a tier", afterFree, pick(all, []int{1, 2, 4}))
+	equal(f.fixture, "by tier", f.accounts(store.AccountFilter{Order: store.OrderByTier}), pick(all, []int{0, 3, 1, 2, 4}))
 }
 
 // countUp is an edit that adds one to each account's Requests.

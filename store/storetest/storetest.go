@@ -83,6 +83,8 @@ var checks = []struct {
 	{"Upkeep/Lease", lease},
 	{"Upkeep/RacingLeases", racingLeases},
 	{"Upkeep/Prune", prune},
+	{"Upkeep/ConfirmTime", confirmTime},
+	{"Upkeep/HasExpired", hasExpired},
 	{"Upkeep/Reseal", reseal},
 	{"Upkeep/ResealSparesNewerWrites", resealSparesNewerWrites},
 }
