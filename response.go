@@ -125,8 +125,10 @@ func (r *Result) WriteHeaders(h http.Header) {
 // Problem returns the body that [Middleware] would refuse with. It holds
 // nothing that the client must not see.
 func (r *Result) Problem() middleware.Problem {
+	status := r.Reason.HTTPStatus()
 	problem := middleware.Problem{
-		Status: r.Reason.HTTPStatus(), Reason: string(r.Reason), Detail: reasons[r.Reason].detail,
+		Type: "about:blank", Title: http.StatusText(status),
+		Status: status, Reason: string(r.Reason), Detail: reasons[r.Reason].detail,
 		Limit: r.RateLimit.Exceeded, RetryAfter: limit.WholeSeconds(r.RateLimit.RetryAfter),
 		Permissions: collect.Convert[string](r.Missing), RequiredTier: r.RequiredTier,
 	}
