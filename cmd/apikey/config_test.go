@@ -171,6 +171,18 @@ func TestAConfigurationThatWouldExhaustMemoryGetsAShortError(t *testing.T) {
 	}
 }
 
+func TestOnlyTheFirstFaultsOfAConfigurationAreListed(t *testing.T) {
+	t.Parallel()
+	s := newShell(t)
+	s.ok("migrate")
+	s.configure(`{"tiers": [` + strings.Repeat("{},", 999) + "{}]}")
+	out := s.exits(exitInvalid, "list")
+	out.has("tiers[0].name", " more")
+	if lines := strings.Count(out.stderr, "\n"); lines > 25 {
+		t.Errorf("the error has %d lines", lines)
+	}
+}
+
 func TestWhereTheDatabaseIsNamed(t *testing.T) {
 	t.Parallel()
 	s := newShell(t)

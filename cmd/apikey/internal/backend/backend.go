@@ -91,10 +91,13 @@ func (b *Backend) open(ctx context.Context, opts Options) error {
 	return checkFit(ctx, &cfg, opts, misfits)
 }
 
+// maxFaultsListed keeps the error of a generated file short enough to read.
+const maxFaultsListed = 20
+
 // settingsError names the fields as the configuration does.
 func settingsError(invalid *apikey.ValidationError) error {
 	lines := []string{"the configuration is not valid:"}
-	for _, f := range invalid.Fields {
+	for _, f := range invalid.Fields[:min(len(invalid.Fields), maxFaultsListed)] {
 		path := strings.Split(strings.TrimPrefix(f.Field, "Security."), ".")
 		for i, name := range path {
 			if name != "" {
@@ -102,6 +105,9 @@ func settingsError(invalid *apikey.ValidationError) error {
 			}
 		}
 		lines = append(lines, strings.Join(path, ".")+": "+f.Message)
+	}
+	if more := len(invalid.Fields) - maxFaultsListed; more > 0 {
+		lines = append(lines, fmt.Sprintf("and %d more", more))
 	}
 	return config.Errorf("%s", strings.Join(lines, "\n"))
 }
