@@ -75,12 +75,20 @@ type AccountRequest struct {
 	// An existing account keeps its schedule if this is one of its boundaries, or
 	// a time at which one of its cycles began. Any other time ends the open cycle
 	// now, and starts one with a whole allowance. So do not pass the present time
-	// with every event.
+	// with every event, nor each period's start: pass the subscription's anchor.
 	CycleStart time.Time `json:"cycleStart,omitzero"`
+
+	// Trial says that CycleStart is the end of a trial. All the time until then is
+	// one cycle with one allowance, however long, and stays one if a later request
+	// moves its end. Once CycleStart has passed, Trial changes nothing.
+	Trial bool `json:"trial,omitempty"`
 
 	// FromCycleStart makes the request hold from the start of the open cycle, so
 	// that an earlier, higher allowance does not count in it. It is for a
 	// downgrade at renewal, which is reported just after the renewal.
+	//
+	// In case this node's clock is behind, it means the next cycle if that begins
+	// within two minutes, at CycleStart, or no later than EventTime.
 	FromCycleStart bool `json:"fromCycleStart,omitempty"`
 
 	// EventTime is when the change happened in the payment system, at most a day
@@ -135,7 +143,7 @@ func (s *Service) SetAccount(ctx context.Context, userID string, req AccountRequ
 
 // settings checks the request.
 func (req *AccountRequest) settings(m *checker, userID string, now time.Time) (billing.Settings, error) {
-	settings := billing.Settings{Tier: req.Tier, CycleStart: req.CycleStart, FromCycleStart: req.FromCycleStart, EventTime: req.EventTime}
+	settings := billing.Settings{Tier: req.Tier, CycleStart: req.CycleStart, Trial: req.Trial, FromCycleStart: req.FromCycleStart, EventTime: req.EventTime}
 	m.checkUserID(userID)
 	m.checkStoreHolds(m.store, "UserID", userID)
 	if req.Tier != "" {
@@ -144,6 +152,7 @@ func (req *AccountRequest) settings(m *checker, userID string, now time.Time) (b
 	// Zero seconds is what a payment system's missing field turns into.
 	plausible := req.CycleStart.Unix() > 0 && req.CycleStart.UTC().Year() <= maxYear
 	m.check(req.CycleStart.IsZero() || plausible, "CycleStart", fmt.Sprintf("must be after the start of 1970, and in %d at the latest", maxYear))
+	m.check(!req.Trial || !req.CycleStart.IsZero(), "CycleStart", "is required with Trial, as the trial's end")
 	m.checkEventTime(req.EventTime, now)
 	if req.Overrides != nil {
 		settings.Overrides = new(m.overrides(m.catalog, *req.Overrides))

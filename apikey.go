@@ -96,8 +96,10 @@ type Service struct {
 	flusher    *flush.Flusher
 	alerts     *delivery.Sender
 	upkeep     []fault.Step // of Maintain
+	schedule   *maintain.Schedule
 	storeSetUp *checkup.Watcher
 	cacheSetUp *checkup.Watcher
+	overdue    *checkup.Watcher
 
 	closeMu sync.Mutex
 	stop    func() // ends the background work, and waits for it
@@ -124,6 +126,7 @@ func New(ctx context.Context, cfg Config) (*Service, error) {
 		streams:    streams.NewWatcher(),
 		storeSetUp: checkup.New(cfg.Store, cfg.Logger),
 		cacheSetUp: checkup.New(cfg.Cache, cfg.Logger),
+		overdue:    cfg.upkeepExaminer().Watch(cfg.Logger),
 	}
 	s.logSparsely.Interval = 10 * time.Second
 
@@ -133,10 +136,12 @@ func New(ctx context.Context, cfg Config) (*Service, error) {
 	if err := s.buildUsage(ctx); err != nil {
 		return nil, err
 	}
+	s.buildFlusher()
 	s.buildUpkeep()
 	if err := s.connect(ctx); err != nil {
 		return nil, err
 	}
+	s.examineUpkeep(ctx)
 	s.start()
 	return s, nil
 }
@@ -225,17 +230,15 @@ func (s *Service) buildUsage(ctx context.Context) error {
 	return nil
 }
 
-// buildUpkeep lists the steps of Flush and of Maintain.
-func (s *Service) buildUpkeep() {
+// buildFlusher lists the steps of Flush.
+func (s *Service) buildFlusher() {
 	cfg := &s.cfg
 	step := s.faults.Step
 	foldDue := func(ctx context.Context) error { return s.ledger.FoldDue(ctx, cfg.Usage.FlushInterval/4) }
-	alertExpiries := func(ctx context.Context) error { return s.outbox.AlertExpiries(ctx, s.keys) }
 
 	var writes []fault.Step
 	if s.books != nil {
 		writes = append(writes, step("write accounts' units", s.books.Flush))
-		s.upkeep = append(s.upkeep, step("make statements final", s.books.Maintain))
 	}
 	s.flusher = flush.New(flush.Config{
 		Usage:    append(writes, step("write usage", s.ledger.Flush)),
@@ -246,10 +249,42 @@ func (s *Service) buildUpkeep() {
 		Crowded:  s.ledger.Crowded(),
 		Logger:   cfg.Logger,
 	})
-	s.upkeep = append(s.upkeep, step("fold usage", s.ledger.FoldAll), step("maintain the store", cfg.expirer().Expire))
-	if cfg.Alerts.Handler != nil {
-		s.upkeep = append(s.upkeep, alertExpiries, s.alerts.Deliver)
+}
+
+// buildUpkeep lists the steps of Maintain. A node may not live to see the last, so
+// those that somebody waits for come before the clean-up.
+func (s *Service) buildUpkeep() {
+	cfg := &s.cfg
+	add := func(does string, step fault.Step) { s.upkeep = append(s.upkeep, s.faults.Step(does, step)) }
+	statementClock := maintain.StatementClock(cfg.Store)
+	deletions := []func(context.Context, time.Time) error{cfg.expirer().Expire}
+
+	if s.books != nil {
+		add("make statements final", cfg.goesBy(statementClock, s.books.Maintain))
+		deletions = append(deletions, s.books.ForgetReports)
 	}
+	if cfg.Alerts.Handler != nil {
+		// Each expiry is announced once, so an early alert would replace the real one.
+		alertExpiries := func(ctx context.Context, now time.Time) error { return s.outbox.AlertExpiries(ctx, s.keys, now) }
+		s.upkeep = append(s.upkeep, cfg.goesBy(statementClock, alertExpiries), s.alerts.Deliver)
+	}
+	add("fold usage", s.ledger.FoldAll)
+	add("maintain the store", cfg.goesBy(maintain.DeletionClock(cfg.Store), deletions...))
+	s.upkeep = append(s.upkeep, func(ctx context.Context) error {
+		s.examineUpkeep(ctx)
+		return nil
+	})
+	s.schedule = &maintain.Schedule{Maintain: s.Maintain, Interval: cfg.Usage.AggregationInterval, Logger: cfg.Logger}
+}
+
+// examineUpkeep brings up to date what Health says of overdue work and unknown tiers.
+func (s *Service) examineUpkeep(ctx context.Context) {
+	if s.cfg.Disable.Examination {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, s.cfg.StoreTimeout)
+	defer cancel()
+	s.overdue.Check(ctx)
 }
 
 // connect starts to follow the store's change feed, and attaches the cache.
@@ -303,9 +338,10 @@ func (s *Service) start() {
 	if !cfg.Disable.Examination {
 		work.Go(func() { s.storeSetUp.Run(ctx) })
 		work.Go(func() { s.cacheSetUp.Run(ctx) })
+		work.Go(func() { s.overdue.Run(ctx) })
 	}
 	if !cfg.Disable.Maintenance {
-		work.Go(func() { maintain.Repeat(ctx, cfg.Usage.AggregationInterval, cfg.Logger, s.Maintain) })
+		work.Go(func() { s.schedule.Run(ctx) })
 	}
 	if cfg.Alerts.Handler != nil {
 		work.Go(func() { s.alerts.Run(ctx) })
@@ -338,7 +374,8 @@ const (
 // flight. It then ends the streams that are still open, records every request
 // that has not ended as it stands, writes all usage and ends the service's
 // goroutines. The Store, and a client given to the Cache, stay open, and reports
-// can still be read.
+// can still be read. A node that has not yet run [Service.Maintain] in the background
+// spends up to StoreTimeout on that too.
 //
 // If usage is left unwritten, or a request other than a stream had not ended, the
 // error is an [*UnwrittenError], and calling Close again tries again. A context
@@ -371,6 +408,9 @@ func (s *Service) Close(ctx context.Context) error {
 	inFlight += s.inFlight.Sum()
 
 	err := s.flusher.FlushLast(ctx)
+	if err == nil && !s.cfg.Disable.Maintenance {
+		s.schedule.Finish(ctx, s.cfg.StoreTimeout)
+	}
 	if first := s.keys.Close(); first {
 		if err := s.detach(ctx); err != nil {
 			s.cfg.Logger.Warn("apikey: the cache could not give back what this node held", "error", err)
@@ -380,6 +420,30 @@ func (s *Service) Close(ctx context.Context) error {
 	if err == nil && inFlight == 0 {
 		return nil
 	}
+	return s.unwritten(inFlight, err)
+}
+
+// unwritten returns the error of Close. It also logs the units, since a deferred
+// Close drops its error.
+func (s *Service) unwritten(inFlight int64, cause error) *UnwrittenError {
 	left := s.ledger.Stats()
-	return &UnwrittenError{Requests: left.Requests, Refusals: left.Refusals, InFlight: inFlight, Err: err}
+	err := &UnwrittenError{Requests: left.Requests, Refusals: left.Refusals, InFlight: inFlight, Err: cause}
+	var units []UnwrittenUnits
+	for _, r := range s.unwrittenUnits() {
+		s.cfg.Logger.Error("apikey: units were not written; report them again with SpendForKey",
+			"userId", r.UserID, "keyId", r.KeyID, "meter", r.Meter, "units", r.Units, "reference", r.Reference)
+		spend := SpendRequest{Meter: r.Meter, Units: r.Units, Reference: r.Reference}
+		units = append(units, UnwrittenUnits{UserID: r.UserID, KeyID: r.KeyID, SpendRequest: spend})
+	}
+	if len(units) > 0 {
+		err.units = &units
+	}
+	return err
+}
+
+func (s *Service) unwrittenUnits() []billing.Report {
+	if s.books == nil {
+		return nil
+	}
+	return s.books.Unwritten()
 }

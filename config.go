@@ -12,8 +12,10 @@ import (
 	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/audit"
 	"github.com/apikey/apikey/internal/catalog"
+	"github.com/apikey/apikey/internal/checkup"
 	"github.com/apikey/apikey/internal/collect"
 	"github.com/apikey/apikey/internal/detect"
+	"github.com/apikey/apikey/internal/fault"
 	"github.com/apikey/apikey/internal/ledger"
 	"github.com/apikey/apikey/internal/loaded"
 	"github.com/apikey/apikey/internal/maintain"
@@ -110,7 +112,7 @@ type Switches struct {
 	RequestLog  bool // single records of requests
 	Throttle    bool // the limit on unknown keys from one address
 	Maintenance bool // running Maintain in the background
-	Examination bool // checking once a minute how the store and the cache are set up
+	Examination bool // checking once a minute how the store and the cache are set up, and what work is overdue
 }
 
 const (
@@ -292,18 +294,48 @@ func (c *Config) ledgerConfig(written func([]ledger.Finding)) ledger.Config {
 	return cfg
 }
 
-func (c *Config) expirer() *maintain.Expirer {
+func (c *Config) retention() maintain.Retention {
 	keep := c.Usage.Retention
-	cfg := maintain.Config{
+	return maintain.Retention{Requests: keep.Requests, Hourly: keep.Hourly, Daily: keep.Daily}
+}
+
+func (c *Config) expirer() *maintain.Expirer {
+	return maintain.NewExpirer(maintain.Config{
 		Store:          c.Store,
-		Retention:      maintain.Retention{Requests: keep.Requests, Hourly: keep.Hourly, Daily: keep.Daily},
-		Now:            maintain.NewCautiousClock(c.Store).Now,
+		Retention:      c.retention(),
 		StepTimeout:    c.callTimeout(),
 		ReleaseTimeout: c.StoreTimeout,
-	}
+	})
+}
+
+// goesBy returns a step that runs each of steps at the time of a clock. Config.Clock
+// takes that clock's place, and has no witness: it may show any time on purpose.
+func (c *Config) goesBy(clock maintain.Clock, steps ...func(context.Context, time.Time) error) fault.Step {
 	if c.Clock != nil {
-		// The application's clock has no witness: it may show any time on purpose.
-		cfg.Now = func(context.Context) (time.Time, error) { return c.now(), nil }
+		clock = func(context.Context) (time.Time, error) { return c.now(), nil }
 	}
-	return maintain.NewExpirer(cfg)
+	return func(ctx context.Context) error {
+		reading, cancel := context.WithTimeout(ctx, c.callTimeout())
+		defer cancel()
+		now, err := clock(reading)
+		if err != nil {
+			return err
+		}
+		for _, step := range steps {
+			err = cmp.Or(err, step(ctx, now))
+		}
+		return err
+	}
+}
+
+func (c *Config) upkeepExaminer() checkup.Upkeep {
+	return checkup.Upkeep{
+		Store:      c.Store,
+		Ring:       c.ring(),
+		Now:        c.now,
+		Tiers:      collect.Map(c.Tiers, func(t Tier) string { return t.Name }),
+		FinalAfter: c.Billing.FinalAfter,
+		Cutoffs:    c.retention().Cutoffs,
+		Alerts:     c.Alerts.Handler != nil,
+	}
 }

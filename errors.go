@@ -112,11 +112,41 @@ type UnwrittenError struct {
 	Refusals int64
 	InFlight int64 // requests that had not ended, and whose answers no record will show
 	Err      error // from the store; nil if only InFlight is set
+
+	units *[]UnwrittenUnits // a pointer, so that the struct stays comparable
 }
+
+// UnwrittenUnits is what one live key of an account spent of one meter, and a node
+// could not write. Give KeyID and SpendRequest to [Service.SpendForKey] on any node,
+// within 30 days. If the units did reach the store, that changes nothing.
+type UnwrittenUnits struct {
+	UserID string `json:"userId"`
+	KeyID  string `json:"keyId"`
+	SpendRequest
+}
+
+// Units returns the billable units that were left unwritten, by user and meter. If
+// Close is called again, the list of that call replaces this one.
+func (e *UnwrittenError) Units() []UnwrittenUnits {
+	if e.units == nil {
+		return nil
+	}
+	return slices.Clone(*e.units)
+}
+
+// maxUnitsInMessage keeps an error's text short. The log and Units have them all.
+const maxUnitsInMessage = 20
 
 func (e *UnwrittenError) Error() string {
 	message := fmt.Sprintf("apikey: closed with %d requests and %d refusals unwritten, and %d requests in flight",
 		e.Requests, e.Refusals, e.InFlight)
+	units := e.Units()
+	for _, u := range units[:min(len(units), maxUnitsInMessage)] {
+		message += fmt.Sprintf("; %d of %q unwritten for user %q (key %s, reference %s)", u.Units, u.Meter, u.UserID, u.KeyID, u.Reference)
+	}
+	if more := len(units) - maxUnitsInMessage; more > 0 {
+		message += fmt.Sprintf("; %d more such amounts are in the log", more)
+	}
 	if e.Err != nil {
 		message += ": " + e.Err.Error()
 	}

@@ -1,6 +1,7 @@
 package apikey
 
 import (
+	"fmt"
 	"time"
 
 	"github.com/apikey/apikey/cache"
@@ -9,8 +10,8 @@ import (
 
 // Health is the state of one node. Its counts start at zero with the Service.
 type Health struct {
-	// Degraded says what is failing, and which settings of a server put a
-	// guarantee at risk. It is empty if all is well. The messages may hold a back
+	// Degraded says what is failing or overdue, and which settings of a server put
+	// a guarantee at risk. It is empty if all is well. The messages may hold a back
 	// end's error text, so they are for operators only.
 	Degraded []Degradation `json:"degraded"`
 
@@ -23,6 +24,9 @@ type Health struct {
 	// The usage that waits in memory for a flush.
 	UnwrittenRequests int64 `json:"unwrittenRequests"`
 	UnwrittenRefusals int64 `json:"unwrittenRefusals"`
+
+	// UnwrittenUnits is the part of it that is billed, by meter.
+	UnwrittenUnits map[string]int64 `json:"unwrittenUnits,omitempty"`
 
 	// ShedLogRecords counts requests left out of the request log, and
 	// ShedDetail those counted without their endpoint or address. All of them
@@ -62,6 +66,7 @@ const (
 	PartStore   Part = "store" // reading keys
 	PartUsage   Part = "usage" // writing it
 	PartCache   Part = "cache"
+	PartUpkeep  Part = "upkeep"  // overdue work, and accounts on tiers that are not configured
 	PartService Part = "service" // once it is closed
 )
 
@@ -93,6 +98,12 @@ func (s *Service) Health() Health {
 		h.CreditEntries = books.CreditEntries
 		h.FinalStatements = books.Statements
 	}
+	for _, r := range s.unwrittenUnits() {
+		if h.UnwrittenUnits == nil {
+			h.UnwrittenUnits = make(map[string]int64)
+		}
+		h.UnwrittenUnits[r.Meter] += r.Units
+	}
 	if !s.cfg.Disable.RequestLog {
 		h.ShedLogRecords = usage.ShedLog
 	}
@@ -100,7 +111,11 @@ func (s *Service) Health() Health {
 		h.noteFault(PartService, ErrClosed)
 	}
 	h.noteFault(PartStore, table.FeedErr)
-	h.noteFault(PartUsage, s.flusher.Err())
+	if err := s.flusher.Err(); err != nil && h.UnwrittenUnits != nil {
+		h.noteFault(PartUsage, fmt.Errorf("%w; unwritten units: %v", err, h.UnwrittenUnits))
+	} else {
+		h.noteFault(PartUsage, err)
+	}
 	if reporter, ok := s.cfg.Cache.(cache.Reporter); ok {
 		report := reporter.Report()
 		h.CacheFaults = report.Faults
@@ -109,6 +124,7 @@ func (s *Service) Health() Health {
 	}
 	h.noteRisks(PartStore, s.storeSetUp.Findings())
 	h.noteRisks(PartCache, s.cacheSetUp.Findings())
+	h.noteRisks(PartUpkeep, s.overdue.Findings())
 	return h
 }
 

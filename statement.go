@@ -63,7 +63,9 @@ type StatementLine struct {
 	Overage    int64 `json:"overage"`
 	CreditLeft int64 `json:"creditLeft"`
 
-	// Allowance is the highest Included that the account had during the cycle.
+	// Allowance is the highest Included that the account had during the cycle. If
+	// a wrong clock made an earlier statement of this period final, it is less what
+	// that one included.
 	Allowance int64 `json:"allowance"`
 
 	// CreditCarried is the previous statement's CreditLeft, and can fall until

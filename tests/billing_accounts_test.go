@@ -221,14 +221,33 @@ func TestACyclesAllowanceIsTheHighestThatItHad(t *testing.T) {
 	})
 }
 
-func TestADowngradeThatArrivesJustBeforeTheRenewalSparesTheEndingCycle(t *testing.T) {
-	onBooks(t, "team", func(_ *testing.T, n booksNode) {
-		n.spend(900)
-		n.Clock.Set(booksRenewal(1).Add(-time.Second))
-		n.set(apikey.AccountRequest{Tier: "free", CycleStart: booksRenewal(1), FromCycleStart: true})
-		n.Clock.Set(booksRenewal(1))
-		n.wantSplit(noon, booksSplit{900, 900, 0, 0, 0})
+func TestATrialIsOneCycleWithOneAllowance(t *testing.T) {
+	onBooks(t, "team", func(t *testing.T, n booksNode) {
+		began := time.Date(2030, time.February, 10, 9, 0, 0, 0, time.UTC)
+		end := began.AddDate(0, 0, 30)
+		n.Clock.Set(began)
+		trial := apikey.AccountRequest{Tier: "free", CycleStart: end, Trial: true}
+		fresh := must(n.SetAccount(t.Context(), "new", trial)).Statement
+		equal(t, "a new account's cycle", [2]time.Time{fresh.From, fresh.To}, [2]time.Time{began, end})
+
+		n.set(trial)
+		n.spend(60)
+		n.maintainAt(end.Add(-time.Hour))
+		n.set(trial)
+		n.wantCycle(began, end)
+		n.wantLeft(40)
+
+		trial.CycleStart = end.AddDate(0, 0, 45)
+		n.set(trial)
+		n.maintainAt(trial.CycleStart.Add(-time.Second))
+		n.wantCycle(began, trial.CycleStart)
+		n.wantLeft(40)
+
+		n.Clock.Set(trial.CycleStart)
+		n.set(trial)
+		n.wantCycle(trial.CycleStart, trial.CycleStart.AddDate(0, 1, 0))
 		n.wantLeft(100)
+		wantFields(t, errOf(n.SetAccount(t.Context(), "acme", apikey.AccountRequest{Trial: true})), "CycleStart")
 	})
 }
 

@@ -7,6 +7,7 @@ import (
 	"regexp"
 	"runtime"
 	"runtime/metrics"
+	"slices"
 	"sync"
 	"testing"
 	"time"
@@ -124,4 +125,48 @@ func timeAccountLists(b *testing.B, n booksNode) time.Duration {
 		shortest = min(shortest, time.Since(began))
 	}
 	return shortest
+}
+
+// BenchmarkCreditEntries compares an account that has 100,000 entries of credit with
+// one that has 100: in reading a page, and in repeating an entry. Run it with -benchtime 1x.
+func BenchmarkCreditEntries(b *testing.B) {
+	for name, open := range map[string]func(b *testing.B) apikey.Store{
+		"sqlite":   func(b *testing.B) apikey.Store { return openSQLite(b, filepath.Join(b.TempDir(), "keys.db")) },
+		"postgres": func(b *testing.B) apikey.Store { return openPostgres(b, testserver.Database(b)) },
+	} {
+		b.Run(name, func(b *testing.B) {
+			fewPage, fewRepeat := measureCredit(b, open(b), 100)
+			manyPage, manyRepeat := measureCredit(b, open(b), 100_000)
+			b.ReportMetric(0, "ns/op")
+			b.ReportMetric(manyPage.Seconds()/fewPage.Seconds(), "page-ratio")
+			b.ReportMetric(manyRepeat.Seconds()/fewRepeat.Seconds(), "repeat-ratio")
+		})
+	}
+}
+
+// measureCredit returns the least time that each call took.
+func measureCredit(b *testing.B, s apikey.Store, entries int) (page, repeat time.Duration) {
+	ctx, accounts := b.Context(), s.(store.Accounts)
+	n := booksNode{node: newNode(b, withStore(s), booksTiers)}
+	n.set(apikey.AccountRequest{Tier: "team"})
+	n.credit(1, "order")
+	copies := slices.Repeat(must(accounts.References(ctx, store.ReferenceFilter{UserID: "acme", Kind: "credit"})), entries-1)
+	for i := range copies {
+		copies[i].Text = fmt.Sprint("order-", i)
+	}
+	scope := store.AccountScope{UserIDs: []string{"acme"}, LockUsers: true}
+	check(b, accounts.EditAccounts(ctx, scope, func(store.AccountEditReader, []store.Account) ([]store.AccountWrite, error) {
+		return []store.AccountWrite{{UserID: "acme", References: copies}}, nil
+	}))
+	least := func(call func()) time.Duration {
+		best := time.Hour
+		for range 50 {
+			began := time.Now()
+			call()
+			best = min(best, time.Since(began))
+		}
+		return best
+	}
+	page = least(func() { must(n.CreditEntries(ctx, "acme", apikey.CreditQuery{})) })
+	return page, least(func() { n.credit(1, "order") })
 }

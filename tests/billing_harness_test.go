@@ -45,11 +45,16 @@ type booksNode struct {
 func onBooks(t *testing.T, tier string, test func(t *testing.T, n booksNode), settings ...setting) {
 	t.Parallel()
 	onEachStore(t, func(t *testing.T, store setting) {
-		n := booksNode{node: newNode(t, append([]setting{store, booksTiers}, settings...)...)}
-		n.set(apikey.AccountRequest{Tier: tier})
-		n.acme = n.keyOf("acme", apikey.Live)
-		test(t, n)
+		test(t, newBooksNode(t, tier, append([]setting{store}, settings...)...))
 	})
+}
+
+// newBooksNode returns a node with an account that was made at noon.
+func newBooksNode(t *testing.T, tier string, settings ...setting) booksNode {
+	n := booksNode{node: newNode(t, append([]setting{booksTiers}, settings...)...)}
+	n.set(apikey.AccountRequest{Tier: tier})
+	n.acme = n.keyOf("acme", apikey.Live)
+	return n
 }
 
 func (n booksNode) on(other *node) booksNode { return booksNode{other, n.acme} }

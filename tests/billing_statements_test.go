@@ -57,6 +57,34 @@ func TestAReferenceAddsCreditOnce(t *testing.T) {
 	})
 }
 
+func TestRefundedCreditPaysForNoLateUnitsAndSwallowsNoPurchase(t *testing.T) {
+	t.Parallel()
+	t.Run("after a closing", func(t *testing.T) {
+		n := newBooksNode(t, "prepaid")
+		n.credit(1000, "order-1")
+		n.Clock.Advance(time.Hour)
+		n.closeAccount()
+		n.credit(-1000, "refund-1")
+		must(n.SpendForKey(t.Context(), n.acme.ID, apikey.SpendRequest{Meter: "tokens", Units: 800, Reference: "job-1"}))
+		n.Clock.Advance(time.Second)
+		n.set(apikey.AccountRequest{})
+		n.credit(500, "order-2")
+		n.wantSplit(noon, booksSplit{800, 0, 0, 800, 0})
+		n.wantLeft(500)
+	})
+	t.Run("after a renewal", func(t *testing.T) {
+		n := newBooksNode(t, "prepaid")
+		n.credit(1000, "order-1")
+		slow := n.on(n.peer())
+		slow.spend(800)
+		n.Clock.Set(booksRenewal(1))
+		n.credit(-1000, "refund-1")
+		n.credit(500, "order-2")
+		slow.wantSplit(noon, booksSplit{800, 0, 0, 800, 0})
+		n.wantSplit(n.Now(), booksSplit{0, 0, 0, 0, 500})
+	})
+}
+
 func TestTheSplitFollowsFromTotals(t *testing.T) {
 	onBooks(t, "team", func(t *testing.T, n booksNode) {
 		n.credit(100, "order-1")

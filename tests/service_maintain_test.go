@@ -111,6 +111,45 @@ func TestMaintenanceTakesSmallStepsOnOneNodeAtATime(t *testing.T) {
 	})
 }
 
+// slowPruning is a store in which a step of more than a few records times out.
+type slowPruning struct{ apikey.Store }
+
+func (s slowPruning) Prune(ctx context.Context, before store.Cutoffs, limit int) (bool, error) {
+	if limit > 10 {
+		return false, context.DeadlineExceeded
+	}
+	return s.Store.Prune(ctx, before, limit)
+}
+
+func TestMaintenanceTakesSmallerStepsAfterATimeout(t *testing.T) {
+	n := newNode(t, withStore(slowPruning{openSQLite(t, ":memory:")}))
+	id := n.keyToRetain()
+	n.Clock.Advance(8 * reportDay)
+	check(t, n.Maintain(t.Context()))
+	equal(t, "logged requests", n.retained(id).logged, 0)
+}
+
+func TestAProcessThatStartsAfterALeapOfTheClockDeletesNothingYet(t *testing.T) {
+	onEachStore(t, func(t *testing.T, backEnd setting) {
+		// To the new process, a year ago is the right time and the present a leap.
+		lastYear := time.Now().AddDate(-1, 0, 0)
+		n := newNode(t, backEnd)
+		n.Clock.Set(lastYear)
+		id := n.keyToRetain()
+		logged := func() int { return len(must(n.cfg.Store.Requests(t.Context(), store.RequestFilter{KeyID: id}))) }
+		confirm := func(at time.Time) { must(n.cfg.Store.(store.Expiry).ConfirmTime(t.Context(), at, reportDay)) }
+		onSystemClock := func(c *apikey.Config) { c.Clock = nil }
+
+		confirm(lastYear)
+		check(t, n.peer(onSystemClock).Maintain(t.Context()))
+		equal(t, "logged requests after one reading", logged(), 2)
+
+		confirm(time.Now().Add(-25 * time.Hour))
+		check(t, n.peer(onSystemClock).Maintain(t.Context()))
+		equal(t, "logged requests once the leap has lasted a day", logged(), 0)
+	})
+}
+
 func TestMaintenanceGoesOnWhenADeadNodesLeaseRunsOut(t *testing.T) {
 	n := newNode(t)
 	id := n.keyToRetain()
@@ -157,6 +196,6 @@ func TestMaintenanceRunsAtEachAggregationIntervalUnlessDisabled(t *testing.T) {
 	}
 	off, seldom, often := runs(time.Millisecond, true), runs(0, false), runs(time.Millisecond, false)
 	eventually(t, "ten runs", func() bool { return often.Load() >= 10 })
-	equal(t, "runs at the default interval", seldom.Load(), 0)
+	equal(t, "more than a first run at the default interval", seldom.Load() > 1, false)
 	equal(t, "runs when disabled", off.Load(), 0)
 }

@@ -82,6 +82,14 @@ type Cycle struct {
 	Period
 	Requests int64              `json:"requests,omitempty"` // of live keys, by their cost
 	Meters   map[string]*Totals `json:"meters,omitempty"`
+
+	// Active is when the account was used or changed in it.
+	Active Span `json:"active,omitzero"`
+
+	// SetBack marks a cycle that was moved back to a period whose statement may be
+	// final already. Taken is what that statement took of each allowance.
+	SetBack bool             `json:"setBack,omitempty"`
+	Taken   map[string]int64 `json:"taken,omitempty"`
 }
 
 // Final is what the last final statement hands on.
@@ -90,6 +98,7 @@ type Final struct {
 	To         int64            `json:"to"`
 	CreditLeft map[string]int64 `json:"creditLeft,omitempty"`
 	Unused     map[string]int64 `json:"unused,omitempty"` // of the allowance, if the account is closed
+	Active     LastActive       `json:"active,omitzero"`
 }
 
 // Closed reports whether the account is closed.
@@ -151,22 +160,14 @@ func (a *Account) open(now int64) int {
 	})
 }
 
-// maxLag is how far, in seconds, a clock may be behind another's by chance.
-const maxLag = 60
-
-// present returns the time to act at. A node whose clock lags a little behind the
-// account's last change must not act in a cycle which that change has ended.
-func (a *Account) present(now time.Time) int64 {
-	lag := a.Updated.Unix() - now.Unix()
-	if lag > 0 && lag <= maxLag {
-		return a.Updated.Unix()
-	}
-	return now.Unix()
-}
-
 // advance adds the cycles that have begun by now, and raises each cycle's
-// allowance to the highest that the account has had in it.
-func (a *Account) advance(now int64, tiers *catalog) {
+// allowance to the highest that the account has had in it. It reports whether
+// the account had to be set back first.
+func (a *Account) advance(now int64, tiers *catalog) (setBack bool) {
+	setBack = a.isAhead(now)
+	if setBack {
+		a.setBack(now, tiers)
+	}
 	for _, end := a.last(); !a.Closed() && end <= now; _, end = a.last() {
 		a.beginAt(end)
 	}
@@ -175,22 +176,28 @@ func (a *Account) advance(now int64, tiers *catalog) {
 			a.raiseAllowance(c, now, tiers)
 		}
 	}
+	return setBack
+}
+
+// raise makes the cycle include at least so much of a meter.
+func (c *Cycle) raise(meter string, included int64) {
+	if included != Unlimited {
+		included -= c.Taken[meter]
+	}
+	totals := c.meter(meter)
+	totals.Allowance = max(totals.Allowance, included)
 }
 
 func (a *Account) raiseAllowance(c *Cycle, now int64, tiers *catalog) {
-	raise := func(meter string, included int64) {
-		totals := c.meter(meter)
-		totals.Allowance = max(totals.Allowance, included)
-	}
 	raiseByTier := func(included map[string]int64) {
 		for meter, n := range included {
 			if _, negotiated := a.Allowances[meter]; !negotiated {
-				raise(meter, n)
+				c.raise(meter, n)
 			}
 		}
 	}
 	for meter, allowance := range a.Allowances {
-		raise(meter, allowance.Included)
+		c.raise(meter, allowance.Included)
 	}
 	first := max(c.From, a.Since.Time)
 	last := max(first, min(now, c.To-1))
@@ -234,7 +241,7 @@ func (a *Account) cycleFor(t *units, now int64) (c *Cycle, late bool) {
 			return candidate, false
 		}
 		// The last to begin also takes what running requests spent after a closing.
-		if candidate.From <= t.at && !candidate.AfterClosing && !wasFinal {
+		if candidate.From <= t.at && !candidate.AfterClosing && (!wasFinal || candidate.SetBack) {
 			c = candidate
 		}
 	}
@@ -282,8 +289,8 @@ func (a *Account) finalize(endedBy int64) []Statement {
 		return nil
 	}
 	last := &statements[count-1]
+	a.Final = Final{Number: last.Number, To: last.To, CreditLeft: last.creditLeft(), Active: a.lastActive(statements[:count])}
 	a.Cycles = a.Cycles[count:]
-	a.Final = Final{Number: last.Number, To: last.To, CreditLeft: last.creditLeft()}
 	if a.Closed() {
 		a.Final.Unused = last.amounts(func(l Line) int64 { return l.Allowance - l.Included })
 	}

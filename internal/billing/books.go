@@ -12,6 +12,7 @@ import (
 
 	"github.com/puzpuzpuz/xsync/v4"
 
+	"github.com/apikey/apikey/internal/pace"
 	"github.com/apikey/apikey/internal/record"
 	"github.com/apikey/apikey/store"
 )
@@ -56,9 +57,11 @@ type Books struct {
 	// These count what this node is known to have committed, for metrics.
 	accountChanges, creditEntries, statements atomic.Int64
 
-	turn    chan struct{} // held while a batch is taken and written; guards batches
+	turn    chan struct{} // held while a batch is taken and written
 	writer  string
-	batches int64
+	batches atomic.Int64 // the number of the last
+
+	flushing, finalizing, forgetting *pace.Pace
 }
 
 // New returns Books that have not yet touched the store. Call NoteTiers next.
@@ -70,6 +73,10 @@ func New(cfg Config) *Books {
 		turn:    make(chan struct{}, 1),
 		// Any other name would pass for a node that cannot read the journal.
 		writer: newID(store.JournalWriterPrefix + "books_"),
+
+		flushing:   pace.New(batchAccounts, batchAccounts, cfg.Timeout),
+		finalizing: pace.New(firstAccounts, batchAccounts, cfg.Timeout),
+		forgetting: pace.New(batchAccounts, batchAccounts, cfg.Timeout),
 	}
 	for _, allowances := range cfg.Tiers {
 		for meter := range allowances {
@@ -95,6 +102,7 @@ type Edit struct {
 	tiers    *catalog
 	counters counters
 	dirty    bool // the account is to be written
+	setBack  bool // its cycles have other numbers than nodes may take them to have
 
 	// What the account was like before, to tell what is worth a notice.
 	before        []Statement
@@ -122,6 +130,7 @@ func (b *Books) Change(ctx context.Context, userID string, fn func(context.Conte
 		if a := e.Account; a != nil {
 			if e.dirty {
 				a.Updated = laterOf(e.Now, Time(a.present(e.Now)))
+				a.noteChange(a.Updated.Unix())
 			}
 			show(a, e.Now)
 		}
@@ -218,7 +227,8 @@ func (e *Edit) open(stored *store.Account) error {
 	if err != nil {
 		return err
 	}
-	a.advance(a.present(e.Now), e.tiers)
+	e.setBack = a.advance(a.present(e.Now), e.tiers)
+	a.honourRefunds() // in case an older node has added units
 	e.Account = a
 	e.before = a.Statements()
 	e.entriesBefore = a.Entries
@@ -236,7 +246,7 @@ func (b *Books) finish(ctx context.Context, e *Edit) error {
 			return err
 		}
 	}
-	if e.Write.ChangedKeyIDs == nil && e.changesCarriedCredit(after) {
+	if e.Write.ChangedKeyIDs == nil && (e.setBack || e.changesCarriedCredit(after)) {
 		if err := e.reloadKeys(ctx); err != nil {
 			return err
 		}
@@ -263,7 +273,7 @@ func (e *Edit) earlierStatement(number int64) Statement {
 func (e *Edit) changesCarriedCredit(after []Statement) bool {
 	for _, st := range after {
 		earlier := e.earlierStatement(st.Number)
-		endedOnSomeNode := st.To <= e.Now.Unix()+maxLag
+		endedOnSomeNode := st.To <= e.Now.Unix()+tolerance
 		for meter, line := range st.Meters {
 			was := earlier.Meters[meter]
 			if endedOnSomeNode && line.FromCredit != was.FromCredit {

@@ -17,6 +17,9 @@ type Settings struct {
 	Overrides  *json.RawMessage
 	Allowances *map[string]Allowance
 
+	// Trial makes the open cycle last until CycleStart, if that is ahead.
+	Trial bool
+
 	// FromCycleStart makes the open cycle forget the allowances that it had before.
 	FromCycleStart bool
 
@@ -33,9 +36,13 @@ func (e *Edit) Set(ctx context.Context, s Settings) error {
 	if !a.accept(Event{Time: s.EventTime}) {
 		return nil
 	}
-	now := e.timeOf(s)
+	now, fromCycleStart := e.timeOf(s)
 	hasCycles := len(a.Cycles) > 0 || a.Final.Number > 0
 	keepSchedule := s.CycleStart.IsZero()
+	trial := s.Trial && s.CycleStart.Unix() > now
+	if trial && a.inTrial(now) {
+		a.Schedule = Schedule(s.CycleStart.Unix()) // it ends at another time, and is still one cycle
+	}
 	if hasCycles && !keepSchedule {
 		var err error
 		keepSchedule, err = e.isCycleStart(ctx, s.CycleStart.Unix())
@@ -50,6 +57,9 @@ func (e *Edit) Set(ctx context.Context, s Settings) error {
 	if beginsCycle && hasCycles && !a.Closed() {
 		ahead = a.endOpenCycle(now)
 	}
+	if n := len(a.Cycles); a.Closed() && n > 0 && a.Cycles[n-1].To > now+tolerance {
+		a.Cycles[n-1].To = max(now, a.Cycles[n-1].From) // the clock that closed it was ahead
+	}
 	termsChanged := a.setTerms(s)
 	switch {
 	case !keepSchedule:
@@ -62,15 +72,21 @@ func (e *Edit) Set(ctx context.Context, s Settings) error {
 	switch _, end := a.last(); {
 	case !hasCycles:
 		first := a.begin(a.Schedule.Bounds(now))
+		if trial {
+			first.From = now
+		}
 		a.First = FirstCycle{Schedule: a.Schedule, From: first.From}
 	case beginsCycle:
 		a.beginAt(max(now, end))
 		a.Cycles[len(a.Cycles)-1].absorb(ahead)
 	}
+	if trial {
+		a.runUntil(now, s.CycleStart.Unix())
+	}
 	switch {
 	case beginsCycle:
 		a.applyTermsFrom(len(a.Cycles)-1, now, e.tiers)
-	case s.FromCycleStart:
+	case fromCycleStart:
 		open := a.open(now)
 		a.Cycles[open].forgetAllowance()
 		a.applyTermsFrom(open, now, e.tiers)
@@ -83,23 +99,39 @@ func (e *Edit) Set(ctx context.Context, s Settings) error {
 	return nil
 }
 
-// timeOf returns when a change takes effect, and advances the account to then.
+// timeOf returns when a change takes effect, and advances the account to then. It
+// also reports whether the change holds from the start of the cycle open then.
 //
 // A downgrade at renewal can reach a node whose clock has not got there yet. It
 // must not then take the allowance from the cycle that is about to end.
-func (e *Edit) timeOf(s Settings) int64 {
+func (e *Edit) timeOf(s Settings) (now int64, fromCycleStart bool) {
 	a := e.Account
-	now := a.present(e.Now)
+	now = a.present(e.Now)
 	if !s.FromCycleStart || a.Closed() || len(a.Cycles) == 0 {
-		return now
+		return now, s.FromCycleStart
 	}
 	renewal := a.Cycles[a.open(now)].To
-	afterRenewal := s.CycleStart.Unix() == renewal || s.EventTime.Unix() >= renewal
-	if !afterRenewal || renewal-now > maxLag {
-		return now
+	if renewal-now <= tolerance {
+		a.advance(renewal, e.tiers)
+		return renewal, true
 	}
-	a.advance(renewal, e.tiers)
-	return renewal
+	// However far the clock lags, a plain change spares this cycle and holds for all of the next.
+	namesRenewal := s.CycleStart.Unix() == renewal && !s.Trial
+	return now, !namesRenewal && s.EventTime.Unix() < renewal
+}
+
+// inTrial reports whether the open cycle ends where the schedule was set to start.
+func (a *Account) inTrial(now int64) bool {
+	return !a.Closed() && len(a.Cycles) > 0 && a.Cycles[a.open(now)].To == int64(a.Schedule)
+}
+
+// runUntil makes the open cycle the last, and moves its end to where the schedule starts.
+func (a *Account) runUntil(now, end int64) {
+	ahead := a.endOpenCycle(now)
+	open := &a.Cycles[len(a.Cycles)-1]
+	open.To = max(end, open.From+1)
+	open.absorb(ahead)
+	a.Schedule = Schedule(end)
 }
 
 // Close ends the open cycle, unless a later event has been applied. If the user
@@ -230,6 +262,9 @@ func (a *Account) endOpenCycle(now int64) (ahead []Cycle) {
 // absorb takes over the units and credit of cycles that will not take place.
 func (c *Cycle) absorb(cycles []Cycle) {
 	for _, other := range cycles {
+		if active := other.activity(); active != (Span{}) {
+			c.noteActivity(min(active.Last, c.To))
+		}
 		c.Requests = add(c.Requests, other.Requests)
 		for meter, theirs := range other.Meters {
 			totals := c.meter(meter)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"time"
 
 	"github.com/apikey/apikey/store"
@@ -90,17 +91,77 @@ func (e *Edit) AddCredit(ctx context.Context, entry Entry) (result *Entry, repea
 		return nil, false, ErrTooMuchCredit
 	}
 	entry.Applied = max(entry.Amount, -left)
-	if a.Closed() {
-		a.CreditWhileClosed = put(a.CreditWhileClosed, entry.Meter, a.CreditWhileClosed[entry.Meter]+entry.Applied)
-	} else {
-		totals := a.Cycles[a.open(a.present(e.Now))].meter(entry.Meter)
-		totals.CreditAdded = add(totals.CreditAdded, entry.Applied)
-	}
+	a.applyCredit(entry.Meter, entry.Applied, a.present(e.Now))
 	entry.Left = a.CreditLeft()[entry.Meter]
 	a.Entries++
 	a.Funded = put(a.Funded, entry.Meter, entry.Left)
 	e.remember(CreditKind, &entry, time.Time{})
 	return &entry, false, nil
+}
+
+// applyCredit adds an amount to the open cycle, or to what waits for the next.
+func (a *Account) applyCredit(meter string, amount, now int64) {
+	open, last := len(a.Cycles), len(a.Cycles)
+	if !a.Closed() {
+		open, last = a.open(now), len(a.Cycles)-1
+	}
+	if amount > 0 {
+		a.moveRefund(open, meter) // or it would be netted against this purchase
+		a.addCredit(open, meter, amount)
+		return
+	}
+	// The credit may be in a later cycle, which a node whose clock is ahead has begun.
+	a.addCredit(last, meter, amount)
+	for index := last; index > open; index-- {
+		a.moveRefund(index, meter)
+	}
+}
+
+// creditAdded returns the credit that was added in the cycle with an index. In this
+// and the next two methods, the index after the last means the time since a closing.
+func (a *Account) creditAdded(index int, meter string) int64 {
+	if index == len(a.Cycles) {
+		return a.CreditWhileClosed[meter]
+	}
+	if totals := a.Cycles[index].Meters[meter]; totals != nil {
+		return totals.CreditAdded
+	}
+	return 0
+}
+
+func (a *Account) addCredit(index int, meter string, n int64) {
+	if index == len(a.Cycles) {
+		a.CreditWhileClosed = put(a.CreditWhileClosed, meter, a.CreditWhileClosed[meter]+n)
+		return
+	}
+	totals := a.Cycles[index].meter(meter)
+	totals.CreditAdded = add(totals.CreditAdded, n)
+}
+
+// moveRefund moves what a cycle took back of the credit carried into it to the cycle
+// before, unless that is final.
+func (a *Account) moveRefund(index int, meter string) {
+	if refund := a.creditAdded(index, meter); refund < 0 && index > 0 {
+		a.addCredit(index, meter, -refund)
+		a.addCredit(index-1, meter, refund)
+	}
+}
+
+// honourRefunds keeps units that arrive late from using credit which a later cycle
+// has taken back. They become overage, and no later purchase has to make up for them.
+func (a *Account) honourRefunds() {
+	for index := len(a.Cycles); index > 0; index-- {
+		meters := maps.Keys(a.CreditWhileClosed)
+		if index < len(a.Cycles) {
+			meters = maps.Keys(a.Cycles[index].Meters)
+		}
+		for meter := range meters {
+			refund := -a.creditAdded(index, meter)
+			if refund > 0 && refund > a.Statements()[index-1].Meters[meter].CreditLeft {
+				a.moveRefund(index, meter)
+			}
+		}
+	}
 }
 
 // Report is the units that a queued job has used.
@@ -118,6 +179,9 @@ type Report struct {
 // one transaction. It reports false if the reference is known, and returns a
 // [*ConflictError] if that came with another amount.
 func (b *Books) Report(ctx context.Context, r Report) (fresh bool, err error) {
+	if written, err := b.wasWritten(ctx, r.Reference); written || err != nil {
+		return false, err
+	}
 	kind := "units " + r.KeyID + " " + r.Meter
 	entry := &Entry{Reference: r.Reference, Meter: r.Meter, Amount: r.Units}
 	scope := store.AccountScope{UserIDs: []string{r.UserID}, LockUsers: true}

@@ -16,5 +16,7 @@
 //  3. A cycle leaves the record in the transaction that stores its final
 //     statement, under the same lock as a batch takes.
 //
+// A clock that was wrong does not break these rules; clock.go says how it is undone.
+//
 // Times inside a record are Unix seconds.
 package billing

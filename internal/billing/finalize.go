@@ -8,23 +8,34 @@ import (
 	"github.com/apikey/apikey/store"
 )
 
-// restBetweenSteps leaves the store to other writers for a moment.
-const restBetweenSteps = 5 * time.Millisecond
+const (
+	// firstAccounts is the size of a node's first batch of statements. It is small
+	// so that even a node that lives for a moment commits some.
+	firstAccounts = 16
 
-// Finalize stores the final statement of every cycle that ended at least
-// FinalAfter ago. It holds one batch of accounts in memory at a time. Nodes may
-// run it at once: whichever locks an account first makes its statements.
-func (b *Books) Finalize(ctx context.Context) error {
-	endedBy := b.cfg.Now().Add(-b.cfg.FinalAfter)
-	filter := store.AccountFilter{Order: store.OrderByDueAt, DueBy: endedBy, OmitCounters: true, Limit: batchAccounts}
-	var failure error
-	for {
-		due, err := b.readAccounts(ctx, filter)
-		if err != nil {
-			return err
-		}
-		if len(due) == 0 {
-			return failure
+	// restBetweenSteps leaves the store to other writers for a moment.
+	restBetweenSteps = 5 * time.Millisecond
+)
+
+// Maintain makes final the cycles that ended at least FinalAfter before now. Each
+// step runs even if one before it failed.
+func (b *Books) Maintain(ctx context.Context, now time.Time) error {
+	// This node's units go first, or they would be late. A failure to write them
+	// holds up no statement, since they are then billed in the next.
+	return cmp.Or(b.NoteTiers(ctx), b.Flush(ctx), b.finalizeDue(ctx, now.Add(-b.cfg.FinalAfter)))
+}
+
+// finalizeDue stores the final statement of every cycle that ended by a time. It
+// holds one batch of accounts in memory at a time. Nodes may run it at once:
+// whichever locks an account first makes its statements.
+func (b *Books) finalizeDue(ctx context.Context, endedBy time.Time) error {
+	filter := store.AccountFilter{Order: store.OrderByDueAt, DueBy: endedBy, OmitCounters: true}
+	var failure error // of an account that cannot be read
+	err := b.finalizing.Repeat(ctx, restBetweenSteps, func(ctx context.Context, size int) (more bool, err error) {
+		filter.Limit = size
+		due, err := b.cfg.Store.Accounts(ctx, filter)
+		if err != nil || len(due) == 0 {
+			return false, err
 		}
 		var scope store.AccountScope
 		for i := range due {
@@ -35,13 +46,10 @@ func (b *Books) Finalize(ctx context.Context) error {
 			return b.finalize(ctx, e, endedBy.Unix())
 		})
 		if err != nil {
-			return err
+			return false, err
 		}
 		for _, err := range unreadable {
 			failure = err
-		}
-		if len(due) < filter.Limit {
-			return failure
 		}
 
 		// Going on from here passes over unreadable accounts, and over the index
@@ -49,12 +57,9 @@ func (b *Books) Finalize(ctx context.Context) error {
 		last := &due[len(due)-1]
 		filter.AfterDueAt = last.DueAt
 		filter.AfterUserID = last.UserID
-		select {
-		case <-time.After(restBetweenSteps):
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
+		return len(due) == size, nil
+	})
+	return cmp.Or(err, failure)
 }
 
 func (b *Books) finalize(ctx context.Context, e *Edit, endedBy int64) error {
@@ -76,24 +81,9 @@ func (b *Books) finalize(ctx context.Context, e *Edit, endedBy int64) error {
 	return e.dropDeadCounters(ctx)
 }
 
-// ForgetReports deletes the references of queued jobs that are past ReportsKeptFor.
-func (b *Books) ForgetReports(ctx context.Context) error {
-	step := func() (bool, error) {
-		ctx, cancel := context.WithTimeout(ctx, b.cfg.Timeout)
-		defer cancel()
-		return b.cfg.Store.PruneReferences(ctx, b.cfg.Now(), batchAccounts)
-	}
-	for {
-		if more, err := step(); err != nil || !more {
-			return err
-		}
-	}
-}
-
-// Maintain makes the cycles final whose time has come, and forgets old references.
-// Each step runs even if one before it failed.
-func (b *Books) Maintain(ctx context.Context) error {
-	// This node's units go first, or they would be late. A failure to write them
-	// holds up no statement, since they are then billed in the next.
-	return cmp.Or(b.NoteTiers(ctx), b.Flush(ctx), b.Finalize(ctx), b.ForgetReports(ctx))
+// ForgetReports deletes the references of queued jobs that are past ReportsKeptFor at now.
+func (b *Books) ForgetReports(ctx context.Context, now time.Time) error {
+	return b.forgetting.Repeat(ctx, restBetweenSteps, func(ctx context.Context, size int) (bool, error) {
+		return b.cfg.Store.PruneReferences(ctx, now, size)
+	})
 }

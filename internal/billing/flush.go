@@ -4,13 +4,14 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync"
 
 	"github.com/puzpuzpuz/xsync/v4"
 
 	"github.com/apikey/apikey/store"
 )
 
-// batchAccounts is how many accounts share a transaction.
+// batchAccounts is the most accounts that share a transaction.
 const batchAccounts = 500
 
 // units is what one key used of one limit or meter in one second.
@@ -33,7 +34,9 @@ type tally struct {
 // batch is what one transaction of a flush writes. After a failure it is sent
 // again as it is, since the store may have applied it.
 type batch struct {
-	scope   store.AccountScope // UserIDs is sorted, and never changes
+	scope store.AccountScope // UserIDs is sorted, and never changes
+
+	filling sync.Mutex         // held until tallies is complete
 	tallies map[string][]tally // by user ID
 
 	// unreadable holds the error of each account that could not be decoded.
@@ -64,6 +67,10 @@ func (b *Books) hasUnits(userID string) bool {
 // is lost, and the next flush goes on.
 func (b *Books) Flush(ctx context.Context) error {
 	var userIDs []string
+	if pending := b.pending.Load(); pending != nil {
+		// Another flush may yet break it up, and leave its units waiting.
+		userIDs = slices.Clone(pending.scope.UserIDs)
+	}
 	for userID := range b.waiting.All() {
 		userIDs = append(userIDs, userID)
 	}
@@ -76,7 +83,7 @@ func (b *Books) Flush(ctx context.Context) error {
 	// The turn is given up between batches, for requests that wait for one user's.
 	var unreadable error
 	for more := true; more; more = len(userIDs) > 0 {
-		count := min(len(userIDs), batchAccounts)
+		count := min(len(userIDs), b.flushing.Size())
 		err := b.flushUsers(ctx, userIDs[:count])
 		if errors.Is(err, errUnreadable) {
 			unreadable = err
@@ -117,11 +124,12 @@ func (b *Books) flushUsers(ctx context.Context, userIDs []string) error {
 }
 
 func (b *Books) takeBatch(userIDs []string) *batch {
-	b.batches++
 	next := &batch{
-		scope:   store.AccountScope{UserIDs: userIDs, Writer: b.writer, Batch: b.batches},
+		scope:   store.AccountScope{UserIDs: userIDs, Writer: b.writer, Batch: b.batches.Add(1)},
 		tallies: make(map[string][]tally, len(userIDs)),
 	}
+	next.filling.Lock()
+	defer next.filling.Unlock()
 	b.pending.Store(next) // first, so that hasUnits never overlooks a user
 	for _, userID := range userIDs {
 		keys, _ := b.waiting.LoadAndDelete(userID)
@@ -137,24 +145,47 @@ func (b *Books) write(ctx context.Context, pending *batch) error {
 		b.pending.Store(nil)
 		return nil
 	}
-	err := b.editEach(ctx, pending.scope, &pending.unreadable, func(_ context.Context, e *Edit) error {
-		b.addUnits(e, pending.tallies[e.Write.UserID])
-		return nil
+	accounts := len(pending.scope.UserIDs)
+	timedOut, err := b.flushing.Step(ctx, accounts, func(ctx context.Context) error {
+		return b.editEach(ctx, pending.scope, &pending.unreadable, func(_ context.Context, e *Edit) error {
+			b.addUnits(e, pending.tallies[e.Write.UserID])
+			return nil
+		})
 	})
+	if timedOut && accounts > 1 {
+		b.breakUp(ctx, pending)
+	}
 	if err != nil {
 		return err
 	}
 	// One bad record must not hold up the others, nor lose its own units.
 	for userID, cause := range pending.unreadable {
-		for _, t := range pending.tallies[userID] {
-			for _, u := range t.units {
-				t.from.add(u)
-			}
-		}
+		pending.putBack(userID)
 		err = cause
 	}
 	b.pending.Store(nil)
 	return err
+}
+
+// breakUp leaves the units of a batch that timed out to smaller ones, if the store
+// is sure not to have it. Sent again whole, it might time out for ever.
+func (b *Books) breakUp(ctx context.Context, pending *batch) {
+	if applied, err := b.wasApplied(ctx, b.writer, pending.scope.Batch); applied || err != nil {
+		return
+	}
+	for userID := range pending.tallies {
+		pending.putBack(userID)
+	}
+	b.pending.Store(nil)
+}
+
+// putBack makes a user's units wait for another batch.
+func (p *batch) putBack(userID string) {
+	for _, t := range p.tallies[userID] {
+		for _, u := range t.units {
+			t.from.add(u)
+		}
+	}
 }
 
 // addUnits adds tallies to an account's cycles and counters. It drops those that
@@ -168,6 +199,7 @@ func (b *Books) addUnits(e *Edit, tallies []tally) {
 		for j := range t.units {
 			b.addTo(e, t, &t.units[j])
 		}
+		e.Account.honourRefunds()
 		e.dirty = true
 	}
 }
@@ -183,7 +215,10 @@ func (b *Books) addTo(e *Edit, t *tally, u *units) {
 	cycle := u.cycle
 	if billed := sold && !t.test; billed || len(a.Cycles) > 0 {
 		c, late := a.cycleFor(u, e.Now.Unix())
-		if !late {
+		if late {
+			c.noteActivity(e.Now.Unix())
+		} else {
+			c.noteActivity(u.at)
 			cycle = c.Number
 		}
 		switch {

@@ -8,12 +8,6 @@ import (
 	"github.com/apikey/apikey/store"
 )
 
-func (b *Books) readAccounts(ctx context.Context, filter store.AccountFilter) ([]store.Account, error) {
-	ctx, cancel := context.WithTimeout(ctx, b.cfg.Timeout)
-	defer cancel()
-	return b.cfg.Store.Accounts(ctx, filter)
-}
-
 // Accounts returns the matching accounts, advanced to now.
 func (b *Books) Accounts(ctx context.Context, filter store.AccountFilter, now time.Time) ([]*Account, error) {
 	ctx, cancel := context.WithTimeout(ctx, b.cfg.Timeout)

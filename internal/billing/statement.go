@@ -73,8 +73,7 @@ func split(totals Totals, carried int64) Line {
 	return line
 }
 
-// credit is what the cycle has to draw on. The sum is negative if credit was
-// taken back and the previous cycle then turned out to have used it.
+// credit is what the cycle has to draw on. Only older nodes leave a negative sum.
 func (l Line) credit() int64 { return max(0, add(l.CreditCarried, l.CreditAdded)) }
 
 // Statement is a cycle with its split. A final one is stored in this form, so

@@ -61,7 +61,7 @@ func (h *history) differences(tiers Tiers, now int64) map[string]map[string]int6
 		if edits := h.Edits[name]; len(edits) > 0 {
 			last = edits[len(edits)-1]
 		}
-		fromClockAhead := last.Since > now
+		fromClockAhead := last.Since > now+tolerance
 		if fromClockAhead || !maps.Equal(last.Included, included) {
 			differing[name] = included
 		}

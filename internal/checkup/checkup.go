@@ -1,11 +1,12 @@
-// Package checkup examines a server's set-up in the background, so that a
-// setting that takes a guarantee away does not go unnoticed.
+// Package checkup examines a server's set-up, and the work that waits in a store,
+// so that nothing takes a guarantee away unnoticed.
 package checkup
 
 import (
 	"context"
 	"log/slog"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -20,17 +21,22 @@ const (
 	failuresToLog = 3
 )
 
-// Watcher follows one store or cache. Findings is safe for concurrent use.
+// Watcher follows one examiner. It is safe for concurrent use.
 type Watcher struct {
 	examiner doctor.Examiner // nil if the back end is none
+	subject  string          // what the log calls it
 	logger   *slog.Logger
 	latest   atomic.Pointer[[]doctor.Finding]
+
+	mu       sync.Mutex // held during an examination, so that no older one overtakes it
+	examined bool
+	failures int // in a row
 }
 
 // New returns a Watcher for a back end. If that is no [doctor.Examiner], the
 // Watcher never finds anything.
 func New[BackEnd any](backEnd BackEnd, logger *slog.Logger) *Watcher {
-	w := &Watcher{logger: logger}
+	w := &Watcher{subject: "the server's set-up", logger: logger}
 	w.examiner, _ = any(backEnd).(doctor.Examiner)
 	w.latest.Store(new([]doctor.Finding))
 	return w
@@ -39,38 +45,46 @@ func New[BackEnd any](backEnd BackEnd, logger *slog.Logger) *Watcher {
 // Findings returns those of the last examination that succeeded. It never waits.
 func (w *Watcher) Findings() []doctor.Finding { return *w.latest.Load() }
 
-// Run examines the server now and then once a minute, until ctx ends.
+// Run examines once a minute until ctx ends, and at once unless Check has done so.
 func (w *Watcher) Run(ctx context.Context) {
 	if w.examiner == nil {
 		return
 	}
-	failures := 0
+	w.mu.Lock()
+	examined := w.examined
+	w.mu.Unlock()
+	if !examined {
+		w.Check(ctx)
+	}
 	for {
-		findings, err := w.examine(ctx)
-		switch {
-		case ctx.Err() != nil:
-			return
-		case err != nil:
-			failures++
-			if failures == failuresToLog {
-				w.logger.Warn("apikey: the server's set-up cannot be examined", "error", err)
-			}
-		default:
-			failures = 0
-			w.note(ctx, findings)
-		}
 		select {
 		case <-ctx.Done():
 			return
 		case <-time.After(interval):
+			w.Check(ctx)
 		}
 	}
 }
 
-func (w *Watcher) examine(ctx context.Context) ([]doctor.Finding, error) {
-	ctx, cancel := context.WithTimeout(ctx, timeout)
+// Check makes one examination. If that fails, the earlier findings stand.
+func (w *Watcher) Check(ctx context.Context) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	bounded, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	return w.examiner.Examine(ctx)
+	findings, err := w.examiner.Examine(bounded)
+	switch {
+	case ctx.Err() != nil:
+	case err != nil:
+		w.failures++
+		if w.failures == failuresToLog {
+			w.logger.Warn("apikey: "+w.subject+" cannot be examined", "error", err)
+		}
+	default:
+		w.examined = true
+		w.failures = 0
+		w.note(ctx, findings)
+	}
 }
 
 // note logs each finding once when it appears, and once when it has gone.
@@ -82,15 +96,15 @@ func (w *Watcher) note(ctx context.Context, findings []doctor.Finding) {
 		if slices.ContainsFunc(earlier, same) {
 			continue
 		}
-		level, message := slog.LevelWarn, "apikey: the server's set-up could be better"
+		level, message := slog.LevelWarn, "apikey: "+w.subject+" could be better"
 		if f.AtRisk {
-			level, message = slog.LevelError, "apikey: the server's set-up puts a guarantee at risk"
+			level, message = slog.LevelError, "apikey: "+w.subject+" puts a guarantee at risk"
 		}
 		w.logger.Log(ctx, level, message, "code", f.Code, "problem", f.Problem, "remedy", f.Remedy)
 	}
 	for _, f := range earlier {
 		if !slices.ContainsFunc(findings, func(other doctor.Finding) bool { return other.Code == f.Code }) {
-			w.logger.Info("apikey: the server's set-up has been put right", "code", f.Code)
+			w.logger.Info("apikey: "+w.subject+" has been put right", "code", f.Code)
 		}
 	}
 	w.latest.Store(&findings)

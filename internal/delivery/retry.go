@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/apikey/apikey/internal/calendar"
 	"github.com/apikey/apikey/internal/text"
 	"github.com/apikey/apikey/store"
 )
@@ -16,9 +17,6 @@ const (
 	// longestWait is the most that a receiver can ask for, so that one wrong
 	// header cannot put an alert off for good.
 	longestWait = 24 * time.Hour
-
-	// clockSkew is how far the clocks of healthy nodes may differ.
-	clockSkew = 5 * time.Minute
 
 	maxErrorBytes = 500
 	rescuePage    = 500
@@ -94,7 +92,7 @@ func (s *Sender) rescueStranded(ctx context.Context) error {
 		return nil
 	}
 	now := s.cfg.Now()
-	filter := store.AlertFilter{DueAfter: now.Add(longestPause + clockSkew), Limit: rescuePage}
+	filter := store.AlertFilter{DueAfter: now.Add(longestPause + calendar.ClockTolerance), Limit: rescuePage}
 	for {
 		var alerts []store.UndeliveredAlert
 		err := s.callStore(ctx, func(ctx context.Context) (err error) {
@@ -130,5 +128,5 @@ func (s *Sender) waitsAsAsked(alert *store.UndeliveredAlert, now time.Time) bool
 		return false
 	}
 	setByFailure := message.History.RetryAt.Equal(alert.DueAt)
-	return setByFailure && message.History.FailedAt.Before(now.Add(clockSkew))
+	return setByFailure && message.History.FailedAt.Before(now.Add(calendar.ClockTolerance))
 }

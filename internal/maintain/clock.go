@@ -5,21 +5,48 @@ import (
 	"sync"
 	"time"
 
-	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/internal/calendar"
 	"github.com/apikey/apikey/store"
 )
 
-// jumpProbation is how long a jump forward must last before it is believed. It
-// may be real: a machine wakes from sleep, or first learns the time.
-const jumpProbation = day
+// A jump forward may be real: a machine wakes from sleep, or first learns the
+// time. So it is believed once it has lasted for a while.
+const (
+	// deletionProbation is long, because what is deleted cannot be brought back.
+	deletionProbation = day
 
-// CautiousClock tells the time by which records expire. What is deleted cannot
-// be brought back, so it gives the earliest time that any witness gives: the
-// system's clock, the time that has really passed since that clock was last
-// steady, and the store's clock. It is safe for concurrent use.
-type CautiousClock struct {
-	read  func() reading
-	store store.Clock // nil if the store has none
+	// statementProbation is short, because invoices wait for statements, and an
+	// account can be set back.
+	statementProbation = 15 * time.Minute
+)
+
+// Clock tells the time for a step that cannot be undone.
+type Clock func(context.Context) (time.Time, error)
+
+// StatementClock returns the time by which cycles have ended.
+func StatementClock(db Store) Clock { return newCautiousClock(db, statementProbation).Now }
+
+// DeletionClock returns the time by which records expire. It also doubts a jump
+// that came before this process started, if the store can remember the time.
+func DeletionClock(db Store) Clock {
+	clock := newCautiousClock(db, deletionProbation)
+	expiry, remembers := db.(store.Expiry)
+	return func(ctx context.Context) (time.Time, error) {
+		now, err := clock.Now(ctx)
+		if err != nil || !remembers {
+			return now, err
+		}
+		return expiry.ConfirmTime(ctx, now, deletionProbation)
+	}
+}
+
+// cautiousClock gives the earliest time that any witness gives: the system's clock,
+// the time that has really passed since that clock was last steady, and the store's
+// clock. It is safe for concurrent use.
+type cautiousClock struct {
+	probation time.Duration // of a jump
+	read      func() reading
+	store     store.Clock // nil if the store has none
 
 	mu       sync.Mutex
 	steady   reading       // the last one that was believed
@@ -33,10 +60,10 @@ type reading struct {
 	monotonic time.Duration
 }
 
-// NewCautiousClock returns a clock that trusts the system's as it is now.
-func NewCautiousClock(db Store) *CautiousClock {
+// newCautiousClock returns a clock that trusts the system's as it is now.
+func newCautiousClock(db Store, probation time.Duration) *cautiousClock {
 	began := time.Now()
-	c := &CautiousClock{read: func() reading {
+	c := &cautiousClock{probation: probation, read: func() reading {
 		now := time.Now()
 		return reading{wall: now.UTC(), monotonic: now.Sub(began)}
 	}}
@@ -46,7 +73,7 @@ func NewCautiousClock(db Store) *CautiousClock {
 }
 
 // Now fails only if the store does.
-func (c *CautiousClock) Now(ctx context.Context) (time.Time, error) {
+func (c *cautiousClock) Now(ctx context.Context) (time.Time, error) {
 	now := c.withoutJump()
 	if c.store == nil {
 		return now, nil
@@ -62,17 +89,17 @@ func (c *CautiousClock) Now(ctx context.Context) (time.Time, error) {
 }
 
 // withoutJump returns the system's time, less a recent jump forward.
-func (c *CautiousClock) withoutJump() time.Time {
+func (c *cautiousClock) withoutJump() time.Time {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	now := c.read()
 	expected := c.steady.wall.Add(now.monotonic - c.steady.monotonic)
-	if now.wall.Sub(expected) > cache.MaxLag {
+	if now.wall.Sub(expected) > calendar.ClockTolerance {
 		if !c.jumped {
 			c.jumped = true
 			c.jumpedAt = now.monotonic
 		}
-		if now.monotonic-c.jumpedAt < jumpProbation {
+		if now.monotonic-c.jumpedAt < c.probation {
 			return expected
 		}
 	}

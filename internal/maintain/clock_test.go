@@ -15,7 +15,7 @@ func (c storeClock) Now(context.Context) (time.Time, error) { return time.Time(c
 func TestAJumpForwardIsBelievedOnlyOnceItHasLasted(t *testing.T) {
 	const year = 365 * day
 	now := reading{wall: noon}
-	clock := &CautiousClock{read: func() reading { return now }, steady: now}
+	clock := &cautiousClock{probation: day, read: func() reading { return now }, steady: now}
 	for _, step := range []struct {
 		what               string
 		passed, wall, want time.Duration // since noon
@@ -38,7 +38,7 @@ func TestAJumpForwardIsBelievedOnlyOnceItHasLasted(t *testing.T) {
 func TestANodeThatStartedAheadFollowsTheStore(t *testing.T) {
 	for node, want := range map[time.Time]time.Time{noon.AddDate(2, 0, 0): noon, noon.Add(-day): noon.Add(-day)} {
 		now := reading{wall: node}
-		clock := &CautiousClock{read: func() reading { return now }, steady: now, store: storeClock(noon)}
+		clock := &cautiousClock{probation: day, read: func() reading { return now }, steady: now, store: storeClock(noon)}
 		if got, err := clock.Now(t.Context()); err != nil || !got.Equal(want) {
 			t.Errorf("a node at %v: %v, %v; want %v", node, got, err, want)
 		}

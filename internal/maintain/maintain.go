@@ -7,18 +7,18 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
-	"log/slog"
 	"time"
 
 	"golang.org/x/sync/semaphore"
 
 	"github.com/apikey/apikey/internal/ledger"
+	"github.com/apikey/apikey/internal/pace"
 	"github.com/apikey/apikey/store"
 )
 
 const (
 	leaseName = "maintenance"
-	stepSize  = 500                   // records in one transaction
+	stepSize  = 500                   // the most records in one transaction
 	stepRest  = 10 * time.Millisecond // between two, for other writers
 	day       = 24 * time.Hour
 )
@@ -32,6 +32,11 @@ type Store interface {
 // Retention says how long the request log, hours and days are kept.
 type Retention struct{ Requests, Hourly, Daily time.Duration }
 
+// Cutoffs returns what has expired at now.
+func (r Retention) Cutoffs(now time.Time) store.Cutoffs {
+	return store.Cutoffs{Requests: now.Add(-r.Requests), Buckets: OldestDay(now, r.Daily), Events: now}
+}
+
 // OldestDay returns the start of the oldest day whose figures are kept.
 func OldestDay(now time.Time, keep time.Duration) time.Time { return now.Add(-keep).Truncate(day) }
 
@@ -39,9 +44,6 @@ func OldestDay(now time.Time, keep time.Duration) time.Time { return now.Add(-ke
 type Config struct {
 	Store     Store
 	Retention Retention
-
-	// Now returns the time from which retention counts back.
-	Now func(context.Context) (time.Time, error)
 
 	// StepTimeout bounds each transaction, and ReleaseTimeout giving up the lease.
 	StepTimeout, ReleaseTimeout time.Duration
@@ -51,69 +53,53 @@ type Config struct {
 type Expirer struct {
 	cfg  Config
 	turn *semaphore.Weighted // among this node's callers; nodes take the store's lease
+
+	compacting, pruning *pace.Pace
 }
 
 // NewExpirer returns an Expirer that does nothing until it is called.
 func NewExpirer(cfg Config) *Expirer {
-	return &Expirer{cfg: cfg, turn: semaphore.NewWeighted(1)}
+	return &Expirer{
+		cfg:        cfg,
+		turn:       semaphore.NewWeighted(1),
+		compacting: pace.New(stepSize, stepSize, cfg.StepTimeout),
+		pruning:    pace.New(stepSize, stepSize, cfg.StepTimeout),
+	}
 }
 
-// Expire folds the hours, and deletes the records, that are past their time. It
-// leaves the work to another node that is at it.
-func (e *Expirer) Expire(ctx context.Context) error {
+// Expire folds the hours, and deletes the records, that are past their time at now.
+// It leaves the work to another node that is at it.
+func (e *Expirer) Expire(ctx context.Context, now time.Time) error {
 	if err := e.turn.Acquire(ctx, 1); err != nil {
 		return err
 	}
 	defer e.turn.Release(1)
-	now, err := e.now(ctx)
-	if err != nil {
-		return err
-	}
 	holder := rand.Text()
 	defer e.release(ctx, holder)
 
 	keep := e.cfg.Retention
-	compactErr := e.inSteps(ctx, holder, func(ctx context.Context) (bool, error) {
-		return ledger.Compact(ctx, e.cfg.Store, OldestDay(now, keep.Hourly), stepSize)
+	compactErr := e.inSteps(ctx, holder, e.compacting, func(ctx context.Context, size int) (bool, error) {
+		return ledger.Compact(ctx, e.cfg.Store, OldestDay(now, keep.Hourly), size)
 	})
 	// Figures that cannot be folded must not keep clients' addresses past their time.
-	cutoffs := store.Cutoffs{Requests: now.Add(-keep.Requests), Buckets: OldestDay(now, keep.Daily), Events: now}
-	pruneErr := e.inSteps(ctx, holder, func(ctx context.Context) (bool, error) {
-		return e.cfg.Store.Prune(ctx, cutoffs, stepSize)
+	pruneErr := e.inSteps(ctx, holder, e.pruning, func(ctx context.Context, size int) (bool, error) {
+		return e.cfg.Store.Prune(ctx, keep.Cutoffs(now), size)
 	})
 	return cmp.Or(compactErr, pruneErr)
 }
 
-func (e *Expirer) now(ctx context.Context) (time.Time, error) {
-	ctx, cancel := context.WithTimeout(ctx, e.cfg.StepTimeout)
-	defer cancel()
-	return e.cfg.Now(ctx)
-}
-
-// step does a little work, and reports whether more is left.
-type step func(context.Context) (more bool, err error)
+// step works on so many records, and reports whether more are left.
+type step func(ctx context.Context, size int) (more bool, err error)
 
 // inSteps repeats a step while it has more to do and holder has the lease.
-func (e *Expirer) inSteps(ctx context.Context, holder string, work step) error {
-	for {
-		more, err := e.underLease(ctx, holder, work)
-		if err != nil || !more {
-			return err
+func (e *Expirer) inSteps(ctx context.Context, holder string, steps *pace.Pace, work step) error {
+	return steps.Repeat(ctx, stepRest, func(ctx context.Context, size int) (bool, error) {
+		held, err := e.cfg.Store.Lease(ctx, leaseName, holder, 2*e.cfg.StepTimeout)
+		if err != nil || !held {
+			return false, err
 		}
-		if err := rest(ctx, stepRest); err != nil {
-			return err
-		}
-	}
-}
-
-func (e *Expirer) underLease(ctx context.Context, holder string, work step) (more bool, err error) {
-	ctx, cancel := context.WithTimeout(ctx, e.cfg.StepTimeout)
-	defer cancel()
-	held, err := e.cfg.Store.Lease(ctx, leaseName, holder, 2*e.cfg.StepTimeout)
-	if err != nil || !held {
-		return false, err
-	}
-	return work(ctx)
+		return work(ctx, size)
+	})
 }
 
 // release gives up the lease, even if ctx has ended.
@@ -121,18 +107,6 @@ func (e *Expirer) release(ctx context.Context, holder string) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), e.cfg.ReleaseTimeout)
 	defer cancel()
 	_, _ = e.cfg.Store.Lease(ctx, leaseName, holder, 0) // or else it runs out by itself
-}
-
-// Repeat calls maintain at each interval, until ctx ends.
-func Repeat(ctx context.Context, interval time.Duration, logger *slog.Logger, maintain func(context.Context) error) {
-	// The first run comes early, for processes that never live a whole interval.
-	wait := min(interval, time.Minute)
-	for rest(ctx, wait) == nil {
-		if err := maintain(ctx); err != nil && ctx.Err() == nil {
-			logger.Warn("apikey: maintenance failed, and will run again", "error", err)
-		}
-		wait = interval
-	}
 }
 
 // rest sleeps, or returns the error of a context that ends first.

@@ -59,9 +59,8 @@ func quotaAlert(key *loaded.Key, quota limit.State, threshold float64) *delivery
 	}
 }
 
-// AlertExpiries stores an alert for each key that expires soon.
-func (b *Outbox) AlertExpiries(ctx context.Context, keys *keystore.Keys) error {
-	now := b.cfg.Now()
+// AlertExpiries stores an alert for each key that expires soon after now.
+func (b *Outbox) AlertExpiries(ctx context.Context, keys *keystore.Keys, now time.Time) error {
 	soon := store.KeyFilter{
 		States:       record.Unrevoked,
 		ExpiresAfter: now,

@@ -36,6 +36,7 @@ func setAccount(r *request) (*apikey.Account, error) {
 	err := r.readBody(fields{
 		"tier":           into(&req.Tier),
 		"cycleStart":     into(&req.CycleStart),
+		"trial":          into(&req.Trial),
 		"fromCycleStart": into(&req.FromCycleStart),
 		"eventTime":      into(&req.EventTime),
 		"overrides":      patch(&req.Overrides),
