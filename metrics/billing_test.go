@@ -11,6 +11,7 @@ import (
 	"github.com/apikey/apikey"
 	"github.com/apikey/apikey/apikeytest"
 	"github.com/apikey/apikey/metrics"
+	"github.com/apikey/apikey/store/sqlite"
 )
 
 func TestUnitsAndCostAreCountedWithoutALabelForEachCustomer(t *testing.T) {
@@ -55,6 +56,29 @@ func TestUnitsAndCostAreCountedWithoutALabelForEachCustomer(t *testing.T) {
 		`decisions_total{reason="allowance_spent",tier="team"}`:            10,
 		`decisions_total{reason="account_required",tier="team"}`:           0,
 	})
+}
+
+func TestUnwrittenUnitsAndOverdueWorkAreShown(t *testing.T) {
+	store := must(sqlite.Open(t.Context(), ":memory:"))
+	t.Cleanup(func() { _ = store.Close() })
+	var cfg apikey.Config
+	svc := apikeytest.New(t, func(c *apikey.Config) {
+		c.Store = store
+		c.Tiers = []apikey.Tier{{Name: "team", Permissions: []apikey.Permission{"read"}, Meters: map[string]apikey.Allowance{"tokens": {Included: 100}}}}
+		c.Usage.FlushInterval = time.Minute
+		c.Disable.Maintenance = true
+		cfg = *c
+	})
+	must(svc.SetAccount(t.Context(), "acme", apikey.AccountRequest{Tier: "team"}))
+	key := must(svc.CreateKey(t.Context(), "acme", apikey.CreateRequest{Name: "A key", Environment: apikey.Live, Permissions: []apikey.Permission{"read"}}))
+	must(svc.ValidateKey(t.Context(), apikey.ValidateRequest{Secret: key.Secret, Meters: map[string]int64{"tokens": 70}})).Finish(apikey.Usage{})
+	expect(t, must(metrics.New(svc.Service)), map[string]float64{"usage_unwritten_units": 70, `degraded{part="upkeep"}`: 0})
+
+	later := apikeytest.New(t, func(c *apikey.Config) {
+		*c = cfg
+		c.Clock = apikeytest.NewClock(svc.Now().AddDate(0, 2, 0))
+	})
+	expect(t, must(metrics.New(later.Service)), map[string]float64{"usage_unwritten_units": 0, `degraded{part="upkeep"}`: 1})
 }
 
 func TestAlertsAreCounted(t *testing.T) {

@@ -22,12 +22,17 @@ func counter(name, help string, value int64) figure {
 }
 
 func figures(h apikey.Health) []figure {
+	var unwrittenUnits float64
+	for _, units := range h.UnwrittenUnits {
+		unwrittenUnits += float64(units)
+	}
 	return []figure{
 		gauge("requests_in_flight", "Requests that have begun and not ended.", h.InFlight),
 		gauge("key_table_keys", "Keys in memory.", h.KeysInMemory),
 		gauge("change_feed_age_seconds", "Time since this node last learnt of all changes to keys.", h.FeedAge.Seconds()),
 		gauge("usage_unwritten_requests", "Allowed requests that wait in memory for a flush.", h.UnwrittenRequests),
 		gauge("usage_unwritten_refusals", "Refusals that wait in memory for a flush.", h.UnwrittenRefusals),
+		gauge("usage_unwritten_units", "Billable units of all meters that wait in memory for a flush.", unwrittenUnits),
 		counter("usage_shed_log_records_total", "Requests counted, but left out of the request log.", h.ShedLogRecords),
 		counter("usage_shed_details_total", "Requests counted without their endpoint or address.", h.ShedDetail),
 		counter("store_faults_total", "Calls to the store that failed.", h.StoreFaults),
@@ -55,7 +60,7 @@ func collectHealth(ch chan<- prometheus.Metric, h apikey.Health) {
 	for _, f := range figures(h) {
 		ch <- prometheus.MustNewConstMetric(f.desc, f.kind, f.value)
 	}
-	parts := map[apikey.Part]float64{apikey.PartStore: 0, apikey.PartUsage: 0, apikey.PartCache: 0, apikey.PartService: 0}
+	parts := map[apikey.Part]float64{apikey.PartStore: 0, apikey.PartUsage: 0, apikey.PartCache: 0, apikey.PartUpkeep: 0, apikey.PartService: 0}
 	for _, d := range h.Degraded {
 		parts[d.Part] = 1
 	}

@@ -20,7 +20,7 @@ type accountFlags struct {
 	*pflag.FlagSet
 	tier, cycleStart, overrides     string
 	eventTime                       *string
-	fromCycleStart                  bool
+	trial, fromCycleStart           bool
 	included, overage, test, limits []string
 }
 
@@ -44,6 +44,7 @@ A negotiated allowance starts from the tier's, and outlasts a change of tier.`,
 	f := &accountFlags{FlagSet: cmd.Flags(), eventTime: addEventTimeFlag(cmd)}
 	f.StringVar(&f.tier, "tier", "", "`name` of its tier; required for a new account")
 	f.StringVar(&f.cycleStart, "cycle-start", "", "a `date` on which it renews, or how long from now; for a new account the default is now")
+	f.BoolVar(&f.trial, "trial", false, "make all the time until --cycle-start one cycle, with one allowance")
 	f.BoolVar(&f.fromCycleStart, "from-cycle-start", false, "let the change hold from the start of the open cycle, as for a downgrade at renewal")
 	f.StringSliceVar(&f.included, "allowance", nil, "`METER=N` included in each cycle; N may be \"unlimited\", or \"tier\" to end the meter's negotiated allowance")
 	f.StringSliceVar(&f.overage, "overage", nil, "`METER=N` that may be used beyond the allowance and credit")
@@ -76,7 +77,7 @@ A negotiated allowance starts from the tier's, and outlasts a change of tier.`,
 
 // read returns the request that changes the account before as the flags say.
 func (f *accountFlags) read(a *app, before *apikey.Account, tiers []apikey.Tier) (apikey.AccountRequest, error) {
-	req := apikey.AccountRequest{Tier: f.tier, FromCycleStart: f.fromCycleStart}
+	req := apikey.AccountRequest{Tier: f.tier, Trial: f.trial, FromCycleStart: f.fromCycleStart}
 	for _, name := range []string{"tier", "cycle-start", "event-time"} {
 		// An unset shell variable must not pass for "no change".
 		if f.Changed(name) && f.Lookup(name).Value.String() == "" {

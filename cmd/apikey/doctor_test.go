@@ -4,6 +4,7 @@ import (
 	"os"
 	"path/filepath"
 	"testing"
+	"time"
 
 	"github.com/apikey/apikey"
 	"github.com/apikey/apikey/cmd/apikey/internal/backend"
@@ -36,6 +37,27 @@ func TestDoctorFailsIfAGuaranteeIsAtRisk(t *testing.T) {
 	if e := decode[backend.Examination](s.exits(exitAtRisk, "doctor", "--json").has("redis_unreachable", "postgres_read_only")); !e.AtRisk {
 		t.Errorf("got %+v", e)
 	}
+}
+
+func TestDoctorFindsOverdueWorkAndUnknownTiers(t *testing.T) {
+	onEachDatabase(t, func(s *shell) {
+		s.configure(billingSettings)
+		all := []apikey.Permission{"*"}
+		tiers := []apikey.Tier{{Name: "team", Permissions: all}, {Name: "gold", Permissions: all}}
+		cfg := apikey.Config{Tiers: tiers, Disable: apikey.Switches{Maintenance: true}}
+		server := s.server(cfg)
+		_, err := server.SetAccount(s.Context(), "acme", apikey.AccountRequest{Tier: "gold"})
+		s.check(err)
+		s.exits(exitAtRisk, "doctor").has("AT RISK: unknown_tier", `"gold"`).lacks("overdue")
+
+		_, err = server.SetAccount(s.Context(), "acme", apikey.AccountRequest{Tier: "team"})
+		s.check(err)
+		s.clock.Advance(40 * 24 * time.Hour)
+		s.exits(exitAtRisk, "doctor").has("AT RISK: statements_overdue").lacks("unknown_tier")
+		s.check(server.Maintain(s.Context()))
+		s.clock.Advance(2 * time.Hour)
+		s.ok("doctor").has("Advice: alerts_overdue").lacks("statements_overdue")
+	})
 }
 
 func TestBackupOfARunningServiceHasEveryKeyAndRevocation(t *testing.T) {

@@ -3,9 +3,17 @@ package backend
 import (
 	"context"
 	"fmt"
+	"slices"
+	"strings"
+	"time"
 
+	"github.com/apikey/apikey"
 	"github.com/apikey/apikey/cache/rediscache"
 	"github.com/apikey/apikey/doctor"
+	"github.com/apikey/apikey/internal/checkup"
+	"github.com/apikey/apikey/internal/collect"
+	"github.com/apikey/apikey/internal/seal"
+	"github.com/apikey/apikey/store"
 	"github.com/apikey/apikey/store/postgres"
 	"github.com/apikey/apikey/store/sqlite"
 )
@@ -39,6 +47,13 @@ func Examine(ctx context.Context, opts Options) (*Examination, error) {
 	} else {
 		e.add(ctx, "sqlite", func(ctx context.Context) ([]doctor.Finding, error) { return sqlite.Examine(ctx, db.name) })
 	}
+	// The tables can be read only if the database is reachable and has this version's schema.
+	unreadable := func(f doctor.Finding) bool {
+		return strings.HasSuffix(f.Code, "_unreachable") || strings.HasPrefix(f.Code, "schema_") || f.Code == "postgres_standby"
+	}
+	if !slices.ContainsFunc(e.Findings, unreadable) {
+		e.Findings = append(e.Findings, examineUpkeep(ctx, opts)...)
+	}
 	if client != nil {
 		e.add(ctx, "redis", rediscache.New(client, redisOptions(opts)...).Examine)
 	}
@@ -60,4 +75,61 @@ func (e *Examination) add(ctx context.Context, server string, examine func(conte
 	}
 	e.Examined = append(e.Examined, server)
 	e.Findings = append(e.Findings, findings...)
+}
+
+// defaultFinalAfter stands in for the application's setting, which the command does not have.
+const defaultFinalAfter = 15 * time.Minute
+
+// examineUpkeep looks for overdue work, and for accounts on tiers that the settings lack.
+func examineUpkeep(ctx context.Context, opts Options) []doctor.Finding {
+	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
+	defer cancel()
+	failed := func(err error) []doctor.Finding {
+		return []doctor.Finding{{
+			Code:    "upkeep_unknown",
+			Problem: fmt.Sprintf("Overdue work could not be looked for: %v", err),
+			Remedy:  "Check the configuration, and the rights to read the tables.",
+		}}
+	}
+	cfg, err := opts.Settings.Service()
+	if err != nil {
+		return failed(err)
+	}
+	db, err := openStore(ctx, opts)
+	if err != nil {
+		return failed(err)
+	}
+	defer func() { _ = db.Close() }() // Nothing was written that could be lost.
+
+	tiers := cfg.Tiers
+	if len(tiers) == 0 {
+		tiers = apikey.DefaultTiers()
+	}
+	upkeep := checkup.Upkeep{
+		Store:      db,
+		Ring:       seal.Ring{Keys: cfg.Security.Keyring.Keys},
+		Now:        time.Now,
+		Tiers:      collect.Map(tiers, func(t apikey.Tier) string { return t.Name }),
+		FinalAfter: defaultFinalAfter,
+		// Without the application's retention, only records that carry their own expiry tell.
+		Cutoffs: func(now time.Time) store.Cutoffs { return store.Cutoffs{Events: now} },
+		Alerts:  true,
+	}
+	if opts.Clock != nil {
+		upkeep.Now = opts.Clock.Now
+	}
+	findings, err := upkeep.Examine(ctx)
+	if err != nil {
+		return failed(err)
+	}
+	for i := range findings {
+		switch f := &findings[i]; {
+		case f.Code == "alerts_overdue":
+			f.AtRisk = false // The application may have no handler.
+		case f.Code == "unknown_tier" && len(cfg.Tiers) == 0:
+			f.AtRisk = false
+			f.Remedy = "Give the application's tiers with --config, so that they can be checked."
+		}
+	}
+	return findings
 }
