@@ -15,133 +15,11 @@ import (
 	"github.com/google/go-cmp/cmp/cmpopts"
 
 	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/internal/calendar"
+	"github.com/apikey/apikey/internal/testserver"
 )
 
-var booksHistories = flag.Int("billing-histories", 3, "random histories that the billing model test plays on each store")
-
-// plainBooks is the rules of billing for one account and one meter, written as
-// plainly as they can be.
-type plainBooks struct {
-	included map[string]int64 // by tier
-	tier     string
-	start    time.Time
-	closed   bool
-	waiting  int64 // credit that was added while closed
-	cycles   []*plainCycle
-}
-
-type plainCycle struct {
-	From, To                     time.Time
-	Final                        bool
-	Allowance, Added, Used, Late int64
-	Keys                         map[string]int64
-	Split                        booksSplit
-
-	afterClosing bool
-	highest      map[string]int64 // that each tier included during the cycle
-}
-
-// bounds walks the schedule month by month, from well before the first history.
-func (m *plainBooks) bounds(t time.Time) (from, to time.Time) {
-	for month := time.Date(2027, 1, 1, 0, 0, 0, 0, time.UTC); !to.After(t); month = month.AddDate(0, 1, 0) {
-		day := min(m.start.Day(), month.AddDate(0, 1, -1).Day())
-		from, to = to, month.AddDate(0, 0, day-1).Add(m.start.Sub(m.start.Truncate(24*time.Hour)))
-	}
-	return from, to
-}
-
-func (m *plainBooks) last() *plainCycle { return m.cycles[len(m.cycles)-1] }
-
-func (m *plainBooks) begin(from time.Time) {
-	_, to := m.bounds(from)
-	m.cycles = append(m.cycles, &plainCycle{
-		From: from, To: to, Allowance: m.included[m.tier], Added: m.waiting, Keys: map[string]int64{}, highest: maps.Clone(m.included),
-	})
-	m.waiting = 0
-}
-
-func (m *plainBooks) passTime(now time.Time) {
-	for !m.closed && !now.Before(m.last().To) {
-		m.begin(m.last().To)
-	}
-}
-
-func (m *plainBooks) set(now time.Time, req apikey.AccountRequest) {
-	boundary, _ := m.bounds(req.CycleStart)
-	began := slices.ContainsFunc(m.cycles, func(c *plainCycle) bool { return c.From.Equal(req.CycleStart) && !c.afterClosing })
-	m.tier = req.Tier
-	if !req.CycleStart.IsZero() && !boundary.Equal(req.CycleStart) && !began {
-		m.close(now)
-		m.start = req.CycleStart
-	}
-	if m.closed {
-		m.closed = false
-		m.begin(now)
-	} else if req.FromCycleStart {
-		m.last().Allowance = m.last().highest[m.tier]
-	}
-	m.editTiers()
-}
-
-func (m *plainBooks) close(now time.Time) {
-	if !m.closed {
-		m.last().To = now
-	}
-	m.closed = true
-}
-
-// editTiers takes in a change of m.tier or m.included.
-func (m *plainBooks) editTiers() {
-	if c := m.last(); !m.closed {
-		c.Allowance = max(c.Allowance, m.included[m.tier])
-		for tier, included := range m.included {
-			c.highest[tier] = max(c.highest[tier], included)
-		}
-	}
-}
-
-func (m *plainBooks) addCredit(amount int64) {
-	amount = max(amount, -max(0, m.split()+m.waiting))
-	if m.closed {
-		m.waiting += amount
-	} else {
-		m.last().Added += amount
-	}
-}
-
-// store takes in units that were used in a cycle, when they reach the store.
-func (m *plainBooks) store(now time.Time, c *plainCycle, keyID string, units int64) {
-	if c.Final {
-		if before := m.last(); before.Final {
-			m.begin(now)
-			m.last().To = now
-			m.last().Allowance = before.Allowance - min(before.Used, before.Allowance)
-			m.last().afterClosing = true
-		}
-		c = m.cycles[slices.IndexFunc(m.cycles, func(c *plainCycle) bool { return !c.Final })]
-		c.Late += units
-	}
-	c.Used += units
-	c.Keys[keyID] += units
-}
-
-func (m *plainBooks) maintain(now time.Time) {
-	for _, c := range m.cycles {
-		c.Final = c.Final || !now.Before(c.To.Add(booksGrace))
-	}
-}
-
-// split works out every cycle's split, and returns the credit that is left.
-func (m *plainBooks) split() (left int64) {
-	for _, c := range m.cycles {
-		credit := max(0, left+c.Added)
-		included := min(c.Used, c.Allowance)
-		fromCredit := min(c.Used-included, credit)
-		left = credit - fromCredit
-		c.Split = booksSplit{c.Used, included, fromCredit, c.Used - included - fromCredit, left}
-	}
-	return left
-}
+var booksHistories = flag.Int("billing-histories", testserver.Size(1, 3), "random histories that the billing model test plays on each store")
 
 // booksHistory plays random steps on three nodes and on the model.
 type booksHistory struct {
@@ -155,6 +33,8 @@ type booksHistory struct {
 	// unflushed holds, for each node, what the model must learn when it flushes.
 	unflushed [3][]func()
 	usedIn    map[*plainCycle]int64 // by the time of use, flushed or not
+	used      int64
+	editedAt  time.Time // when the tier was last edited
 
 	// beacon is another user's key, whose name shows how far a node has read the feed.
 	beacon *apikey.IssuedKey
@@ -215,8 +95,10 @@ func (h *booksHistory) note(format string, args ...any) {
 func (h *booksHistory) play(i int) {
 	n, ctx := h.nodes[i], h.t.Context()
 	switch roll := h.random.IntN(100); {
-	case roll < 35:
+	case roll < 28:
 		h.request(i)
+	case roll < 33:
+		h.wrongClock(i)
 	case roll < 39:
 		h.reportJob(i)
 	case roll < 56:
@@ -232,10 +114,10 @@ func (h *booksHistory) play(i int) {
 		h.note("node %d maintains", i)
 		check(h.t, n.Maintain(ctx))
 		h.model.maintain(n.Now())
-	case roll < 83:
+	case roll < 80:
 		h.setAccount(i)
-	case roll < 92:
-		amount := (h.random.Int64N(1200) - 400) | 1
+	case roll < 91:
+		amount := (h.random.Int64N(1400) - 600) | 1
 		h.note("node %d adds credit of %d", i, amount)
 		h.changeOnAll(func() { n.credit(amount, strconv.Itoa(h.step)) })
 		h.model.addCredit(amount)
@@ -286,22 +168,63 @@ func (h *booksHistory) request(i int) {
 	}
 	if res.Code == http.StatusOK && units > 0 {
 		h.usedIn[c] += units
+		h.used += units
 		h.unflushed[i] = append(h.unflushed[i], func() { h.model.store(h.nodes[0].Now(), c, key.ID, units) })
 	}
 }
 
-// reportJob reports a job's units twice, through two nodes.
+// reportJob reports a job's units twice, through two nodes. The account may have
+// closed meanwhile, and its last statement may be final.
 func (h *booksHistory) reportJob(i int) {
-	if h.model.closed {
-		return
-	}
 	req := apikey.SpendRequest{Meter: "tokens", Units: 1 + h.random.Int64N(300), Reference: strconv.Itoa(h.step)}
 	h.note("node %d reports a job of %d", i, req.Units)
 	for _, n := range []booksNode{h.nodes[i], h.nodes[0]} {
 		must(n.SpendForKey(h.t.Context(), h.keys[0].ID, req))
 	}
-	h.usedIn[h.model.last()] += req.Units
-	h.model.store(h.nodes[0].Now(), h.model.last(), h.keys[0].ID, req.Units)
+	c := h.model.last()
+	for _, earlier := range h.model.cycles {
+		if !earlier.afterClosing {
+			c = earlier
+		}
+	}
+	h.usedIn[c] += req.Units
+	h.used += req.Units
+	h.model.store(h.nodes[0].Now(), c, h.keys[0].ID, req.Units)
+}
+
+// wrongClock plays one step while the clock is far ahead or behind. But for
+// statements that become final early, the model takes no notice of that.
+func (h *booksHistory) wrongClock(i int) {
+	n, m, ctx := h.nodes[i], h.model, h.t.Context()
+	check(h.t, n.Flush(ctx))
+	now := n.Now()
+	_, ahead := m.bounds(now.AddDate(0, 2+h.random.IntN(12), 0))
+	ahead = ahead.Add(time.Hour)
+	maintain := func() { check(h.t, n.Maintain(ctx)) }
+
+	switch kind := h.random.IntN(5); {
+	case kind == 0 && h.editedAt.IsZero():
+		h.note("node %d maintains with a clock that is behind", i)
+		n.whileClockShows(now.AddDate(-1, 0, 0), maintain)
+		m.maintain(now.AddDate(-1, 0, 0))
+	case kind == 1 && !m.closed:
+		h.note("node %d changes the tier to scale at %v", i, ahead)
+		n.whileClockShows(ahead, func() { n.set(apikey.AccountRequest{Tier: "scale"}) })
+		m.set(now, apikey.AccountRequest{Tier: "scale"})
+	case kind == 2 && !m.closed:
+		h.note("node %d closes the account at %v", i, ahead)
+		n.whileClockShows(ahead, func() { n.closeAccount() })
+		m.close(now)
+	default:
+		h.note("node %d maintains at %v", i, ahead)
+		n.whileClockShows(ahead, maintain)
+		open := m.last()
+		m.maintainAhead(ahead)
+		h.usedIn[m.last()] = h.usedIn[open]
+	}
+	// The next write stores the account as it stands by the right clock.
+	h.changeOnAll(func() { n.credit(1, strconv.Itoa(h.step)) })
+	m.addCredit(1)
 }
 
 func (h *booksHistory) passTime() {
@@ -328,7 +251,9 @@ func (h *booksHistory) setAccount(i int) {
 	case 0:
 		req.CycleStart = n.Now().Add(time.Duration(h.random.IntN(1e7)-5e6) * time.Second)
 	case 1:
-		req.CycleStart = h.model.cycles[h.random.IntN(len(h.model.cycles))].From
+		if c := h.model.cycles[h.random.IntN(len(h.model.cycles))]; !c.early {
+			req.CycleStart = c.From
+		}
 	case 2:
 		_, req.CycleStart = h.model.bounds(n.Now())
 		// Together they can mean the next cycle, which has a test of its own.
@@ -336,6 +261,9 @@ func (h *booksHistory) setAccount(i int) {
 	}
 	h.note("node %d sets %s, starting %v, from the cycle's start: %v", i, req.Tier, req.CycleStart, req.FromCycleStart)
 	h.changeOnAll(func() { n.set(req) })
+	if renewal := h.model.last().To; req.FromCycleStart && !h.model.closed && renewal.Sub(n.Now()) <= calendar.ClockTolerance {
+		h.setClock(renewal) // the node's clock was behind
+	}
 	h.model.set(n.Now(), req)
 }
 
@@ -357,6 +285,7 @@ func (h *booksHistory) editTier() {
 		h.restart(i, booksIncluding(included))
 	}
 	h.model.included["team"] = included
+	h.editedAt = h.nodes[0].Now()
 	h.model.editTiers()
 }
 
@@ -410,10 +339,7 @@ func (h *booksHistory) finish() {
 	diff := cmp.Diff(h.compare(), h.billed)
 	h.must(diff == "", "statements (-as they stand +as the job read them):\n"+diff)
 
-	var unbilled int64
-	for _, units := range h.usedIn {
-		unbilled += units
-	}
+	unbilled := h.used
 	for _, st := range h.billed {
 		unbilled -= st.Meters["tokens"].Used
 	}
