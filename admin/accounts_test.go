@@ -89,6 +89,19 @@ func TestTheAPITakesAnAccountFromItsTierToAFinalStatement(t *testing.T) {
 	customer.api("GET /accounts/ada/statements", "").refuses(404)
 }
 
+func TestAJobReportsItsUnitsOnce(t *testing.T) {
+	f := newFixture(t, tokenTiers)
+	op, route := f.as(operator), "POST /keys/"+f.issue("ada").ID+"/spend"
+	op.api("PUT /accounts/ada", `{"tier": "free"}`).want(200)
+	const job = `{"meter": "tokens", "units": 37, "reference": "job-1"}`
+	op.api(route, job).want(200, `"repeated":false`)
+	op.api(route, job).want(200, `"repeated":true`)
+	op.api(route, strings.Replace(job, "37", "38", 1)).refuses(409, "reference")
+	op.api(route, `{"meter": "rows", "units": -1}`).refuses(422, "meter", "units", "reference")
+	op.api(route, `{"meter": "tokens", "reference": "job-2"}`).refuses(422, "units")
+	op.api("GET /accounts/ada/statement", "").want(200, `"used":37`)
+}
+
 func TestACustomerChangesNothingThatTheyPayFor(t *testing.T) {
 	f := newFixture(t, tokenTiers)
 	key, customer := f.issue("ada"), f.as(admin.User("ada").Allow(everything))
@@ -100,6 +113,7 @@ func TestACustomerChangesNothingThatTheyPayFor(t *testing.T) {
 		"DELETE /accounts/ada":                   "",
 		"POST /accounts/ada/limits/reset":        "",
 		"POST /keys/" + key.ID + "/limits/reset": "",
+		"POST /keys/" + key.ID + "/spend":        `{"meter": "tokens", "units": 5, "reference": "r"}`,
 		"PUT /keys/" + key.ID + "/tier":          `{"tier": "pro"}`,
 	} {
 		customer.api(route, body).refuses(403)

@@ -46,6 +46,7 @@ func (c client) attempt(pattern string, key *apikey.Key, headers ...string) repl
 		"PATCH /api/v1/keys/{id}":    `{"name": "Renamed"}`,
 		"PUT /api/v1/keys/{id}/tier": `{"tier": "pro"}`,
 
+		"POST /api/v1/keys/{id}/spend":      `{"meter": "tokens", "units": 5, "reference": "job-1"}`,
 		"PUT /api/v1/accounts/{id}":         `{"tier": "pro"}`,
 		"POST /api/v1/accounts/{id}/credit": `{"meter": "tokens", "amount": 5, "reference": "order-1"}`,
 	}[pattern]

@@ -63,6 +63,17 @@ func (s *Session) ResetLimits(ctx context.Context, id string) error {
 	return s.svc.ResetRateLimits(ctx, id)
 }
 
+// SpendForKey charges the units of a job to a key, once for each reference.
+func (s *Session) SpendForKey(ctx context.Context, id string, req apikey.SpendRequest) (*apikey.SpendResult, error) {
+	if _, err := s.key(ctx, id); err != nil {
+		return nil, err
+	}
+	if err := s.OperatorOnly("report units"); err != nil {
+		return nil, err
+	}
+	return s.svc.SpendForKey(ctx, id, req)
+}
+
 // ResetAccountLimits resets the rate-limit counters that an account's keys share.
 func (s *Session) ResetAccountLimits(ctx context.Context, userID string) error {
 	if err := s.operatorOnlyFor(userID, resetCounters); err != nil {

@@ -70,6 +70,7 @@ var routes = map[string]func(*request) error{
 
 	"PUT /keys/{id}/caps":          answer(http.StatusOK, setCaps),
 	"POST /keys/{id}/limits/reset": answer(http.StatusOK, resetLimits),
+	"POST /keys/{id}/spend":        answer(http.StatusOK, spendForKey),
 
 	"GET /accounts":                    answer(http.StatusOK, listAccounts),
 	"GET /accounts/{id}":               answer(http.StatusOK, getAccount),

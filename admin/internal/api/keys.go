@@ -160,6 +160,14 @@ func resetLimits(r *request) (*apikey.RateLimit, error) {
 	return r.session.Limits(r.ctx, r.id)
 }
 
+func spendForKey(r *request) (*apikey.SpendResult, error) {
+	req := apikey.SpendRequest{Units: -1} // A report without units is refused, and keeps its reference free.
+	if err := r.readBody(fields{"meter": into(&req.Meter), "units": into(&req.Units), "reference": into(&req.Reference)}); err != nil {
+		return nil, err
+	}
+	return r.session.SpendForKey(r.ctx, r.id, req)
+}
+
 // search is a POST although it changes nothing, since its text may be a secret,
 // and URLs end up in logs.
 func search(r *request) (*access.SearchResult, error) {
