@@ -90,6 +90,7 @@ configuration file: see "apikey help config".`,
 		a.suspendCommand(), a.resumeCommand(), a.revokeCommand(), a.capCommand(), a.resetCommand(), a.verifyCommand())
 	group("Billing:", a.accountCommand(), a.creditCommand(), a.statementCommand())
 	group("Reports:", a.usageCommand(), a.exportCommand(), a.auditCommand(), a.alertCommand(), a.serveCommand())
+	group("Services in any language:", a.proxyCommand())
 	group("Database:", a.migrateCommand(), a.doctorCommand(), a.backupCommand(), a.importCommand(), a.reencryptCommand())
 	root.AddCommand(configTopic(), exitCodesTopic())
 	return root
@@ -153,8 +154,12 @@ func (a *app) backendOptions(opts backend.Options) (backend.Options, error) {
 	opts.Redis = a.redis
 	opts.Clock = a.clock
 	opts.Warn = a.warn
-	opts.Logger = slog.New(slog.NewTextHandler(a.stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
+	opts.Logger = a.logger()
 	return opts, nil
+}
+
+func (a *app) logger() *slog.Logger {
+	return slog.New(slog.NewTextHandler(a.stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
 }
 
 // open returns the service, which run closes.

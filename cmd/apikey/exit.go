@@ -67,7 +67,7 @@ func (a *app) exit(ctx context.Context, cmd *cobra.Command, err error) int {
 		message = strings.NewReplacer("\n\n", "\n", "\n\t", " ").Replace(message) // around cobra's suggestions
 		message = fmt.Sprintf("%s\nSee \"%s --help\".", strings.TrimSpace(message), cmd.CommandPath())
 		code = exitInvalid
-	case ctx.Err() != nil:
+	case ctx.Err() != nil && !is[*apikey.UnwrittenError](err):
 		message = strings.Replace(message, context.Canceled.Error(), "interrupted", 1)
 		code = exitInterrupted
 	}

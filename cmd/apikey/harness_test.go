@@ -19,7 +19,15 @@ import (
 	"github.com/apikey/apikey/store/sqlite"
 )
 
-func TestMain(m *testing.M) { os.Exit(testserver.Main(m)) }
+// asCommand, in the environment, makes the test binary the command itself.
+const asCommand = "APIKEY_TEST_AS_COMMAND"
+
+func TestMain(m *testing.M) {
+	if os.Getenv(asCommand) != "" {
+		main()
+	}
+	os.Exit(testserver.Main(m))
+}
 
 // shell runs the command with an environment, a folder and a clock of its own.
 type shell struct {

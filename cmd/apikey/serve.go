@@ -14,6 +14,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/apikey/apikey"
 	"github.com/apikey/apikey/admin"
 )
 
@@ -38,8 +39,8 @@ that ends TLS.`,
 	}
 	address := cmd.Flags().String("listen", "127.0.0.1:8484", "`host:port` to listen on; port 0 picks a free one")
 	cmd.RunE = a.action(func(ctx context.Context, _ []string) error {
-		if _, _, err := net.SplitHostPort(*address); err != nil {
-			return failure(exitInvalid, "--listen: %q is not a host and port, such as 127.0.0.1:8484", *address)
+		if err := checkAddress("listen", *address); err != nil {
+			return err
 		}
 		token, made, err := a.token()
 		if err != nil {
@@ -49,21 +50,45 @@ that ends TLS.`,
 		if err != nil {
 			return err
 		}
-		operator := admin.Operator(a.operator())
-		dashboard, err := admin.New(svc.Service, func(*http.Request) (admin.Caller, error) { return operator, nil })
+		dashboard, err := a.operatorDashboard(svc.Service, token)
 		if err != nil {
 			return err
 		}
-		listener, err := new(net.ListenConfig).Listen(ctx, "tcp", *address)
+		listener, err := listen(ctx, "listen", *address)
 		if err != nil {
-			return fmt.Errorf("%w; choose another address with --listen", err)
+			return err
 		}
-		if err := a.announce(listener.Addr(), token, made); err != nil {
+		link := a.dashboardLink(listener.Addr(), token, made)
+		if err := say(a, map[string]string{"url": link}, "Dashboard: "+link); err != nil {
 			return errors.Join(err, listener.Close())
 		}
-		return a.serve(ctx, listener, admin.RequireToken(token, dashboard))
+		return serve(ctx, a.dashboardServer(dashboard), listener, shutdownTimeout)
 	})
 	return cmd
+}
+
+func checkAddress(flag, address string) error {
+	if _, _, err := net.SplitHostPort(address); err != nil {
+		return failure(exitInvalid, "--%s: %q is not a host and port, such as 127.0.0.1:8484", flag, address)
+	}
+	return nil
+}
+
+func listen(ctx context.Context, flag, address string) (net.Listener, error) {
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
+	if err != nil {
+		return nil, fmt.Errorf("%w; choose another address with --%s", err, flag)
+	}
+	return listener, nil
+}
+
+func (a *app) operatorDashboard(svc *apikey.Service, token string) (http.Handler, error) {
+	operator := admin.Operator(a.operator())
+	dashboard, err := admin.New(svc, func(*http.Request) (admin.Caller, error) { return operator, nil })
+	if err != nil {
+		return nil, err
+	}
+	return admin.RequireToken(token, dashboard), nil
 }
 
 func (a *app) token() (token string, made bool, err error) {
@@ -82,8 +107,8 @@ func (a *app) token() (token string, made bool, err error) {
 	return token, false, nil
 }
 
-// announce prints only a token that it made, since output often ends in a log.
-func (a *app) announce(addr net.Addr, token string, made bool) error {
+// dashboardLink holds only a token that was just made, since output often ends in a log.
+func (a *app) dashboardLink(addr net.Addr, token string, made bool) string {
 	link := url.URL{Scheme: "http", Host: addr.String(), Path: "/"}
 	if tcp, ok := addr.(*net.TCPAddr); ok && !tcp.IP.IsLoopback() {
 		a.warn("other machines can reach " + link.Host + ", and the token and new secrets travel unencrypted")
@@ -96,18 +121,28 @@ func (a *app) announce(addr net.Addr, token string, made bool) error {
 	} else {
 		a.note(`Add "?token=" and your token to the link.`)
 	}
-	return say(a, map[string]string{"url": link.String()}, "Dashboard: "+link.String())
+	return link.String()
 }
 
-// serve takes the end of ctx as the ordinary way to stop.
-func (a *app) serve(ctx context.Context, listener net.Listener, handler http.Handler) error {
-	server := &http.Server{
+// server sets no deadline for a body, which may be an upload or a stream.
+func (a *app) server(handler http.Handler) *http.Server {
+	return &http.Server{
 		Handler:           handler,
 		ReadHeaderTimeout: 10 * time.Second,
-		ReadTimeout:       time.Minute,
 		IdleTimeout:       2 * time.Minute,
-		ErrorLog:          slog.NewLogLogger(slog.NewTextHandler(a.stderr, nil), slog.LevelWarn),
+		ErrorLog:          slog.NewLogLogger(a.logger().Handler(), slog.LevelWarn),
 	}
+}
+
+func (a *app) dashboardServer(handler http.Handler) *http.Server {
+	server := a.server(handler)
+	server.ReadTimeout = time.Minute
+	return server
+}
+
+// serve takes the end of ctx as the ordinary way to stop. Requests then have the time
+// of drain to finish, before their connections are closed.
+func serve(ctx context.Context, server *http.Server, listener net.Listener, drain time.Duration) error {
 	failed := make(chan error, 1)
 	go func() { failed <- server.Serve(listener) }()
 	select {
@@ -115,7 +150,7 @@ func (a *app) serve(ctx context.Context, listener net.Listener, handler http.Han
 		return err
 	case <-ctx.Done():
 	}
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownTimeout)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), drain)
 	defer cancel()
 	if server.Shutdown(ctx) != nil {
 		return server.Close()

@@ -33,11 +33,12 @@ apikey.Config in JSON. Every setting is optional, and an unknown one is an error
       "primary": "k1",
       "keys": {"k1": {"file": "secrets/k1", "encoding": "hex"}}
     },
-    "disable": {"rotation": false, "allowLists": false}
+    "disable": {"rotation": false, "allowLists": false, "maintenance": false}
   }
 
 A tier is the JSON of an apikey.Tier, in whose meters an amount may also be
-"unlimited". redis.mode is standalone, cluster or sentinel.
+"unlimited". redis.mode is standalone, cluster or sentinel. For the setting "proxy",
+see "apikey help proxy".
 
 A secret is {"env": NAME}, {"file": PATH} or {"value": TEXT}; the database, the
 Redis URL and the token may also be plain strings. Paths start from the file's

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
-	"strings"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -30,6 +29,10 @@ type Options struct {
 	// Lenient turns settings that do not fit the stored keys from an error into
 	// a warning. It is for reading, and for stopping a key in a hurry.
 	Lenient bool
+
+	// Serving makes the command the application itself. Its tiers are then the true
+	// ones, it does the background work, and it enforces limits through Redis.
+	Serving bool
 
 	Clock  apikey.Clock
 	Logger *slog.Logger
@@ -64,8 +67,15 @@ func (b *Backend) open(ctx context.Context, opts Options) error {
 	}
 	cfg.Clock = opts.Clock
 	cfg.Logger = opts.Logger
-	cfg.Disable.Examination = true // That is for the command doctor, and not a warning from every other.
-	cfg.Disable.Maintenance = true // It would delete by the default retention, not the application's.
+	if opts.Serving {
+		cfg.Alerts.Handler, err = opts.Settings.AlertHandler()
+		if err != nil {
+			return err
+		}
+	} else {
+		cfg.Disable.Examination = true // That is for the command doctor, and not a warning from every other.
+		cfg.Disable.Maintenance = true // It would delete by the default retention, not the application's.
+	}
 	cfg.Cache, err = b.openCache(ctx, opts)
 	if err != nil {
 		return err
@@ -77,39 +87,18 @@ func (b *Backend) open(ctx context.Context, opts Options) error {
 	cfg.Store = db
 	b.connections = append(b.connections, db)
 
-	misfits, err := adoptAllowances(ctx, &cfg)
-	if err != nil {
-		return fmt.Errorf("read the tiers' allowances: %w", err)
+	var misfits []string
+	if !opts.Serving || len(cfg.Tiers) == 0 { // To leave the tiers out is not to edit them.
+		misfits, err = adoptAllowances(ctx, &cfg)
+		if err != nil {
+			return fmt.Errorf("read the tiers' allowances: %w", err)
+		}
 	}
 	b.Service, err = apikey.New(ctx, cfg)
-	if invalid, ok := errors.AsType[*apikey.ValidationError](err); ok {
-		return settingsError(invalid)
-	}
 	if err != nil || opts.Schema == Migrate {
-		return err
+		return opts.Settings.Locate("", err)
 	}
 	return checkFit(ctx, &cfg, opts, misfits)
-}
-
-// maxFaultsListed keeps the error of a generated file short enough to read.
-const maxFaultsListed = 20
-
-// settingsError names the fields as the configuration does.
-func settingsError(invalid *apikey.ValidationError) error {
-	lines := []string{"the configuration is not valid:"}
-	for _, f := range invalid.Fields[:min(len(invalid.Fields), maxFaultsListed)] {
-		path := strings.Split(strings.TrimPrefix(f.Field, "Security."), ".")
-		for i, name := range path {
-			if name != "" {
-				path[i] = strings.ToLower(name[:1]) + name[1:]
-			}
-		}
-		lines = append(lines, strings.Join(path, ".")+": "+f.Message)
-	}
-	if more := len(invalid.Fields) - maxFaultsListed; more > 0 {
-		lines = append(lines, fmt.Sprintf("and %d more", more))
-	}
-	return config.Errorf("%s", strings.Join(lines, "\n"))
 }
 
 const redisTimeout = 2 * time.Second
@@ -124,6 +113,10 @@ func (b *Backend) openCache(ctx context.Context, opts Options) (apikey.Cache, er
 		return memory.New(), nil
 	}
 	b.connections = append(b.connections, client)
+	if opts.Serving { // The cache itself copes with an outage, and with its end.
+		b.Live = true
+		return rediscache.New(client, redisOptions(opts)...), nil
+	}
 
 	ctx, cancel := context.WithTimeout(ctx, redisTimeout)
 	defer cancel()
@@ -148,8 +141,10 @@ func redisOf(opts Options) (_ redis.UniversalClient, err error) {
 }
 
 func redisOptions(opts Options) []rediscache.Option {
-	// An operator's machine may be much further from Redis than the servers are.
-	options := []rediscache.Option{rediscache.WithDeadline(redisTimeout), rediscache.WithoutReservations()}
+	var options []rediscache.Option
+	if !opts.Serving { // An operator's machine may be much further from Redis than the servers are.
+		options = append(options, rediscache.WithDeadline(redisTimeout), rediscache.WithoutReservations())
+	}
 	if prefix := opts.Settings.Redis.Prefix; prefix != "" {
 		options = append(options, rediscache.WithPrefix(prefix))
 	}

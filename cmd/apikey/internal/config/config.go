@@ -39,6 +39,10 @@ type File struct {
 	Keyring          *Keyring                       `json:"keyring"`
 	Disable          Disable                        `json:"disable"`
 
+	Proxy *Proxy `json:"proxy"`
+
+	path   string
+	data   []byte // for finding the line of a mistake
 	dir    string // that relative paths start from
 	getenv func(string) string
 }
@@ -83,10 +87,11 @@ type Keyring struct {
 	Keys    map[string]Source `json:"keys"`
 }
 
-// Disable has those of [apikey.Switches] that bear on changes to keys.
+// Disable has those of [apikey.Switches] that bear on the command.
 type Disable struct {
-	Rotation   bool `json:"rotation"`
-	AllowLists bool `json:"allowLists"`
+	Rotation    bool `json:"rotation"`
+	AllowLists  bool `json:"allowLists"`
+	Maintenance bool `json:"maintenance"`
 }
 
 // Error reports settings that cannot be used.
@@ -100,7 +105,7 @@ func Errorf(format string, args ...any) error { return &Error{fmt.Errorf(format,
 
 // Load reads the file at path. The empty path gives no settings.
 func Load(path string, getenv func(string) string) (*File, error) {
-	f := &File{dir: filepath.Dir(path), getenv: getenv}
+	f := &File{path: path, dir: filepath.Dir(path), getenv: getenv}
 	if path == "" {
 		return f, nil
 	}
@@ -114,39 +119,38 @@ func Load(path string, getenv func(string) string) (*File, error) {
 	if err := checkSize(data); err != nil {
 		return nil, Errorf("%s: %w", path, err)
 	}
-	decoder := json.NewDecoder(bytes.NewReader(data))
-	decoder.DisallowUnknownFields()
+	f.data = data
+	decoder := strictDecoder(data)
 	if err := decoder.Decode(f); err != nil {
-		return nil, Errorf("%s: %s", path, explain(data, err))
+		return nil, Errorf("%s: line %d: %s", path, lineOfFault(data, err), explain(err))
 	}
 	if _, err := decoder.Token(); !errors.Is(err, io.EOF) {
 		return nil, Errorf("%s: there is more after the closing brace", path)
 	}
+	if err := f.checkRepeats(); err != nil {
+		return nil, err
+	}
 	return f, nil
 }
 
+func strictDecoder(data []byte) *json.Decoder {
+	decoder := json.NewDecoder(bytes.NewReader(data))
+	decoder.DisallowUnknownFields()
+	return decoder
+}
+
 // explain words a decoder's error for someone who has the file open.
-func explain(data []byte, err error) string {
-	at := func(offset int64, message string) string {
-		return fmt.Sprintf("line %d: %s", lineAt(data, offset), message)
-	}
-	if e, ok := errors.AsType[*json.SyntaxError](err); ok {
-		return at(e.Offset, e.Error())
-	}
+func explain(err error) string {
 	if e, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
-		field := strings.Replace(e.Field, "tiers.Tier.", "tiers.", 1) // without the embedded type's name
+		field := strings.NewReplacer(".Tier.", ".", ".Route.", ".").Replace(e.Field) // without embedded types' names
 		return strings.TrimSpace(field + " must be " + KindOf(e.Type))
 	}
 	if errors.Is(err, amount.ErrSyntax) {
 		return "each amount in tiers.meters " + err.Error()
 	}
-	// The decoder has no type for this error, and gives no offset.
+	// The decoder has no type for this error.
 	if name, ok := strings.CutPrefix(err.Error(), "json: unknown field "); ok {
-		message := name + " is not a setting here; \"apikey help config\" lists them"
-		if bytes.Count(data, []byte(name)) == 1 {
-			return at(int64(bytes.Index(data, []byte(name))), message)
-		}
-		return message
+		return name + " is not a setting here; \"apikey help config\" lists them"
 	}
 	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 		return "the file ends before its closing brace"
@@ -177,16 +181,16 @@ func (f *File) Service() (apikey.Config, error) {
 	cfg := apikey.Config{
 		Prefix: f.Prefix, TokenBytes: f.TokenBytes, Hash: f.Hash, ImportedPrefixes: f.ImportedPrefixes,
 		Tiers: f.tiers(), Roles: f.Roles, MaxKeysPerUser: f.MaxKeysPerUser,
-		Disable: apikey.Switches{Rotation: f.Disable.Rotation, AllowLists: f.Disable.AllowLists},
+		Disable: apikey.Switches{Rotation: f.Disable.Rotation, AllowLists: f.Disable.AllowLists, Maintenance: f.Disable.Maintenance},
 	}
 	if len(f.Peppers) > 0 && f.Hash == "" {
-		return cfg, Errorf("the configuration has peppers, so it must name the hash, such as %q", apikey.HashHMAC)
+		return cfg, f.Mistake("peppers", fmt.Sprintf("the configuration has peppers, so it must name the hash, such as %q", apikey.HashHMAC))
 	}
 	room := maxSecretBytes
 	for i, source := range f.Peppers {
 		pepper, err := f.bytesWithin(&room, source)
 		if err != nil {
-			return cfg, Errorf("peppers[%d]: %w", i, err)
+			return cfg, f.Mistake(fmt.Sprintf("peppers[%d]", i), err.Error())
 		}
 		cfg.Peppers = append(cfg.Peppers, pepper)
 	}
@@ -200,7 +204,7 @@ func (f *File) Service() (apikey.Config, error) {
 	for _, id := range slices.Sorted(maps.Keys(f.Keyring.Keys)) {
 		key, err := f.bytesWithin(&room, f.Keyring.Keys[id])
 		if err != nil {
-			return cfg, Errorf("keyring.keys[%q]: %w", id, err)
+			return cfg, f.Mistake(fmt.Sprintf("keyring.keys[%q]", id), err.Error())
 		}
 		cfg.Security.Keyring.Keys[id] = key
 	}

@@ -1,0 +1,164 @@
+//go:build unix
+
+package main
+
+import (
+	"bufio"
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/apikey/apikey/internal/testserver"
+)
+
+// proxyProcess runs the proxy as a process of its own, on the system's clock.
+func (s *shell) proxyProcess() (*exec.Cmd, addresses) {
+	cmd := exec.CommandContext(s.Context(), os.Args[0], freePorts...)
+	cmd.Env = []string{asCommand + "=1"}
+	for name, value := range s.env {
+		cmd.Env = append(cmd.Env, name+"="+value)
+	}
+	cmd.Stderr = os.Stderr
+	printed, err := cmd.StdoutPipe()
+	s.check(err)
+	s.check(cmd.Start())
+	var at addresses
+	s.check(json.NewDecoder(printed).Decode(&at))
+	return cmd, at
+}
+
+func get(ctx context.Context, url, secret string) (*http.Response, error) {
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, url, nil)
+	if err != nil {
+		return nil, err
+	}
+	req.Header.Set("X-API-Key", secret)
+	return http.DefaultClient.Do(req)
+}
+
+// readUntilRefused counts the answers that it gets whole, until the proxy has gone.
+func (s *shell) readUntilRefused(url, secret string, answers *atomic.Int64) {
+	for range 10_000 {
+		res, err := get(s.Context(), url, secret)
+		if err != nil {
+			return
+		}
+		body, err := io.ReadAll(res.Body)
+		_ = res.Body.Close()
+		if err != nil || string(body) != "u1" {
+			s.Errorf("got %s, %q, %v", res.Status, body, err)
+			return
+		}
+		answers.Add(1)
+	}
+}
+
+func TestAPythonServiceIsBilledExactlyThroughSIGTERM(t *testing.T) {
+	testserver.Slow(t)
+	for name, nodes := range map[string]int{"sqlite": 1, "fleet": 2} {
+		t.Run(name, func(t *testing.T) {
+			s := newShell(t)
+			s.clock.Set(time.Now())
+			script, err := filepath.Abs("testdata/upstream.py")
+			s.check(err)
+			python := "http://" + testserver.NewProgram(t, testserver.Program{Name: "python3", Args: []string{script, "$ADDR"}, Ready: "ready"}).Addr()
+			if name == "fleet" {
+				s.env["APIKEY_DB"] = testserver.Database(t)
+				s.env["APIKEY_REDIS"] = "redis://" + testserver.NewRedis(t, testserver.RedisOptions{}).Addr()
+			}
+			key := s.sellPages(`"upstream": "` + python + `", "routes": [{"pattern": "GET /", "meters": {"pages": 10}}]`)
+
+			proxies, at := make([]*exec.Cmd, nodes), make([]addresses, nodes)
+			streams := make([]*bufio.Reader, nodes)
+			var clients sync.WaitGroup
+			var answers atomic.Int64
+			for i := range nodes {
+				proxies[i], at[i] = s.proxyProcess()
+				res, err := get(t.Context(), at[i].URL+"/stream", key.Secret)
+				s.check(err)
+				defer res.Body.Close() //nolint:errcheck // It is only read.
+				streams[i] = bufio.NewReader(res.Body)
+				_, err = streams[i].ReadString('\n') // which comes while the upstream waits
+				s.check(err)
+				for range 4 {
+					clients.Go(func() { s.readUntilRefused(at[i].URL+"/read", key.Secret, &answers) })
+				}
+			}
+			for answers.Load() < 300 && !t.Failed() {
+				time.Sleep(10 * time.Millisecond)
+			}
+
+			for _, proxy := range proxies {
+				s.check(proxy.Process.Signal(syscall.SIGTERM))
+			}
+			clients.Wait()
+			s.call(at[0].Dashboard+"healthz", "", "").has("503", `"stopping":true`)
+			s.call(python+"/release", "", "")
+			for i, proxy := range proxies {
+				if rest, err := io.ReadAll(streams[i]); string(rest) != "last\n" || err != nil {
+					t.Errorf("the stream ends with %q, %v", rest, err)
+				}
+				s.check(proxy.Wait())
+			}
+
+			s.clock.Set(time.Now())
+			statement, pages := s.statement(), 3*answers.Load()+7*int64(nodes)
+			if used := statement.Meters["pages"].Used; used != pages {
+				t.Errorf("%d pages are billed, and %d were served", used, pages)
+			}
+		})
+	}
+}
+
+// TestTheProxysPageWorksAsWritten changes only the ports.
+func TestTheProxysPageWorksAsWritten(t *testing.T) {
+	testserver.Slow(t)
+	for _, program := range []string{"python3", "curl", "bash"} {
+		if _, err := exec.LookPath(program); err != nil {
+			testserver.Require(t, fmt.Errorf("%s is %w", program, testserver.ErrNotInstalled))
+		}
+	}
+	s := newShell(t)
+	manual, err := os.ReadFile("../../docs/proxy.md")
+	s.check(err)
+	page := strings.Split(string(manual), "\n## ")[1]
+	for _, port := range []string{"8000", "8080", "8484"} {
+		listener, err := listen(t.Context(), "listen", "127.0.0.1:0")
+		s.check(err)
+		page = regexp.MustCompile(`\b`+port+`\b`).ReplaceAllString(page, fmt.Sprint(listener.Addr().(*net.TCPAddr).Port))
+		s.check(listener.Close())
+	}
+
+	script := "set -eo pipefail\ntrap 'kill $(jobs -p); wait' EXIT\n"
+	for _, block := range regexp.MustCompile("(?s)```(\\w+)\n(.*?)```").FindAllStringSubmatch(page, -1) {
+		if file := map[string]string{"python": "reader.py", "json": "apikey.json"}[block[1]]; file != "" {
+			s.write(file, block[2])
+		} else {
+			script += block[2]
+		}
+	}
+	self, err := os.Executable()
+	s.check(err)
+	s.check(os.Symlink(self, filepath.Join(s.dir, "apikey")))
+	cmd := exec.CommandContext(t.Context(), "bash", "-c", script)
+	cmd.Dir = s.dir
+	cmd.Env = []string{asCommand + "=1", "PATH=" + s.dir + ":" + os.Getenv("PATH")}
+	printed, err := cmd.CombinedOutput()
+	if err != nil {
+		t.Fatalf("%v\n%s", err, printed)
+	}
+	output{t: t, stdout: string(printed)}.has(`{"customer": "acme", "pages": 25}`, "<title>", "pages 20 25 20 0 5")
+}

@@ -1,0 +1,94 @@
+package main
+
+import (
+	"fmt"
+	"net/http"
+	"strings"
+
+	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/admin"
+	"github.com/apikey/apikey/middleware"
+	"github.com/apikey/apikey/proxy"
+)
+
+// envoyPrefix is the path_prefix that Envoy must be given.
+const envoyPrefix = "/check"
+
+// proxyHandler returns what clients, or the proxy in front of them, are served.
+func (a *app) proxyHandler(svc *apikey.Service, cfg proxy.Config) (handler http.Handler, err error) {
+	cfg.Logger = a.logger()
+	settings := a.settings.Proxy
+	for i, route := range settings.Routes {
+		if route.Serve == "" {
+			continue
+		}
+		if err := a.serveOwn(svc, &cfg, i); err != nil {
+			return nil, err
+		}
+	}
+	if settings.ForwardAuth == "" {
+		handler, err = proxy.New(svc, cfg)
+	} else {
+		handler, err = proxy.ForwardAuth(svc, settings.ForwardAuth, cfg)
+	}
+	if settings.ForwardAuth == proxy.Envoy {
+		handler = http.StripPrefix(envoyPrefix, handler)
+	}
+	return handler, a.settings.Locate("proxy.", err)
+}
+
+// serveOwn gives a route the handler that its setting "serve" names.
+func (a *app) serveOwn(svc *apikey.Service, cfg *proxy.Config, i int) error {
+	mistake := func(message string) error {
+		return a.settings.Mistake(fmt.Sprintf("proxy.routes[%d].serve", i), message)
+	}
+	route := &cfg.Routes[i]
+	switch {
+	case cfg.Upstream == "":
+		return mistake(`needs "upstream", since in forward auth another proxy serves the request`)
+	case a.settings.Proxy.Routes[i].Serve != "dashboard":
+		return mistake(`must be "dashboard"`)
+	}
+
+	isFolder := strings.HasPrefix(route.Pattern, "/") && strings.HasSuffix(route.Pattern, "/")
+	asksMore := route.Public || route.Cost != 0 || len(route.NamedLimits)+len(route.Meters) > 0
+	if !isFolder || asksMore || len(route.Permissions) == 0 {
+		return mistake(`the dashboard needs a pattern such as "/account/", the permissions that let a key manage its user's keys, and nothing else`)
+	}
+	signIn := &customerSignIn{svc: svc, needs: route.Permissions, proxies: middleware.Proxies{Trusted: cfg.TrustProxies, Header: "X-Forwarded-For"}}
+	dashboard, err := admin.New(svc, signIn.caller, admin.WithLogger(cfg.Logger))
+	*route = proxy.Route{Pattern: route.Pattern, Public: true, Handler: askForPassword(dashboard)}
+	return err
+}
+
+// customerSignIn takes a customer's key as the password of the dashboard.
+type customerSignIn struct {
+	svc     *apikey.Service
+	needs   []apikey.Permission
+	proxies middleware.Proxies
+}
+
+// caller makes a dry run, so that pages cost nothing. Limits are checked last, so a
+// key that only they refuse still signs in, and its customer can see why.
+func (c *customerSignIn) caller(r *http.Request) (admin.Caller, error) {
+	_, password, _ := r.BasicAuth()
+	result, err := c.svc.ValidateKey(r.Context(), apikey.ValidateRequest{
+		Secret: password, ClientIP: c.proxies.Client(r).Addr, Require: c.needs, DryRun: true,
+	})
+	if err != nil {
+		return admin.Caller{}, err
+	}
+	key := result.Key
+	if key == nil || (!result.Allowed && result.Reason != apikey.ReasonRateLimited) {
+		return admin.Caller{}, nil
+	}
+	return admin.User(key.UserID).Allow(admin.Choices{Tiers: []string{key.Tier}, Permissions: key.Permissions, Roles: key.Roles}), nil
+}
+
+// askForPassword makes a browser show its prompt when the dashboard answers 401.
+func askForPassword(dashboard http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("WWW-Authenticate", `Basic realm="Give your API key as the password"`)
+		dashboard.ServeHTTP(w, r)
+	})
+}
