@@ -1,7 +1,9 @@
 package sqlstore
 
 import (
+	"cmp"
 	"context"
+	"math"
 	"unicode/utf8"
 
 	"github.com/apikey/apikey/store"
@@ -163,10 +165,14 @@ func (r keyReader) References(ctx context.Context, f store.ReferenceFilter) ([]s
 	q := &search{dialect: r.dialect}
 	q.add("user_id = ? AND kind = ?", f.UserID, f.Kind)
 	q.equal("reference", f.Text)
-	q.below("seq", f.Before)
-	order := " ORDER BY seq DESC"
+	var order string
 	if f.Text != "" {
-		order = "" // One row matches, and an order could draw the planner to the index on seq.
+		// One row matches, and an order could draw the planner to the index on seq.
+		q.below("seq", f.Before)
+	} else {
+		// A bound draws it there even before the table has statistics.
+		q.below("seq", cmp.Or(f.Before, math.MaxInt64))
+		order = " ORDER BY seq DESC"
 	}
 	query := "SELECT seq, user_id, kind, reference, keep_until, data FROM apikey_references" + q.where() + order + q.limit(f.Limit)
 	references, err := selectAs(ctx, r.q, (*referenceRow).reference, query, q.args...)

@@ -42,8 +42,7 @@ func TestReadingCreditVisitsOnlyTheEntriesThatItReturns(t *testing.T) {
 		db.MustExec(string(script))
 	}
 	for search, filter := range map[string]store.ReferenceFilter{
-		"(user_id=? AND kind=?)":                 {Limit: 50},
-		"(user_id=? AND kind=? AND seq<?)":       {Limit: 50, Before: 900},
+		"(user_id=? AND kind=? AND seq<?)":       {Limit: 50},
 		"(user_id=? AND kind=? AND reference=?)": {Text: "order-1"},
 	} {
 		e := &explainer{db: db}
