@@ -40,6 +40,9 @@ var accountChecks = []struct {
 	{"StatementsCommitInOrder", statementsCommitInOrder},
 	{"References", references},
 	{"TierHistory", tierHistory},
+	{"Journal/AppendsOnce", withJournal(unitsAreAppendedOnce)},
+	{"Journal/FoldsAllOrNothing", withJournal(unitsAreFoldedAllOrNothing)},
+	{"Journal/RacingFolds", withJournal(racingFoldsCountUnitsOnce)},
 }
 
 type accountFixture struct {
