@@ -94,6 +94,7 @@ type Service struct {
 
 	// What works in the background.
 	flusher    *flush.Flusher
+	committer  *flush.Committer // nil without books
 	alerts     *delivery.Sender
 	upkeep     []fault.Step // of Maintain
 	schedule   *maintain.Schedule
@@ -112,6 +113,7 @@ type ApiKeyService = Service //nolint:revive // Programs rely on this spelling.
 // New returns a running Service, which must be closed. The context covers only
 // this call. Mistakes in cfg are all reported in one [*ValidationError].
 func New(ctx context.Context, cfg Config) (*Service, error) {
+	commitInterval := cfg.commitInterval()
 	cfg = cfg.withDefaults()
 	if err := cfg.validate(); err != nil {
 		return nil, err
@@ -136,7 +138,7 @@ func New(ctx context.Context, cfg Config) (*Service, error) {
 	if err := s.buildUsage(ctx); err != nil {
 		return nil, err
 	}
-	s.buildFlusher()
+	s.buildFlusher(commitInterval)
 	s.buildUpkeep()
 	if err := s.connect(ctx); err != nil {
 		return nil, err
@@ -230,25 +232,28 @@ func (s *Service) buildUsage(ctx context.Context) error {
 	return nil
 }
 
-// buildFlusher lists the steps of Flush.
-func (s *Service) buildFlusher() {
+// buildFlusher lists the steps of Flush. Accounts come first in each.
+func (s *Service) buildFlusher(commitInterval time.Duration) {
 	cfg := &s.cfg
 	step := s.faults.Step
-	foldDue := func(ctx context.Context) error { return s.ledger.FoldDue(ctx, cfg.Usage.FlushInterval/4) }
-
-	var writes []fault.Step
-	if s.books != nil {
-		writes = append(writes, step("write accounts' units", s.books.Flush))
-	}
-	s.flusher = flush.New(flush.Config{
-		Usage:    append(writes, step("write usage", s.ledger.Flush)),
-		FoldDue:  step("fold usage", foldDue),
-		FoldAll:  step("fold usage", s.ledger.FoldOwn),
+	steps := flush.Config{
 		Events:   []fault.Step{s.responder.ToTraffic, s.outbox.Flush},
 		Interval: cfg.Usage.FlushInterval,
 		Crowded:  s.ledger.Crowded(),
 		Logger:   cfg.Logger,
-	})
+	}
+	add := func(what string, write, foldOwn fault.Step, foldDue func(context.Context, time.Duration) error) {
+		foldInTime := func(ctx context.Context) error { return foldDue(ctx, cfg.Usage.FlushInterval/4) }
+		steps.Usage = append(steps.Usage, step("write "+what, write))
+		steps.FoldAll = append(steps.FoldAll, step("fold "+what, foldOwn))
+		steps.FoldDue = append(steps.FoldDue, step("fold "+what, foldInTime))
+	}
+	if s.books != nil {
+		add("accounts' units", s.books.Flush, s.books.FoldOwn, s.books.FoldDue)
+		s.committer = flush.NewCommitter(step("write accounts' units", s.books.Commit), commitInterval, cfg.Logger)
+	}
+	add("usage", s.ledger.Flush, s.ledger.FoldOwn, s.ledger.FoldDue)
+	s.flusher = flush.New(steps)
 }
 
 // buildUpkeep lists the steps of Maintain. A node may not live to see the last, so
@@ -335,6 +340,9 @@ func (s *Service) start() {
 	}
 	work.Go(func() { s.streams.Run(ctx) })
 	work.Go(func() { s.flusher.Run(ctx) })
+	if s.committer != nil {
+		work.Go(func() { s.committer.Run(ctx) })
+	}
 	if !cfg.Disable.Examination {
 		work.Go(func() { s.storeSetUp.Run(ctx) })
 		work.Go(func() { s.cacheSetUp.Run(ctx) })

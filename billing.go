@@ -32,7 +32,7 @@ type Allowance struct {
 // Unlimited is an amount of an [Allowance] that is never used up.
 const Unlimited int64 = 1<<63 - 1
 
-// BillingConfig describes statements, and alerts about credit.
+// BillingConfig describes statements, alerts about credit, and when units are stored.
 type BillingConfig struct {
 	// FinalAfter is how long after the end of a cycle [Service.Maintain] makes its
 	// statement final. Units that arrive later are billed in the next. Default 15
@@ -42,6 +42,15 @@ type BillingConfig struct {
 	// LowCredit is the share of a meter's credit, as it stood after its last
 	// entry, at which the credit counts as low. Default 0.2.
 	LowCredit float64
+
+	// Durable stores a request's units before its client has the whole answer, and
+	// before [Result.Finish] returns, so that no kill can lose them. Requests that end
+	// together share one commit. Without it, units are stored within half a second.
+	//
+	// While the store cannot be written, new requests for a meter that is sold get 503.
+	// Those that are running wait at most StoreTimeout, and are then answered with
+	// their units still in memory.
+	Durable bool
 }
 
 const maxFinalAfter = 7 * day

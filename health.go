@@ -111,11 +111,14 @@ func (s *Service) Health() Health {
 		h.noteFault(PartService, ErrClosed)
 	}
 	h.noteFault(PartStore, table.FeedErr)
-	if err := s.flusher.Err(); err != nil && h.UnwrittenUnits != nil {
-		h.noteFault(PartUsage, fmt.Errorf("%w; unwritten units: %v", err, h.UnwrittenUnits))
-	} else {
-		h.noteFault(PartUsage, err)
+	writeErr := s.flusher.Err()
+	if writeErr == nil && s.committer != nil {
+		writeErr = s.committer.Err()
 	}
+	if writeErr != nil && h.UnwrittenUnits != nil {
+		writeErr = fmt.Errorf("%w; unwritten units: %v", writeErr, h.UnwrittenUnits)
+	}
+	h.noteFault(PartUsage, writeErr)
 	if reporter, ok := s.cfg.Cache.(cache.Reporter); ok {
 		report := reporter.Report()
 		h.CacheFaults = report.Faults

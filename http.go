@@ -93,6 +93,9 @@ func (g *guard) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	c.copied = *r.WithContext(c)
 	c.body = response.WatchBody(&c.copied)
 	watched := c.writer.Wrap(w, c)
+	if req.isDurable() { // even without a meter, since an inner guard may add one
+		c.writer.HoldBack(r)
+	}
 	reached = handlerCalled
 	req.writer = &c.writer
 	c.publish(req)
@@ -288,6 +291,7 @@ func (c *httpContext) end(original *http.Request, reached *stage) {
 	var endpoint string
 	var metadata []byte
 	defer func() { // even if one of the application's functions panics
+		defer c.writer.Release() // after release, which waits for the store
 		req := c.take()
 		if req == nil {
 			return // Close has recorded it

@@ -20,6 +20,9 @@ import (
 type UsageConfig struct {
 	// FlushInterval is the time between writes of usage, and so the most that
 	// a killed process loses. Default 4 seconds; at most a minute.
+	//
+	// Accounts' units are stored within half a second, unless the application
+	// sets a longer time here and leaves Billing.Durable off.
 	FlushInterval time.Duration
 
 	// AggregationInterval is the time between runs of [Service.Maintain].

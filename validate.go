@@ -197,7 +197,7 @@ func (r *request) authorize(ctx context.Context, route *route) (Reason, error) {
 	if key.Limits.Account == nil && slices.ContainsFunc(route.meters, limit.Meter.Sold) {
 		return r.requireAccount(), nil
 	}
-	return "", nil
+	return "", r.checkStore(route)
 }
 
 // standing returns the reason why a key is out of service, if it is.
@@ -342,6 +342,7 @@ func (r *request) end() {
 	if !r.dryRun {
 		r.record()
 	}
+	r.awaitStore()
 	r.charge.Free()
 	if r.inFlight { // last, so that Close flushes after the record is made
 		r.svc.inFlight.Leave(r.stripe, &r.link)

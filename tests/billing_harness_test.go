@@ -186,11 +186,18 @@ func (s *booksStore) Accounts(ctx context.Context, filter store.AccountFilter) (
 }
 
 func (s *booksStore) EditAccounts(ctx context.Context, scope store.AccountScope, edit func(store.AccountEditReader, []store.Account) ([]store.AccountWrite, error)) error {
-	isBatch := scope.Writer != ""
-	if isBatch && s.refuse.Load() {
+	write := func() error { return s.booksBackEnd.EditAccounts(ctx, scope, edit) }
+	if scope.Writer == "" {
+		return write()
+	}
+	return s.batch(write)
+}
+
+func (s *booksStore) batch(write func() error) error {
+	if s.refuse.Load() {
 		return errBooksStore
 	}
-	if err := s.booksBackEnd.EditAccounts(ctx, scope, edit); err != nil || !isBatch {
+	if err := write(); err != nil {
 		return err
 	}
 	if s.stored != nil {

@@ -78,7 +78,11 @@ func newBooksHistory(t *testing.T, store setting, seed uint64) *booksHistory {
 			}
 			h.unflushed[i] = nil
 		}}
-		h.nodes[i] = booksNode{node: first.peer(h.stores[i].wraps)}
+		wrap := h.stores[i].wrapsWithJournal
+		if seed%3 == 2 {
+			wrap = h.stores[i].wraps
+		}
+		h.nodes[i] = booksNode{node: first.peer(wrap)}
 	}
 	check(t, first.Close(t.Context()))
 	n := h.nodes[0]

@@ -178,7 +178,7 @@ func TestCloseNamesTheUnitsThatItCannotWriteSoThatTheyAreBilledOnce(t *testing.T
 				ctx := t.Context()
 				other := newBooksNode(t, "team", store)
 				failing, log := new(booksStore), new(booksLog)
-				n := other.on(other.peer(failing.wraps, log.receives, withCache(memory.New())))
+				n := other.on(other.peer(failing.wrapsWithJournal, log.receives, withCache(memory.New())))
 				n.try(n.keyOf("acme", apikey.Test).Secret, 1, 9).want(t, "")
 				n.spend(987_000)
 				broken := map[string]*atomic.Bool{"refused": &failing.refuse, "reply lost": &failing.loseReply}[fault]

@@ -61,7 +61,12 @@ type Books struct {
 	writer  string
 	batches atomic.Int64 // the number of the last
 
-	flushing, finalizing, forgetting *pace.Pace
+	journal store.AccountJournal // nil if the store has none
+
+	// appends counts this node's appends, and appendsFolded those known to be folded.
+	appends, appendsFolded atomic.Int64
+
+	flushing, folding, finalizing, forgetting *pace.Pace
 }
 
 // New returns Books that have not yet touched the store. Call NoteTiers next.
@@ -75,8 +80,13 @@ func New(cfg Config) *Books {
 		writer: newID(store.JournalWriterPrefix + "books_"),
 
 		flushing:   pace.New(batchAccounts, batchAccounts, cfg.Timeout),
+		folding:    pace.New(foldAccounts, foldAccounts, cfg.Timeout),
 		finalizing: pace.New(firstAccounts, batchAccounts, cfg.Timeout),
 		forgetting: pace.New(batchAccounts, batchAccounts, cfg.Timeout),
+	}
+	if journal, ok := cfg.Store.(store.AccountJournal); ok {
+		b.journal = journal
+		b.flushing = pace.New(appendAccounts, appendAccounts, cfg.Timeout)
 	}
 	for _, allowances := range cfg.Tiers {
 		for meter := range allowances {
@@ -117,6 +127,9 @@ func (b *Books) Change(ctx context.Context, userID string, fn func(context.Conte
 	defer cancel()
 	// What is left of credit, and what a cycle ends with, depend on these units.
 	if err := b.flushUser(ctx, userID); err != nil {
+		return err
+	}
+	if err := b.foldUser(ctx, userID); err != nil {
 		return err
 	}
 	scope := store.AccountScope{UserIDs: []string{userID}, LockUsers: true}
@@ -168,8 +181,8 @@ func (b *Books) edit(ctx context.Context, scope store.AccountScope, fn func(cont
 	return unreadable[scope.UserIDs[0]]
 }
 
-// editEach is the only way in which accounts change. In one transaction it calls
-// fn for each user of the scope, and stores the results with their alerts.
+// editEach calls fn for each user of the scope in one transaction, and stores the
+// results with their alerts.
 //
 // It passes over accounts that cannot be decoded, and lists them in unreadable.
 // That is left as it is if the store had applied the scope's batch before.
@@ -177,33 +190,9 @@ func (b *Books) editEach(ctx context.Context, scope store.AccountScope, unreadab
 	ctx, cancel := context.WithTimeout(ctx, b.cfg.Timeout)
 	defer cancel()
 	var writes []store.AccountWrite
-	err := b.cfg.Store.EditAccounts(ctx, scope, func(reader store.AccountEditReader, found []store.Account) ([]store.AccountWrite, error) {
-		// Read afresh: a stale history would fix an old allowance in a new cycle.
-		tiers, err := b.readCatalog(ctx, reader)
-		if err != nil {
-			return nil, err
-		}
-		stored := make(map[string]*store.Account, len(found))
-		for i := range found {
-			stored[found[i].UserID] = &found[i]
-		}
-		*unreadable = nil
-		now := b.cfg.Now()
-		for _, userID := range scope.UserIDs {
-			e := &Edit{Now: now, Reader: reader, Write: store.AccountWrite{UserID: userID}, tiers: tiers}
-			if err := e.open(stored[userID]); err != nil {
-				*unreadable = put(*unreadable, userID, fmt.Errorf("%w: %w", errUnreadable, err))
-				continue
-			}
-			if err := fn(ctx, e); err != nil {
-				return nil, err
-			}
-			if err := b.finish(ctx, e); err != nil {
-				return nil, err
-			}
-			writes = append(writes, e.Write)
-		}
-		return writes, nil
+	err := b.cfg.Store.EditAccounts(ctx, scope, func(reader store.AccountEditReader, found []store.Account) (_ []store.AccountWrite, err error) {
+		writes, *unreadable, err = b.apply(ctx, reader, scope.UserIDs, found, fn)
+		return writes, err
 	})
 	b.announce(ctx, writes) // even after an error, since the commit may have gone through
 	if err != nil {
@@ -213,6 +202,36 @@ func (b *Books) editEach(ctx context.Context, scope store.AccountScope, unreadab
 		b.statements.Add(int64(len(writes[i].Statements)))
 	}
 	return nil
+}
+
+// apply is the only way in which accounts change. Within a transaction that has found
+// and locked them, it calls fn for each user, and returns what to write.
+func (b *Books) apply(ctx context.Context, reader store.AccountEditReader, userIDs []string, found []store.Account, fn func(context.Context, *Edit) error) (writes []store.AccountWrite, unreadable map[string]error, err error) {
+	// Read afresh: a stale history would fix an old allowance in a new cycle.
+	tiers, err := b.readCatalog(ctx, reader)
+	if err != nil {
+		return nil, nil, err
+	}
+	stored := make(map[string]*store.Account, len(found))
+	for i := range found {
+		stored[found[i].UserID] = &found[i]
+	}
+	now := b.cfg.Now()
+	for _, userID := range userIDs {
+		e := &Edit{Now: now, Reader: reader, Write: store.AccountWrite{UserID: userID}, tiers: tiers}
+		if err := e.open(stored[userID]); err != nil {
+			unreadable = put(unreadable, userID, fmt.Errorf("%w: %w", errUnreadable, err))
+			continue
+		}
+		if err := fn(ctx, e); err != nil {
+			return nil, nil, err
+		}
+		if err := b.finish(ctx, e); err != nil {
+			return nil, nil, err
+		}
+		writes = append(writes, e.Write)
+	}
+	return writes, unreadable, nil
 }
 
 func (e *Edit) open(stored *store.Account) error {
@@ -251,9 +270,14 @@ func (b *Books) finish(ctx context.Context, e *Edit) error {
 			return err
 		}
 	}
-	e.Write.Account = e.Account.encode(e.Now)
-	e.Write.Account.Counters = e.counters.encode()
+	e.Write.Account = e.encode()
 	return nil
+}
+
+func (e *Edit) encode() *store.Account {
+	stored := e.Account.encode(e.Now)
+	stored.Counters = e.counters.encode()
+	return stored
 }
 
 // earlierStatement returns what a cycle's statement was before the edit. For a new

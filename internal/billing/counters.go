@@ -168,7 +168,7 @@ func (b *Books) Restore(ctx context.Context, userID, accountID string, test bool
 	if err := b.flushUser(ctx, userID); err != nil {
 		return Used{}, err
 	}
-	found, err := b.cfg.Store.Accounts(ctx, store.AccountFilter{UserIDs: []string{userID}})
+	found, err := b.readAccounts(ctx, store.AccountFilter{UserIDs: []string{userID}})
 	if err != nil || len(found) == 0 {
 		return Used{}, err
 	}

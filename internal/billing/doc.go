@@ -7,7 +7,8 @@
 // node that reads the same record gets the same answer.
 //
 // [Books] is a node's way to the stored accounts. Requests add units to a
-// [Loaded] account in memory, and a flush adds them to the records.
+// [Loaded] account in memory, and a flush adds them to the records, by way of a
+// journal if the store has one (journal.go).
 //
 // Each unit is billed once because of three rules:
 //

@@ -20,9 +20,9 @@ const (
 // Maintain makes final the cycles that ended at least FinalAfter before now. Each
 // step runs even if one before it failed.
 func (b *Books) Maintain(ctx context.Context, now time.Time) error {
-	// This node's units go first, or they would be late. A failure to write them
-	// holds up no statement, since they are then billed in the next.
-	return cmp.Or(b.NoteTiers(ctx), b.Flush(ctx), b.finalizeDue(ctx, now.Add(-b.cfg.FinalAfter)))
+	// This node's units and the journal's go first, or they would be late. A failure
+	// there holds up no statement, since they are then billed in the next.
+	return cmp.Or(b.NoteTiers(ctx), b.Flush(ctx), b.foldAll(ctx), b.finalizeDue(ctx, now.Add(-b.cfg.FinalAfter)))
 }
 
 // finalizeDue stores the final statement of every cycle that ended by a time. It

@@ -95,6 +95,15 @@ func (b *Books) Flush(ctx context.Context) error {
 	return unreadable
 }
 
+// Commit is Flush without the errors of single accounts that cannot be read. It fails
+// only if the store does.
+func (b *Books) Commit(ctx context.Context) error {
+	if err := b.Flush(ctx); !errors.Is(err, errUnreadable) {
+		return err
+	}
+	return nil
+}
+
 // flushUser writes one user's units, if this node has any.
 func (b *Books) flushUser(ctx context.Context, userID string) error {
 	if !b.hasUnits(userID) {
@@ -147,6 +156,9 @@ func (b *Books) write(ctx context.Context, pending *batch) error {
 	}
 	accounts := len(pending.scope.UserIDs)
 	timedOut, err := b.flushing.Step(ctx, accounts, func(ctx context.Context) error {
+		if b.journal != nil {
+			return b.appendBatch(ctx, pending)
+		}
 		return b.editEach(ctx, pending.scope, &pending.unreadable, func(_ context.Context, e *Edit) error {
 			b.addUnits(e, pending.tallies[e.Write.UserID])
 			return nil

@@ -12,13 +12,13 @@ import (
 func (b *Books) Accounts(ctx context.Context, filter store.AccountFilter, now time.Time) ([]*Account, error) {
 	ctx, cancel := context.WithTimeout(ctx, b.cfg.Timeout)
 	defer cancel()
-	filter.OmitCounters = true
-	found, err := b.cfg.Store.Accounts(ctx, filter)
-	if err != nil || len(found) == 0 {
+	tiers, err := b.readCatalog(ctx, b.cfg.Store) // first, since readAccounts uses it too
+	if err != nil {
 		return nil, err
 	}
-	tiers, err := b.readCatalog(ctx, b.cfg.Store)
-	if err != nil {
+	filter.OmitCounters = true
+	found, err := b.readAccounts(ctx, filter)
+	if err != nil || len(found) == 0 {
 		return nil, err
 	}
 	accounts := make([]*Account, len(found))

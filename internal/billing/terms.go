@@ -182,7 +182,7 @@ func (b *Books) Load(ctx context.Context, userID, keyID string, test bool) (*Loa
 // readTerms returns nothing if the user has no account.
 func (b *Books) readTerms(ctx context.Context, userID string, now time.Time) (*Terms, *Account, error) {
 	read := func() (*Terms, *Account, error) {
-		found, err := b.cfg.Store.Accounts(ctx, store.AccountFilter{UserIDs: []string{userID}, OmitCounters: true})
+		found, err := b.readAccounts(ctx, store.AccountFilter{UserIDs: []string{userID}, OmitCounters: true})
 		if err != nil || len(found) == 0 {
 			return nil, nil, err
 		}

@@ -20,7 +20,7 @@ type Config struct {
 
 	// FoldDue and FoldAll do the work that writing usage has put off: what has
 	// waited long enough at each interval, and all of it when Flush is called.
-	FoldDue, FoldAll fault.Step
+	FoldDue, FoldAll []fault.Step
 
 	// Events steps act on what usage gave rise to. They are left out while usage fails.
 	Events []fault.Step
@@ -36,11 +36,13 @@ type Config struct {
 // Flusher runs a node's flushes. It is safe for concurrent use if its steps are.
 type Flusher struct {
 	cfg     Config
-	failure atomic.Pointer[error] // of the last flush; nil if it worked
+	failure failure
 }
 
 // New returns a Flusher that does nothing until it is called.
-func New(cfg Config) *Flusher { return &Flusher{cfg: cfg} }
+func New(cfg Config) *Flusher {
+	return &Flusher{cfg: cfg, failure: failure{logger: cfg.Logger, message: "apikey: usage is waiting in memory until it can be written"}}
+}
 
 // Flush runs the steps once, and returns the first error.
 func (f *Flusher) Flush(ctx context.Context) error { return f.flush(ctx, f.cfg.FoldAll) }
@@ -62,37 +64,18 @@ func (f *Flusher) FlushLast(ctx context.Context) error {
 	}
 }
 
-func (f *Flusher) flush(ctx context.Context, fold fault.Step) error {
+func (f *Flusher) flush(ctx context.Context, fold []fault.Step) error {
 	err := fault.RunAll(ctx, f.cfg.Usage...)
 	if err == nil {
-		err = fold(ctx)
+		err = fault.RunAll(ctx, fold...)
 		err = cmp.Or(err, fault.RunAll(ctx, f.cfg.Events...))
 	}
-	f.remember(ctx, err)
+	f.failure.remember(ctx, err)
 	return err
 }
 
-// remember notes how a flush ended, and logs the first failure of a series.
-func (f *Flusher) remember(ctx context.Context, err error) {
-	if err == nil {
-		f.failure.Store(nil)
-		return
-	}
-	if ctx.Err() != nil {
-		return // the caller gave up, which says nothing about the store
-	}
-	if f.failure.Swap(&err) == nil {
-		f.cfg.Logger.Error("apikey: usage is waiting in memory until it can be written", "error", err)
-	}
-}
-
 // Err returns the error of the last flush.
-func (f *Flusher) Err() error {
-	if err := f.failure.Load(); err != nil {
-		return *err
-	}
-	return nil
-}
+func (f *Flusher) Err() error { return f.failure.last() }
 
 // Run flushes at each interval, until ctx ends.
 func (f *Flusher) Run(ctx context.Context) {
@@ -111,4 +94,32 @@ func (f *Flusher) Run(ctx context.Context) {
 			crowded = nil // haste will not mend the store
 		}
 	}
+}
+
+// failure is how the last of a series of writes ended.
+type failure struct {
+	logger  *slog.Logger
+	message string
+	err     atomic.Pointer[error] // nil if it worked
+}
+
+// remember notes how a write ended, and logs the first of several failures in a row.
+func (f *failure) remember(ctx context.Context, err error) {
+	if err == nil {
+		f.err.Store(nil)
+		return
+	}
+	if ctx.Err() != nil {
+		return // the caller gave up, which says nothing about the store
+	}
+	if f.err.Swap(&err) == nil {
+		f.logger.Error(f.message, "error", err)
+	}
+}
+
+func (f *failure) last() error {
+	if err := f.err.Load(); err != nil {
+		return *err
+	}
+	return nil
 }

@@ -61,6 +61,6 @@ func (w *Writer) PassOnOverflow(b *Body, current io.ReadCloser, status int) {
 	if status == http.StatusRequestEntityTooLarge || (unfinished && (limited || status >= http.StatusBadRequest)) {
 		// An overflow on the real writer does just what the handler's would have.
 		oneByte := io.NopCloser(strings.NewReader("x"))
-		_, _ = http.MaxBytesReader(w.next, oneByte, 0).Read(make([]byte, 1))
+		_, _ = http.MaxBytesReader(w.wrapped(), oneByte, 0).Read(make([]byte, 1))
 	}
 }

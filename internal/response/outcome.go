@@ -61,5 +61,5 @@ func (w *Writer) overtaken(ctx context.Context) bool {
 		return true
 	}
 	err := ctx.Err()
-	return err != nil && errors.Is(err, context.DeadlineExceeded) && reflect.TypeOf(w.next).String() == "*http.timeoutWriter"
+	return err != nil && errors.Is(err, context.DeadlineExceeded) && reflect.TypeOf(w.wrapped()).String() == "*http.timeoutWriter"
 }

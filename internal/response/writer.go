@@ -32,8 +32,8 @@ type Listener interface {
 // ErrCutOff is the error of a write after [Writer.CutOff].
 var ErrCutOff = errors.New("apikey: the stream has been ended")
 
-// Writer notes the status and size of a response. It does not buffer, and it
-// must not be copied after Wrap. Its counts are atomic, because a service that
+// Writer notes the status and size of a response. It buffers only for HoldBack, and
+// it must not be copied after Wrap. Its counts are atomic, because a service that
 // closes reads them while the handler still runs.
 type Writer struct {
 	next     http.ResponseWriter
@@ -102,7 +102,7 @@ func (w *Writer) CutOff() {
 		return // the server no longer owns the connection
 	}
 	// Where the writer has no deadlines, a blocked call has to end by itself.
-	control := http.NewResponseController(w.next)
+	control := http.NewResponseController(w.wrapped())
 	_ = control.SetWriteDeadline(time.Now())
 	_ = control.SetReadDeadline(time.Now())
 }
@@ -180,9 +180,13 @@ func (p plain) Header() http.Header {
 	return h
 }
 
+// informational reports whether another status follows this one.
+func informational(status int) bool {
+	return status < http.StatusOK && status != http.StatusSwitchingProtocols
+}
+
 func (p plain) WriteHeader(status int) {
-	informational := status < http.StatusOK && status != http.StatusSwitchingProtocols
-	if informational {
+	if informational(status) {
 		p.w.next.WriteHeader(status)
 		return
 	}
@@ -240,7 +244,7 @@ func (p plain) FlushError() error {
 }
 
 func (p plain) Push(target string, opts *http.PushOptions) error {
-	if pusher, ok := p.w.next.(http.Pusher); ok {
+	if pusher, ok := p.w.wrapped().(http.Pusher); ok {
 		return pusher.Push(target, opts)
 	}
 	return http.ErrNotSupported
@@ -248,7 +252,7 @@ func (p plain) Push(target string, opts *http.PushOptions) error {
 
 // CloseNotify is deprecated in net/http, but gin's streaming panics without it.
 func (p plain) CloseNotify() <-chan bool {
-	if notifier, ok := p.w.next.(interface{ CloseNotify() <-chan bool }); ok {
+	if notifier, ok := p.w.wrapped().(interface{ CloseNotify() <-chan bool }); ok {
 		return notifier.CloseNotify()
 	}
 	return nil
@@ -256,13 +260,13 @@ func (p plain) CloseNotify() <-chan bool {
 
 // Unwrap serves http.ResponseController.
 func (p plain) Unwrap() http.ResponseWriter {
-	_, canHijack := p.w.next.(http.Hijacker)
-	_, hidesMore := p.w.next.(interface{ Unwrap() http.ResponseWriter })
+	_, canHijack := p.w.wrapped().(http.Hijacker)
+	_, hidesMore := p.w.wrapped().(interface{ Unwrap() http.ResponseWriter })
 	if hidesMore && !canHijack {
 		// The controller would find a Hijacker further out, and go round us.
 		return detour{hijacker{p}}
 	}
-	return p.w.next
+	return p.w.wrapped()
 }
 
 type flusher struct{ plain }
@@ -280,4 +284,4 @@ func (f flushHijacker) Hijack() (net.Conn, *bufio.ReadWriter, error) { return f.
 // detour is one more step on the way out, which offers Hijack.
 type detour struct{ hijacker }
 
-func (d detour) Unwrap() http.ResponseWriter { return d.w.next }
+func (d detour) Unwrap() http.ResponseWriter { return d.w.wrapped() }
