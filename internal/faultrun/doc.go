@@ -5,4 +5,7 @@
 //
 // The seed fixes the order and length of faults and the choices of clients,
 // though not how they interleave.
+//
+// TestKillRun kills one node after another, on SQLite too, and compares what is
+// billed with the answers that clients got.
 package faultrun

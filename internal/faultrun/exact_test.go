@@ -17,7 +17,7 @@ import (
 
 func TestThreeProcessesAdmitExactlyTheLimit(t *testing.T) {
 	testserver.Slow(t)
-	cfg := nodeConfig{testserver.Database(t), testserver.NewRedis(t, testserver.RedisOptions{}).Addr(), time.Minute}
+	cfg := nodeConfig{DSN: testserver.Database(t), Redis: testserver.NewRedis(t, testserver.RedisOptions{}).Addr(), Deadline: time.Minute}
 	nodes := []*process{startProcess(t, cfg), startProcess(t, cfg), startProcess(t, cfg)}
 	var key apikey.IssuedKey
 	if err := nodes[0].manage("/create", keyRequest{plainUser, apikey.Overrides{Total: new(int64(1000))}}, &key); err != nil {
@@ -52,7 +52,7 @@ func TestThreeProcessesAdmitExactlyTheLimit(t *testing.T) {
 // fault run excuses nothing.
 func TestThreeProcessesSellExactlyTheAllowance(t *testing.T) {
 	testserver.Slow(t)
-	r := newRun(t, nodeConfig{testserver.Database(t), testserver.NewRedis(t, testserver.RedisOptions{}).Addr(), time.Minute})
+	r := newRun(t, nodeConfig{DSN: testserver.Database(t), Redis: testserver.NewRedis(t, testserver.RedisOptions{}).Addr(), Deadline: time.Minute})
 	r.startCustomers()
 	r.await("each kind of account is used up", func() bool { return r.usedUp[withCredit].Load() >= 3 && r.usedUp[renewing].Load() >= 1 })
 	r.finish()

@@ -42,6 +42,7 @@ const (
 type nodeConfig struct {
 	DSN, Redis string
 	Deadline   time.Duration // for Redis and, if longer than the default, the store
+	Seller     *sellerConfig // set for a node of the kill run
 }
 
 func TestMain(m *testing.M) {
@@ -63,6 +64,9 @@ func runNode(cfg *nodeConfig) error {
 		_, _ = io.Copy(io.Discard, os.Stdin) // which closes when the test dies
 		os.Exit(1)
 	}()
+	if cfg.Seller != nil {
+		return runSeller(ctx, cfg)
+	}
 	store, err := postgres.Open(ctx, cfg.DSN)
 	if err != nil {
 		return err

@@ -111,7 +111,7 @@ func TestFaultRun(t *testing.T) {
 	testserver.Slow(t)
 	postgres := testserver.NewPostgres(t, testserver.PostgresOptions{})
 	redis := testserver.NewRedis(t, testserver.RedisOptions{})
-	r := newRun(t, nodeConfig{postgres.DSN(), redis.Addr(), 250 * time.Millisecond})
+	r := newRun(t, nodeConfig{DSN: postgres.DSN(), Redis: redis.Addr(), Deadline: 250 * time.Millisecond})
 	r.postgres = postgres
 	r.redis = redis
 
