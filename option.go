@@ -40,13 +40,19 @@ func newSettings(svc *Service, options []Option) *settings {
 	if err := s.route.prepare(svc.catalog); err != nil {
 		panic(err)
 	}
-	if strings.ContainsFunc(s.style.realm, func(r rune) bool { return r < ' ' || r > '~' || r == '"' || r == '\\' }) {
-		panic(invalid("Realm", "must be printable ASCII without quotes or backslashes"))
-	}
+	checkQuotable("Realm", s.style.realm)
+	checkQuotable("ResourceMetadata", s.style.resourceMetadata)
 	if slices.ContainsFunc(s.proxies.Trusted, func(p netip.Prefix) bool { return !p.IsValid() }) {
 		panic(invalid("TrustProxies", "must be given valid prefixes"))
 	}
 	return s
+}
+
+// checkQuotable panics unless an option's text can stand between quotes in a header.
+func checkQuotable(option, text string) {
+	if strings.ContainsFunc(text, func(r rune) bool { return r < ' ' || r > '~' || r == '"' || r == '\\' }) {
+		panic(invalid(option, "must be printable ASCII without quotes or backslashes"))
+	}
 }
 
 // Require admits only keys that have all of the permissions.
@@ -118,6 +124,10 @@ func OnRefusal(respond func(http.ResponseWriter, *http.Request, *Result)) Option
 
 // Realm sets the realm in WWW-Authenticate. Default "api".
 func Realm(realm string) Option { return func(s *settings) { s.style.realm = realm } }
+
+// ResourceMetadata adds resource_metadata to WWW-Authenticate. It is the URL of the
+// document of RFC 9728, in which MCP clients find out where to sign in.
+func ResourceMetadata(url string) Option { return func(s *settings) { s.style.resourceMetadata = url } }
 
 // IETFHeaders also sends RateLimit and RateLimit-Policy, for every limit, as
 // draft-ietf-httpapi-ratelimit-headers-10 defines them.

@@ -143,6 +143,7 @@ func (r *Result) Problem() middleware.Problem {
 // style is how a guard answers. Its fields follow the options of the same names.
 type style struct {
 	realm            string
+	resourceMetadata string
 	onRefusal        func(http.ResponseWriter, *http.Request, *Result)
 	ietfHeaders      bool
 	keepCacheControl bool
@@ -152,6 +153,7 @@ type style struct {
 // within returns s, with what it leaves unset taken from outer.
 func (s style) within(outer *style) style {
 	s.realm = cmp.Or(s.realm, outer.realm)
+	s.resourceMetadata = cmp.Or(s.resourceMetadata, outer.resourceMetadata)
 	if s.onRefusal == nil {
 		s.onRefusal = outer.onRefusal
 	}
@@ -174,6 +176,9 @@ func (s *style) refuse(w http.ResponseWriter, r *http.Request, result *Result, n
 	h := w.Header()
 	result.realm = s.realm
 	result.WriteHeaders(h)
+	if challenge := h.Get("WWW-Authenticate"); challenge != "" && s.resourceMetadata != "" {
+		h.Set("WWW-Authenticate", challenge+`, resource_metadata="`+s.resourceMetadata+`"`)
+	}
 	if s.ietfHeaders {
 		var headers response.Headers
 		states := collect.Map(result.RateLimit.Limits, func(l LimitState) limit.State { return limit.State(l) })

@@ -70,6 +70,8 @@ func TestRefusalsAreProblemsWithAChallenge(t *testing.T) {
 	n := newNode(t)
 	key := n.key().Secret
 	equal(t, "missing", n.get("").Header().Get("WWW-Authenticate"), `Bearer realm="api"`)
+	equal(t, "with metadata", n.get("", apikey.ResourceMetadata("https://example.com/m")).Header().Get("WWW-Authenticate"),
+		`Bearer realm="api", resource_metadata="https://example.com/m"`)
 	equal(t, "malformed", n.get("x", apikey.Realm("Cards API")).Header().Get("WWW-Authenticate"), `Bearer realm="Cards API", error="invalid_token"`)
 	equal(t, "environment", n.get(key, apikey.RequireEnvironment(apikey.Test)).Header().Get("WWW-Authenticate"), "")
 
@@ -155,6 +157,8 @@ func TestInvalidOptionsPanicAtOnce(t *testing.T) {
 	n := newNode(t)
 	for field, option := range map[string]apikey.Option{
 		"NamedLimits": apikey.NamedLimits("typo"), "RequireAny": apikey.RequireAny(), "Require": apikey.Require(""),
+		"ResourceMetadata": apikey.ResourceMetadata(`"`),
+
 		"Realm": apikey.Realm("a\r\nb"), "TrustProxies": apikey.TrustProxies(netip.Prefix{}), "Environment": apikey.RequireEnvironment("prod"),
 		"Cost": apikey.Cost(0),
 	} {
