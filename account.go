@@ -231,7 +231,7 @@ func (s *Service) DeleteAccount(ctx context.Context, userID string) error {
 	}
 	// No later call could name these counters, so a failure is only logged.
 	live, test := limit.AccountSubject(userID, accountID, false), limit.AccountSubject(userID, accountID, true)
-	if err := limit.Forget(ctx, s.cfg.Cache, live, test); err != nil {
+	if err := s.limiter.Forget(ctx, live, test); err != nil {
 		s.cfg.Logger.Warn("apikey: a deleted account's counters stay in the cache until they expire", "error", err)
 	}
 	return nil

@@ -78,12 +78,12 @@ type Service struct {
 	throttle  *throttle.Throttle
 	users     *loaded.Users // nil without Config.Users
 	streams   *streams.Watcher
+	limiter   *limit.Limiter
 	spending  *spend.Recorder
 	ledger    *ledger.Ledger
 	observers observe.List[Observation]
 
 	// What all guards share.
-	resets      limit.ResetTexts
 	logSparsely rate.Sometimes // why requests get 503
 
 	// What reads and writes the store.
@@ -228,7 +228,8 @@ func (s *Service) buildUsage(ctx context.Context) error {
 			return fault.In("record the tiers' allowances", err)
 		}
 	}
-	s.spending = spend.New(spend.Config{Ledger: s.ledger, Books: s.books, Cache: cfg.Cache, Now: cfg.now, Logger: cfg.Logger})
+	s.limiter = limit.NewLimiter(cfg.Cache)
+	s.spending = spend.New(spend.Config{Ledger: s.ledger, Books: s.books, Limiter: s.limiter, Now: cfg.now, Logger: cfg.Logger})
 	return nil
 }
 
@@ -295,7 +296,6 @@ func (s *Service) examineUpkeep(ctx context.Context) {
 // connect starts to follow the store's change feed, and attaches the cache.
 func (s *Service) connect(ctx context.Context) (err error) {
 	cfg := &s.cfg
-	recent := restore.NewRecent(s.ledger)
 	s.table, err = loaded.Open(ctx, loaded.Config{
 		Store:          cfg.Store,
 		Keys:           s.keys,
@@ -305,7 +305,7 @@ func (s *Service) connect(ctx context.Context) (err error) {
 		Faults:         &s.faults,
 		Now:            cfg.now,
 		Logger:         cfg.Logger,
-		Recent:         recent,
+		Ledger:         s.ledger,
 		Timeout:        cfg.callTimeout(),
 		RequestTimeout: cfg.StoreTimeout,
 		Size:           cfg.KeyTableSize,
@@ -316,11 +316,9 @@ func (s *Service) connect(ctx context.Context) (err error) {
 	}
 	s.detach = cfg.Cache.Attach(restore.NewHost(restore.Config{
 		Store:   cfg.Store,
-		Ring:    cfg.ring(),
 		Ledger:  s.ledger,
 		Books:   s.books,
 		Table:   s.table,
-		Recent:  recent,
 		Faults:  &s.faults,
 		Now:     cfg.now,
 		Timeout: cfg.StoreTimeout,

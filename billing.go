@@ -9,9 +9,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/audit"
 	"github.com/apikey/apikey/internal/billing"
+	"github.com/apikey/apikey/internal/counter"
 	"github.com/apikey/apikey/internal/fault"
 	"github.com/apikey/apikey/internal/limit"
 	"github.com/apikey/apikey/internal/text"
@@ -152,7 +152,7 @@ func (s *Service) Balance(ctx context.Context, userID string, environment Enviro
 		return nil, err
 	}
 	defer leave()
-	counters, terms, err := limit.Allowances(ctx, s.cfg.Cache, key, s.catalog.Sold, s.Now())
+	counters, terms, err := s.limiter.Allowances(ctx, key, s.catalog.Sold, s.Now())
 	if err != nil {
 		return nil, fault.In("read the balance", err)
 	}
@@ -167,11 +167,11 @@ func (s *Service) Balance(ctx context.Context, userID string, environment Enviro
 	return balance, nil
 }
 
-func balanceOf(available billing.Available, counter *cache.CounterState) MeterBalance {
-	used := counter.Used[cache.Cycle]
+func balanceOf(available billing.Available, reading *counter.Reading) MeterBalance {
+	used := reading.Used
 	b := MeterBalance{
 		Used:       used,
-		Held:       counter.Held[cache.Cycle],
+		Held:       reading.Held,
 		Allowance:  available.Included,
 		CreditLeft: available.Credit - limit.CreditUsed(available, used),
 		Remaining:  available.Live(),

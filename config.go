@@ -9,7 +9,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/audit"
 	"github.com/apikey/apikey/internal/catalog"
 	"github.com/apikey/apikey/internal/checkup"
@@ -242,8 +241,7 @@ func (c *Config) clockAt(system time.Time) time.Time {
 func (c *Config) callTimeout() time.Duration { return 5 * c.StoreTimeout }
 
 func (c *Config) catalog() *catalog.Catalog {
-	_, canMeter := c.Cache.(cache.MeterLimiter)
-	return catalog.New(collect.Map(c.Tiers, Tier.catalogued), collect.MapValues(c.Roles, permissionSet), canMeter)
+	return catalog.New(collect.Map(c.Tiers, Tier.catalogued), collect.MapValues(c.Roles, permissionSet), c.Cache)
 }
 
 func (c *Config) hasher() secret.Hasher {

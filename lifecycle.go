@@ -271,7 +271,7 @@ func (s *Service) DeleteUserKeys(ctx context.Context, userID string) (int, error
 		return deleted, err
 	}
 	subjects := collect.Map(s.catalog.SharedTiers(), func(tier string) string { return limit.SharedSubject(tier, userID) })
-	return deleted, limit.Forget(ctx, s.cfg.Cache, subjects...)
+	return deleted, s.limiter.Forget(ctx, subjects...)
 }
 
 // checker collects the invalid fields of a request that names tiers and roles, or

@@ -15,6 +15,7 @@ import (
 	"github.com/apikey/apikey/internal/loaded"
 	"github.com/apikey/apikey/internal/spend"
 	"github.com/apikey/apikey/internal/text"
+	"github.com/apikey/apikey/internal/window"
 )
 
 // Meter makes a route use units of a meter, which is a name in some tier's Meters
@@ -93,22 +94,32 @@ func (m *fieldErrors) checkApart(namedLimits []string, meters []limit.Meter) {
 	}
 }
 
-const needsMeterLimiter = "needs a Cache that implements cache.MeterLimiter, as cache/memory and cache/rediscache do"
+const (
+	needsMeterLimiter = "needs a Cache that implements cache.MeterLimiter, as this module's caches do"
+	needsOwnCache     = "needs one of this module's caches, such as cache/memory"
+)
 
 // checkCache checks that the cache can enforce the tiers.
 func (m *fieldErrors) checkCache(c Cache, tiers []Tier) {
-	if _, ok := c.(cache.MeterLimiter); ok || c == nil {
+	if c == nil {
 		return
 	}
+	_, canMeter := c.(cache.MeterLimiter)
 	for i, t := range tiers {
-		m.check(len(t.Meters) == 0, indexed("Tiers", i)+".Meters", needsMeterLimiter)
-		m.checkNoMinutes(indexed("Tiers", i)+".Limits.", t.Limits.stored().Named)
+		m.check(len(t.Meters) == 0 || canMeter, indexed("Tiers", i)+".Meters", needsMeterLimiter)
+		m.checkWindows(c, indexed("Tiers", i)+".Limits.", t.Limits.stored())
 	}
 }
 
-func (m *fieldErrors) checkNoMinutes(path string, named map[string]limit.Quota) {
-	for _, name := range slices.Sorted(maps.Keys(named)) {
-		m.check(named[name].PerMinute == 0, path+"Named["+text.Quote(name)+"].PerMinute", needsMeterLimiter)
+// checkWindows checks that the cache counts in each window that has a limit.
+func (m *fieldErrors) checkWindows(c cache.Limiter, path string, l limit.Limits) {
+	check := func(path string, q limit.Quota) {
+		m.check(q.PerMinute == 0 || limit.Counts(c, window.Minute), path+"PerMinute", needsMeterLimiter)
+		m.check(q.PerWeek == 0 || limit.Counts(c, window.Week), path+"PerWeek", needsOwnCache)
+	}
+	check(path, l.Quota)
+	for _, name := range slices.Sorted(maps.Keys(l.Named)) {
+		check(path+"Named["+text.Quote(name)+"].", l.Named[name])
 	}
 }
 
@@ -194,9 +205,9 @@ func (h *handle) spend(ctx context.Context, name string, units int64) error {
 	if running != nil {
 		// Under the lock, so that the request cannot end, and Close flush, between
 		// the two steps.
-		now := s.cfg.clockAt(time.Now())
+		now := h.request.charge.CountedAt(s.cfg.clockAt(time.Now()))
 		h.request.charge.Spend(running, units, now)
-		s.spending.Units(key, &h.request.tallyStripe, name, units, h.request.countedAt(now))
+		s.spending.Units(key, &h.request.tallyStripe, name, units, now)
 	}
 	h.mu.Unlock()
 
@@ -238,7 +249,7 @@ func (h *handle) remaining(ctx context.Context, name string) (int64, error) {
 		return 0, err
 	}
 	key = h.svc.table.CatchUp(ctx, key)
-	left, err := limit.Left(ctx, h.svc.cfg.Cache, &key.Limits, meter, own, h.svc.Now())
+	left, err := h.svc.limiter.Left(ctx, &key.Limits, meter, own, h.svc.Now())
 	return left, fault.In("check limits", err)
 }
 

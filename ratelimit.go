@@ -13,6 +13,7 @@ import (
 	"github.com/apikey/apikey/internal/billing"
 	"github.com/apikey/apikey/internal/catalog"
 	"github.com/apikey/apikey/internal/collect"
+	"github.com/apikey/apikey/internal/counter"
 	"github.com/apikey/apikey/internal/fault"
 	"github.com/apikey/apikey/internal/keystore"
 	"github.com/apikey/apikey/internal/limit"
@@ -24,12 +25,14 @@ import (
 // Limits bounds the use of a key. Zero means no limit. One decision covers them
 // all: a request is charged to every one or to none.
 type Limits struct {
-	// PerHour, PerDay and PerMonth count in calendar windows of UTC, except that
-	// for an account every PerMonth means its cycle. Total never resets.
-	PerHour  int64 `json:"perHour,omitempty"`
-	PerDay   int64 `json:"perDay,omitempty"`
-	PerMonth int64 `json:"perMonth,omitempty"`
-	Total    int64 `json:"total,omitempty"`
+	// These count in calendar windows of UTC, and a week begins on Monday. For an
+	// account, every PerMonth means its cycle. Total never resets.
+	PerMinute int64 `json:"perMinute,omitempty"`
+	PerHour   int64 `json:"perHour,omitempty"`
+	PerDay    int64 `json:"perDay,omitempty"`
+	PerWeek   int64 `json:"perWeek,omitempty"`
+	PerMonth  int64 `json:"perMonth,omitempty"`
+	Total     int64 `json:"total,omitempty"`
 
 	// Burst is a token bucket that gains Burst tokens each BurstWindow (default
 	// a second) and holds Burst × BurstMultiplier (default 1). After it refuses,
@@ -52,10 +55,9 @@ type Limits struct {
 
 func (l Limits) stored() limit.Limits {
 	return limit.Limits{
-		PerHour:         l.PerHour,
-		PerDay:          l.PerDay,
-		PerMonth:        l.PerMonth,
-		Total:           l.Total,
+		Quota: limit.Quota{
+			PerMinute: l.PerMinute, PerHour: l.PerHour, PerDay: l.PerDay, PerWeek: l.PerWeek, PerMonth: l.PerMonth, Total: l.Total,
+		},
 		Burst:           l.Burst,
 		BurstWindow:     l.BurstWindow,
 		BurstMultiplier: l.BurstMultiplier,
@@ -66,11 +68,12 @@ func (l Limits) stored() limit.Limits {
 	}
 }
 
-// Quota is the limits on one named counter. Zero means no limit.
+// Quota is the limits on one named counter, in the windows of [Limits]. Zero means no limit.
 type Quota struct {
-	PerMinute int64 `json:"perMinute,omitempty"` // a calendar minute
+	PerMinute int64 `json:"perMinute,omitempty"`
 	PerHour   int64 `json:"perHour,omitempty"`
 	PerDay    int64 `json:"perDay,omitempty"`
+	PerWeek   int64 `json:"perWeek,omitempty"`
 	PerMonth  int64 `json:"perMonth,omitempty"`
 	Total     int64 `json:"total,omitempty"`
 }
@@ -83,8 +86,10 @@ type Quota struct {
 // For a key in an account they are caps inside the account's limits, and lift
 // nothing. Named may then cap the key's units of any meter.
 type Overrides struct {
+	PerMinute       *int64           `json:"perMinute,omitempty"`
 	PerHour         *int64           `json:"perHour,omitempty"`
 	PerDay          *int64           `json:"perDay,omitempty"`
+	PerWeek         *int64           `json:"perWeek,omitempty"`
 	PerMonth        *int64           `json:"perMonth,omitempty"`
 	Total           *int64           `json:"total,omitempty"`
 	Burst           *int64           `json:"burst,omitempty"`
@@ -99,7 +104,7 @@ type Overrides struct {
 }
 
 func (o Overrides) setsLimit() bool {
-	return cmp.Or(o.PerHour, o.PerDay, o.PerMonth, o.Total, o.Burst, o.Concurrent) != nil
+	return cmp.Or(o.PerMinute, o.PerHour, o.PerDay, o.PerWeek, o.PerMonth, o.Total, o.Burst, o.Concurrent) != nil
 }
 
 func overridesOf(k *record.Key) Overrides { return decodeLimits[Overrides](k.Overrides) }
@@ -129,8 +134,10 @@ func encodeLimits[T Overrides | Caps](limits T) json.RawMessage {
 // In an account, they count the key's own use. Otherwise they lower the limits on
 // the counters that the key draws on, which on a shared tier are shared.
 type Caps struct {
+	PerMinute  int64            `json:"perMinute,omitempty"`
 	PerHour    int64            `json:"perHour,omitempty"`
 	PerDay     int64            `json:"perDay,omitempty"`
+	PerWeek    int64            `json:"perWeek,omitempty"`
 	PerMonth   int64            `json:"perMonth,omitempty"`
 	Total      int64            `json:"total,omitempty"`
 	Burst      int64            `json:"burst,omitempty"` // a second
@@ -183,9 +190,7 @@ func (m *fieldErrors) checkStoredLimits(c *catalog.Catalog, path string, stored 
 	for _, name := range slices.Sorted(maps.Keys(l.Named)) {
 		m.note(path+"Named", c.CheckMeter(name))
 	}
-	if !c.CanMeter {
-		m.checkNoMinutes(path, l.Named)
-	}
+	m.checkWindows(c.Cache, path, l)
 }
 
 const (
@@ -194,7 +199,7 @@ const (
 )
 
 func (m *fieldErrors) checkLimits(path string, l limit.Limits) {
-	m.checkQuota(path, l.Main())
+	m.checkQuota(path, l.Quota)
 	m.checkAmounts(path, map[string]int64{"Burst": l.Burst, "Concurrent": l.Concurrent})
 	windowInRange := l.BurstWindow >= time.Millisecond && l.BurstWindow <= maxBurstSpan
 	multiplierInRange := l.BurstMultiplier >= 1 && l.BurstMultiplier <= 1000
@@ -210,7 +215,7 @@ func (m *fieldErrors) checkLimits(path string, l limit.Limits) {
 
 func (m *fieldErrors) checkQuota(path string, q limit.Quota) {
 	m.checkAmounts(path, map[string]int64{
-		"PerMinute": q.PerMinute, "PerHour": q.PerHour, "PerDay": q.PerDay, "PerMonth": q.PerMonth, "Total": q.Total,
+		"PerMinute": q.PerMinute, "PerHour": q.PerHour, "PerDay": q.PerDay, "PerWeek": q.PerWeek, "PerMonth": q.PerMonth, "Total": q.Total,
 	})
 }
 
@@ -235,8 +240,8 @@ type RateLimit struct {
 
 // LimitState is the state of one limit.
 type LimitState struct {
-	// Name is "hour", "day", "month", "total", "burst" or "concurrent", or a
-	// named limit and its window, such as "ai:hour" or "tokens:minute". A key's
+	// Name is "minute", "hour", "day", "week", "month", "total", "burst" or
+	// "concurrent", or a named limit and its window, such as "ai:hour". A key's
 	// cap inside an account has "key:" in front.
 	Name string `json:"name"`
 
@@ -282,7 +287,7 @@ func (s *Service) CheckAccountRateLimit(ctx context.Context, userID string, envi
 }
 
 func (s *Service) checkLimits(ctx context.Context, key *limit.Key) (*RateLimit, error) {
-	state := &RateLimit{ObserveOnly: key.Plan.Scope.Observe}
+	state := &RateLimit{ObserveOnly: key.Plan.Observe}
 	err := s.readLimits(ctx, key, key.Names(), func(charge *limit.Charge) {
 		state.Limits = statesOf(charge)
 		if obstacle, found := charge.ObstacleToPlainRequest(); found {
@@ -305,8 +310,7 @@ func (s *Service) readLimits(ctx context.Context, key *limit.Key, named []string
 	}
 	defer leave()
 	charge := limit.Charge{Named: named, Cost: 1}
-	defer charge.Free()
-	if err := charge.Read(ctx, s.cfg.Cache, key, s.Now()); err != nil {
+	if err := charge.Ask(ctx, s.limiter, key, s.Now(), counter.ReadExactly); err != nil {
 		return fault.In("check limits", err)
 	}
 	fn(&charge)
@@ -346,10 +350,8 @@ func (s *Service) loadAccountLimits(ctx context.Context, userID string, environm
 	if t == nil {
 		return nil, invalid("Tier", s.catalog.CheckTier(account.Tier))
 	}
-	key := new(limit.Key)
-	key.DrawOnAccount(limit.AccountName{UserID: userID, ID: account.ID, Test: environment == Test}, account, t.Plan(account.Overrides))
-	key.Reset = limit.DecodeReset(key.Subject, s.Now(), account.Reset)
-	return key, nil
+	name := limit.AccountName{UserID: userID, ID: account.ID, Test: environment == Test}
+	return s.table.AccountLimits(ctx, name, account, t), nil
 }
 
 // ResetRateLimits empties the windows of a key's limits that are open, fills its
@@ -396,7 +398,7 @@ func (s *Service) ResetRateLimits(ctx context.Context, id string) error {
 	if inAccount {
 		scope = id
 	}
-	return limit.Refill(ctx, s.cfg.Cache, key.Limits.Subject, scope)
+	return s.limiter.Refill(ctx, key.Limits.Subject, scope)
 }
 
 // ResetAccountRateLimits is [Service.ResetRateLimits] for the limits that an
@@ -428,7 +430,7 @@ func (s *Service) ResetAccountRateLimits(ctx context.Context, userID string) err
 		return err
 	}
 	for _, subject := range slices.Sorted(maps.Keys(resets)) {
-		if err := limit.Refill(ctx, s.cfg.Cache, subject, ""); err != nil {
+		if err := s.limiter.Refill(ctx, subject, ""); err != nil {
 			return err
 		}
 	}

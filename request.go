@@ -13,7 +13,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/catalog"
 	"github.com/apikey/apikey/internal/collect"
 	"github.com/apikey/apikey/internal/inflight"
@@ -109,17 +108,6 @@ func (s *Service) begin(h *handle) *request {
 // time would look like a clock that was put back.
 func (r *request) readClock() { r.now = r.svc.cfg.clockAt(time.Now()) }
 
-// countedAt returns the time at which the cache counts units that are reported now.
-// That is later if this node's clock lags the decision's. By its own clock the node
-// would bill them in a cycle whose allowance did not admit the request.
-func (r *request) countedAt(now time.Time) time.Time {
-	decided := r.charge.DecidedAt()
-	if lag := decided.Sub(now); lag > 0 && lag <= cache.MaxLag {
-		return decided
-	}
-	return now
-}
-
 // noteEnd reads the clock once, for the duration and for the meters.
 func (r *request) noteEnd() {
 	var elapsed time.Duration
@@ -182,8 +170,9 @@ func (h *handle) take() *request {
 func (r *request) release() {
 	r.end()
 	stripe, tallyStripe := r.stripe, r.tallyStripe
-	units := r.units
+	units, charge := r.units, r.charge.Emptied()
 	*r = request{}
+	r.charge = charge
 	r.units = units
 	r.stripe = stripe
 	r.tallyStripe = tallyStripe
@@ -375,7 +364,7 @@ func (st *streamSecret) refusal(key *loaded.Key) Reason {
 	if key.Tier == nil {
 		return ReasonUnknownTier
 	}
-	if account := key.Limits.Account; account != nil && account.Closed && !key.Limits.Plan.Scope.Observe {
+	if account := key.Limits.Account; account != nil && account.Closed && !key.Limits.Plan.Observe {
 		return ReasonAccountRequired
 	}
 	return ""

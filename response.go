@@ -165,7 +165,7 @@ func (s style) within(outer *style) style {
 
 // describeLimits works out the limit headers of an admitted request.
 func (s *style) describeLimits(headers *response.Headers, r *request) {
-	r.charge.Describe(headers, &r.svc.resets)
+	r.charge.Describe(headers)
 	if s.ietfHeaders {
 		limit.DescribeIETF(headers, slices.Collect(r.charge.States), r.now)
 	}

@@ -181,7 +181,7 @@ const accountLimit = "account"
 
 func (r *request) describeLimits(result *Result) {
 	result.RateLimit.Limits = statesOf(&r.charge)
-	result.RateLimit.ObserveOnly = r.key.Limits.Plan.Scope.Observe
+	result.RateLimit.ObserveOnly = r.key.Limits.Plan.Observe
 	result.headline = r.charge.Tightest()
 	if r.lacksAccount && result.Allowed {
 		result.RateLimit.Exceeded = accountLimit

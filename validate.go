@@ -19,6 +19,7 @@ import (
 	"time"
 
 	"github.com/apikey/apikey/internal/collect"
+	"github.com/apikey/apikey/internal/counter"
 	"github.com/apikey/apikey/internal/fault"
 	"github.com/apikey/apikey/internal/keytable"
 	"github.com/apikey/apikey/internal/limit"
@@ -212,7 +213,7 @@ func standing(key *loaded.Key, now time.Time) Reason {
 // are only observed.
 func (r *request) requireAccount() Reason {
 	r.lacksAccount = true
-	if r.key.Limits.Plan.Scope.Observe {
+	if r.key.Limits.Plan.Observe {
 		return ""
 	}
 	return ReasonAccountRequired
@@ -267,11 +268,11 @@ func (r *request) takeCharge(ctx context.Context, route *route) (reason Reason, 
 	charge.AddMeters(route.meters)
 	r.meters = route.meters
 
+	mode := counter.Take
 	if r.dryRun {
-		err = charge.Read(ctx, r.svc.cfg.Cache, &key.Limits, r.now)
-	} else {
-		err = charge.Take(ctx, r.svc.cfg.Cache, &key.Limits, r.now)
+		mode = counter.Read
 	}
+	err = charge.Ask(ctx, r.svc.limiter, &key.Limits, r.now, mode)
 	switch {
 	case err != nil:
 		return "", fault.In("check limits", err)
@@ -326,7 +327,7 @@ func (r *request) recharge(ctx context.Context, inner *route) (Reason, error) {
 func (r *request) refund() {
 	r.readClock()
 	r.svc.spending.Cost(r.key, &r.tallyStripe, &r.charge, -r.charge.Cost)
-	r.charge.Refund(r.now)
+	r.charge.Refund()
 }
 
 // Step 4, serving, is the handler's. It reports units with Spend, in meter.go. If
@@ -343,7 +344,6 @@ func (r *request) end() {
 		r.record()
 	}
 	r.awaitStore()
-	r.charge.Free()
 	if r.inFlight { // last, so that Close flushes after the record is made
 		r.svc.inFlight.Leave(r.stripe, &r.link)
 	}
@@ -353,10 +353,13 @@ func (r *request) end() {
 
 // settle gives back what the request has held while it ran.
 func (r *request) settle() {
-	if r.charge.Taken && len(r.meters) > 0 {
+	switch {
+	case !r.charge.Taken:
+	case len(r.meters) > 0:
 		r.settleMeters()
+	default:
+		r.charge.Release(time.Time{})
 	}
-	r.charge.ReleaseSlots()
 	if r.stream != nil {
 		r.svc.streams.Returned(r.stream)
 	}
@@ -367,16 +370,22 @@ func (r *request) settle() {
 func (r *request) settleMeters() {
 	status := r.usage.Status
 	succeeded := status/100 == 2 || status == http.StatusSwitchingProtocols
+	chargesEstimates := succeeded && !r.statusCorrected
+	lastUnits := func(meter *limit.Running) int64 {
+		if chargesEstimates && !meter.Reported {
+			return meter.Estimate
+		}
+		return 0
+	}
+	now := r.charge.CountedAt(r.ended)
 	meters := r.charge.Meters()
 	for i := range meters {
-		meter := &meters[i]
-		var units int64
-		if succeeded && !r.statusCorrected && !meter.Reported {
-			units = meter.Estimate
-		}
-		r.charge.Settle(meter, units, r.ended)
-		r.svc.spending.Units(r.key, &r.tallyStripe, meter.Name, units, r.countedAt(r.ended))
-		r.svc.spending.Tell(r.key, meter.Name, units)
+		r.charge.Settle(&meters[i], lastUnits(&meters[i]), now)
+	}
+	r.charge.Release(now)
+	for i := range meters {
+		r.svc.spending.Units(r.key, &r.tallyStripe, meters[i].Name, lastUnits(&meters[i]), now)
+		r.svc.spending.Tell(r.key, meters[i].Name, lastUnits(&meters[i]))
 	}
 }
 

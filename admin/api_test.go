@@ -119,7 +119,7 @@ func TestMistakesAreNamedAsInJSON(t *testing.T) {
 		refuses(422, "overrides.perHour", "overrides.burstWindowNs", `overrides.named["ai"].perDay`)
 	c.api("PATCH "+path, `{"Name": "abc", "name": 1, "expiresAt": "tomorrow", "permissions": [true], "overrides": {"burst": 1.5}, "tier": "pro"}`).
 		lacks("Go ", "apikey.").refuses(422, "Name", "expiresAt", "name", "overrides.burst", "permissions", "tier")
-	c.api("PATCH "+path, `{"overrides": {"perWeek": 1}}`).want(422, `has no field \"perWeek\"`)
+	c.api("PATCH "+path, `{"overrides": {"perYear": 1}}`).want(422, `has no field \"perYear\"`)
 	c.api("PATCH "+path, `{"`+key.Secret+`": 1}`).want(422).lacks(key.Secret)
 	for _, grace := range []string{"-1", "18446744074", "9223372036854775807", `"1h"`} { // The second wraps round to a moment.
 		c.api("POST "+path+"/rotate", `{"graceSeconds": `+grace+`}`).refuses(422, "graceSeconds")

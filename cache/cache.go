@@ -7,9 +7,9 @@
 // gain methods. Later abilities arrive as optional interfaces: [MeterLimiter],
 // [Forgetter], [Refiller] and [Reporter].
 //
-// The package is also the one home of limit arithmetic: windows ([Count]),
-// buckets ([Tokens]), clocks that disagree ([Timeline]), and [Counters], which
-// puts them together. All of it is pure, and takes the time as an argument.
+// A cache that decides in Go can leave the arithmetic to [Counters], which applies the
+// same rule as the ready back ends do. Limits by the week, and limits by the minute on
+// requests, need one of those.
 package cache
 
 import (

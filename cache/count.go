@@ -1,13 +1,17 @@
 package cache
 
-import "time"
+import (
+	"time"
+
+	"github.com/apikey/apikey/internal/window"
+)
 
 // MaxCount is the largest number that a counter reaches. It is the largest that
 // a float64, and so a Redis script, keeps exactly.
 const MaxCount = 1<<53 - 1
 
 // PerWindow holds one number for each Window, [Minute] and [Cycle] included.
-// It grows when a window is added, so index it by Window and never spell its length.
+// Index it by Window, and never spell its length.
 type PerWindow [Cycle + 1]int64
 
 // Moment says which windows are open.
@@ -24,22 +28,7 @@ func (m Moment) Hour() int64 { return m.Minute / 60 }
 
 // Shares reports whether m and other lie in one window of kind w.
 func (m Moment) Shares(w Window, other Moment) bool {
-	switch w {
-	case Minute:
-		return m.Minute == other.Minute
-	case Cycle:
-		return m.Cycle == other.Cycle
-	default:
-		return m.Hour() == other.Hour() || w.holdsBoth(m.Hour(), other.Hour())
-	}
-}
-
-// precedes reports whether m is earlier than other, as windows of kind w count.
-func (m Moment) precedes(w Window, other Moment) bool {
-	if w == Cycle {
-		return m.Cycle < other.Cycle
-	}
-	return m.Minute < other.Minute
+	return window.Moment(m).Span(window.Window(w)) == window.Moment(other).Span(window.Window(w))
 }
 
 // Count is what one counter holds in the windows that are open at a Moment. It
@@ -64,13 +53,6 @@ func (c *Count) Spend() Spend {
 // MoveTo makes c a count at another moment. It empties the windows that the two
 // moments do not share.
 func (c *Count) MoveTo(at Moment) {
-	if at != c.At {
-		c.roll(at)
-	}
-}
-
-// roll is apart from MoveTo so that the usual case is inlined.
-func (c *Count) roll(at Moment) {
 	for w, n := range &c.In {
 		if n != 0 && !at.Shares(Window(w), c.At) {
 			c.In[w] = 0
@@ -83,12 +65,6 @@ func (c *Count) roll(at Moment) {
 // the given moment. Each stays from zero to [MaxCount].
 func (c *Count) Add(at Moment, n int64) {
 	n = min(n, MaxCount)
-	if at == c.At { // the usual case, whose loop then has no call in it
-		for w, count := range &c.In {
-			c.In[w] = min(max(count+n, 0), MaxCount)
-		}
-		return
-	}
 	for w, count := range &c.In {
 		if at.Shares(Window(w), c.At) {
 			c.In[w] = min(max(count+n, 0), MaxCount)

@@ -1,38 +1,40 @@
 package cache
 
-import "time"
+import (
+	"time"
 
-// This file says whether a request fits, given the state that a cache has read.
+	"github.com/apikey/apikey/internal/counter"
+)
+
+// This file says whether a request fits, given the state that a cache has read. It
+// only puts that state into draws, and asks those.
 
 // Fits reports whether c is within all of its limits, given the state in d.
-func (c *Charge) Fits(d *Decision) bool {
-	return c.fitsRates(d) && hasSlot(c.Concurrent, d.InFlight)
-}
+func (c *Charge) Fits(d *Decision) bool { return c.lack(d) == LacksNothing }
 
 // LacksOnlySlot reports whether c would fit if a slot were free.
-func (c *Charge) LacksOnlySlot(d *Decision) bool {
-	return c.fitsRates(d) && !hasSlot(c.Concurrent, d.InFlight)
-}
+func (c *Charge) LacksOnlySlot(d *Decision) bool { return c.lack(d) == LacksHeld }
 
-func (c *Charge) fitsRates(d *Decision) bool {
+func (c *Charge) lack(d *Decision) Lack {
+	scope := c.scope()
+	worst := scope.lack(c.Cost, d.scopeState())
 	for i := range c.Quotas {
-		used := &d.Used[i].Used
-		for w, limit := range &c.Quotas[i].Limits {
-			if limit > 0 && c.Cost > limit-used[w] {
-				return false
-			}
-		}
+		dr := Draw{Amount: c.Cost}
+		copy(dr.Limits[:], c.Quotas[i].Limits[:])
+		worst = max(worst, dr.lack(&CounterState{Used: CountOf(d.Used[i]).In}))
 	}
-	return c.Bucket.allows(c.Cost, d.Tokens, d.Blocked)
+	return worst
 }
 
 // CoolOff returns the cool-off that refusing c starts, given the state in d. It
 // is zero unless the bucket lacks tokens and no cool-off is running.
 func (c *Charge) CoolOff(d *Decision) time.Duration {
-	return c.Bucket.coolOff(c.Cost, d.Tokens, d.Blocked)
+	return (&Scope{Bucket: c.Bucket}).CoolOff(c.Cost, d.scopeState())
 }
 
-func hasSlot(concurrent, inFlight int64) bool { return concurrent == 0 || inFlight < concurrent }
+func (d *Decision) scopeState() *ScopeState {
+	return &ScopeState{Tokens: d.Tokens, Blocked: d.Blocked, InFlight: d.InFlight}
+}
 
 // Lack is what keeps a request from fitting a limit. A greater one is worse.
 type Lack int
@@ -51,18 +53,8 @@ const (
 
 // LackIn returns what the draw lacks in one window of its counter.
 func (dr *Draw) LackIn(w Window, s *CounterState) Lack {
-	limit := dr.Limits[w]
-	needed := max(dr.Amount, 1)
-	switch {
-	case limit == 0:
-		return LacksNothing
-	case needed > limit-s.Used[w]:
-		return LacksUsed
-	case needed > limit-s.Used[w]-s.Held[w]:
-		return LacksHeld
-	default:
-		return LacksNothing
-	}
+	d := counter.Draw{Limit: asLimit(dr.Limits[w]), Amount: dr.Amount, Met: counter.Reading{Used: s.Used[w], Held: s.Held[w]}}
+	return Lack(d.Lack())
 }
 
 func (dr *Draw) lack(s *CounterState) Lack {
@@ -73,26 +65,40 @@ func (dr *Draw) lack(s *CounterState) Lack {
 	return worst
 }
 
+// metTokens returns the draw on the scope's bucket, as it met this state.
+func (sc *Scope) metTokens(cost int64, s *ScopeState) *counter.Draw {
+	d := counter.Draw{
+		Kind: counter.Token, Observe: sc.Observe, Limit: s.WholeTokens(), Amount: cost,
+		CoolOff: sc.Bucket.Block.Microseconds(), Met: counter.Reading{CoolOff: s.Blocked.Microseconds()},
+	}
+	return &d
+}
+
 // HasTokens reports whether the scope's bucket, if it has one, lets a request of
 // this cost pass.
 func (sc *Scope) HasTokens(cost int64, s *ScopeState) bool {
-	return sc.Bucket.allows(cost, s.Tokens, s.Blocked)
+	return sc.Bucket.Capacity == 0 || sc.metTokens(cost, s).Lack() == counter.LacksNothing
 }
 
 // HasSlot reports whether the scope has room for another request in flight.
-func (sc *Scope) HasSlot(s *ScopeState) bool { return hasSlot(sc.Concurrent, s.InFlight) }
+func (sc *Scope) HasSlot(s *ScopeState) bool {
+	d := counter.Draw{Limit: asLimit(sc.Concurrent), Met: counter.Reading{Held: s.InFlight}}
+	return d.Lack() == counter.LacksNothing
+}
 
 // TakesTokens reports whether admitting a request takes its cost from the bucket.
 // An observed request takes nothing from a bucket that has too little.
-func (sc *Scope) TakesTokens(cost int64, s *ScopeState) bool { return sc.Bucket.has(cost, s.Tokens) }
+func (sc *Scope) TakesTokens(cost int64, s *ScopeState) bool {
+	return sc.Bucket.Capacity > 0 && sc.metTokens(cost, s).Takes() > 0
+}
 
 // CoolOff returns the cool-off that refusing a request starts in this scope. It
 // is zero unless an enforced bucket lacks tokens and no cool-off is running.
 func (sc *Scope) CoolOff(cost int64, s *ScopeState) time.Duration {
-	if sc.Observe {
-		return 0
+	if sc.Bucket.Capacity > 0 && sc.metTokens(cost, s).StartsCoolOff() {
+		return sc.Bucket.Block
 	}
-	return sc.Bucket.coolOff(cost, s.Tokens, s.Blocked)
+	return 0
 }
 
 func (sc *Scope) lack(cost int64, s *ScopeState) Lack {

@@ -1,6 +1,10 @@
 package cache
 
-import "time"
+import (
+	"time"
+
+	"github.com/apikey/apikey/internal/window"
+)
 
 // Window is a span of time over which a quota counts. All but Lifetime and Cycle
 // follow the calendar in UTC.
@@ -21,34 +25,7 @@ const secondsPerHour = 3600
 
 // Bounds returns the start and end of the window that holds t. Both are zero
 // for Lifetime and for Cycle.
-func (w Window) Bounds(t time.Time) (start, end time.Time) {
-	switch w {
-	case Minute:
-		return fixedBounds(t.Unix(), 60)
-	case Hour:
-		return fixedBounds(t.Unix(), secondsPerHour)
-	case Day:
-		return fixedBounds(t.Unix(), 24*secondsPerHour)
-	case Month:
-		year, month, _ := t.UTC().Date()
-		return time.Date(year, month, 1, 0, 0, 0, 0, time.UTC), time.Date(year, month+1, 1, 0, 0, 0, 0, time.UTC)
-	default:
-		return time.Time{}, time.Time{}
-	}
-}
-
-func fixedBounds(unix, length int64) (start, end time.Time) {
-	unix -= (unix%length + length) % length
-	return time.Unix(unix, 0).UTC(), time.Unix(unix+length, 0).UTC()
-}
-
-// holdsBoth reports whether two hours, counted from the Unix epoch, lie in one
-// window of this kind.
-func (w Window) holdsBoth(a, b int64) bool {
-	startA, _ := w.Bounds(time.Unix(a*secondsPerHour, 0))
-	startB, _ := w.Bounds(time.Unix(b*secondsPerHour, 0))
-	return startA.Equal(startB)
-}
+func (w Window) Bounds(t time.Time) (start, end time.Time) { return window.Window(w).Bounds(t) }
 
 // Amounts holds one number for each Window from Hour to Lifetime.
 type Amounts [Lifetime + 1]int64
@@ -74,19 +51,9 @@ func (s *Spend) Time() time.Time { return time.Unix(s.Hour*secondsPerHour, 0).UT
 // never moves s back.
 func (s *Spend) Advance(hour int64) {
 	if hour > s.Hour {
-		s.roll(hour)
-	}
-}
-
-// roll is apart from Advance so that the usual case is inlined.
-func (s *Spend) roll(hour int64) {
-	last := s.Hour
-	s.Hour = hour
-	if s.Used == (Amounts{}) {
-		return
-	}
-	for w := Hour; w < Lifetime && !w.holdsBoth(last, hour); w++ {
-		s.Used[w] = 0
+		count := CountOf(*s)
+		count.MoveTo(Moment{Minute: hour * 60})
+		*s = count.Spend()
 	}
 }
 

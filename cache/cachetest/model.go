@@ -119,6 +119,7 @@ func matchesModel(f *fleet) {
 	for seed, from := range []string{"2027-02-28", "2028-02-28", "2028-02-29", "2027-12-31", "2027-04-30", "2100-02-28"} {
 		day, _ := time.Parse(time.DateOnly, from)
 		g := timeline{Rand: rand.New(rand.NewPCG(uint64(seed), 0)), now: day.Add(23*time.Hour + 59*time.Minute)}
+		g.block = time.Duration(seed%2) * 700 * time.Millisecond
 		var m model
 		var open []*admittedRequest
 		for step := range 200 {
@@ -153,6 +154,9 @@ type timeline struct {
 	*rand.Rand
 	now    time.Time
 	limits cache.Charge
+
+	// block stays the same, since a cache may or may not cut a cool-off short when it falls.
+	block time.Duration
 }
 
 func pick[T any](g *timeline, choices ...T) T { return choices[g.IntN(len(choices))] }
@@ -189,6 +193,6 @@ func (g *timeline) changeLimits() {
 		}})
 	}
 	if capacity := pick[int64](g, 0, 2, 5, 12); capacity > 0 {
-		g.limits.Bucket = cache.Bucket{Capacity: capacity, Rate: pick(g, 0.01, 1, 3, 10), Block: pick(g, 0, 0, 700*time.Millisecond)}
+		g.limits.Bucket = cache.Bucket{Capacity: capacity, Rate: pick(g, 0.01, 1, 3, 10), Block: g.block}
 	}
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/apikey/apikey/doctor"
+	"github.com/apikey/apikey/internal/engine"
 )
 
 const (
@@ -31,7 +32,7 @@ var examineSource = lua("examine")
 // tries each command and channel that the cache needs. It works whether or not
 // the cache is attached, and leaves nothing behind in Redis.
 func (r *Cache) Examine(ctx context.Context) ([]doctor.Finding, error) {
-	findings, err := within(ctx, examineTimeout, func(ctx context.Context) ([]doctor.Finding, error) {
+	findings, err := engine.Within(ctx, examineTimeout, func(ctx context.Context) ([]doctor.Finding, error) {
 		e := examination{settings: &r.settings}
 		err := e.run(ctx, r.client)
 		return e.findings, err

@@ -30,6 +30,8 @@ type fleet struct {
 	store  hosttest.Store
 	server *testserver.Redis
 	admin  *redis.Client
+
+	assumesRecalls bool
 }
 
 func newFleet(tb testing.TB, options testserver.RedisOptions) *fleet {
@@ -112,6 +114,9 @@ func (f *fleet) nodeOn(client redis.UniversalClient, options ...rediscache.Optio
 func (f *fleet) attach(client redis.UniversalClient, options ...rediscache.Option) *node {
 	options = append([]rediscache.Option{rediscache.WithDeadline(patience)}, options...)
 	n := &node{Cache: rediscache.New(client, options...), fleet: f, host: f.store.NewHost()}
+	if f.assumesRecalls {
+		n.AssumeRecalls()
+	}
 	detach := n.Attach(loggingHost{n.host, slog.New(&n.log)})
 	n.detach = sync.OnceValue(func() error {
 		ctx, cancel := context.WithTimeout(context.Background(), patience)
@@ -137,6 +142,12 @@ func (n *node) awaitNotice() {
 // limited returns a charge of 1 against a monthly limit.
 func limited(limit int64) cache.Charge {
 	return cache.Charge{Subject: "key", Now: start, Cost: 1, Quotas: []cache.Quota{{Limits: cache.Amounts{cache.Month: limit}}}}
+}
+
+// withAI adds a named quota with a monthly limit.
+func withAI(c cache.Charge, limit int64) cache.Charge {
+	c.Quotas = append(c.Quotas[:1:1], cache.Quota{Name: "ai", Limits: cache.Amounts{cache.Month: limit}})
+	return c
 }
 
 // roomy returns a charge with every kind of limit, each too high to refuse.

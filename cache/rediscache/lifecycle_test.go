@@ -132,14 +132,14 @@ func TestPrefixesKeepFleetsApart(t *testing.T) {
 
 func TestForeignKeyFailsOnlyItsSubject(t *testing.T) {
 	f, c := parallelFleet(t), limited(3)
-	f.must(f.admin.Set(t.Context(), "apikey:v1:{key}", "theirs", 0).Err())
+	f.must(f.admin.Set(t.Context(), "apikey:v2:{key}", "theirs", 0).Err())
 	n := f.node(f.server.Addr())
 	if err := n.Charge(t.Context(), &c, new(cache.Decision)); err == nil || !strings.Contains(err.Error(), "prefix") {
 		t.Errorf("Charge = %v, want advice to change the prefix", err)
 	}
 	n.expect(roomy("other"), 1, 1)
 	equal(f, "report", n.Report(), cache.Report{})
-	equal(f, "the other program's value", f.admin.Get(t.Context(), "apikey:v1:{key}").Val(), "theirs")
+	equal(f, "the other program's value", f.admin.Get(t.Context(), "apikey:v2:{key}").Val(), "theirs")
 }
 
 func TestOptionsAreRaisedToTheirLeast(t *testing.T) {
@@ -182,8 +182,8 @@ func TestHeapPerSubject(t *testing.T) {
 	}
 	first := heapAfter(0) // includes what a node needs once
 	each := (heapAfter(subjects) - first) / subjects
-	t.Logf("%d bytes a subject, its name included", each)
-	if each > 600 {
-		t.Error("want at most 600")
+	t.Logf("%d bytes for a subject with six counters, its name included", each)
+	if each > 1350 {
+		t.Error("want at most 1,350")
 	}
 }

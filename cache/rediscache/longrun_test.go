@@ -41,10 +41,8 @@ func onFakeClock(t *testing.T, test func(f *fleet, n *node, down *atomic.Bool)) 
 			calls <- cmd
 			return <-results
 		}))
-		f := &fleet{TB: t}
-		n := f.attach(client)
-		n.AssumeRecalls()
-		test(f, n, &down)
+		f := &fleet{TB: t, assumesRecalls: true}
+		test(f, f.attach(client), &down)
 	})
 }
 

@@ -245,7 +245,7 @@ func TestAllowanceAndHoldsComeBackAfterWipe(t *testing.T) {
 	running.end(100)
 	nodes[0].awaitBalance(c, balance{used: 500})
 
-	// An account with many capped keys has more fields than one command takes.
+	// An account may have thousands of counters, of which a request needs few.
 	stored := countingHost{"$tokens": {At: cache.MomentAt(start, c.Cycle), In: cache.PerWindow{cache.Lifetime: 950, cache.Cycle: 950}}}
 	for i := range 2500 {
 		stored[fmt.Sprint("key", i)] = stored["$tokens"]
@@ -257,7 +257,7 @@ func TestAllowanceAndHoldsComeBackAfterWipe(t *testing.T) {
 	equal(f, "the balance from stored usage", fresh.balance(c), balance{used: 950})
 	equal(f, "admitted", fresh.chargeMeters(c).Admitted, false)
 	c.Draws[allowance].Name = "key2499"
-	equal(f, "the balance of a key", f.node(f.server.Addr()).balance(c), balance{used: 950})
+	equal(f, "the balance of a key", fresh.balance(c), balance{used: 950})
 }
 
 // The account has used 400 of 1,000 when Redis fails, and sends 10 requests of 100.
@@ -300,14 +300,13 @@ func TestPolicyHoldsForAllowances(t *testing.T) {
 func TestAccountAndItsKeysAreOneRedisKey(t *testing.T) {
 	f, c := parallelFleet(t), withKeyCap(accountCharge(1000, 100), 5)
 	f.node(f.server.Addr()).hold(c).end(1)
-	equal(f, "keys", strings.Join(f.admin.Keys(t.Context(), "*").Val(), " "), "apikey:v1:{%40acme}")
+	equal(f, "keys", strings.Join(f.admin.Keys(t.Context(), "*").Val(), " "), "apikey:v2:{%40acme}")
 }
 
-func TestTooManyScopesAreAnError(t *testing.T) {
+func TestEveryScopeIsEnforced(t *testing.T) {
 	f, c := parallelFleet(t), accountCharge(1000, 100)
 	n := f.node(f.server.Addr())
-	for _, scopes := range [][]cache.Scope{{{}, {Name: "a"}, {Name: "b"}}, {{Name: "a"}, {Name: "b"}}, {{}, {}}} {
-		c.Scopes = scopes
-		equal(f, "failed", n.ChargeMeters(t.Context(), &c, new(cache.MeterDecision)) != nil, true)
-	}
+	c.Scopes = []cache.Scope{{}, {Name: "a"}, {Name: "b", Concurrent: 1}}
+	n.hold(c)
+	equal(f, "admitted", n.chargeMeters(c).Admitted, false)
 }

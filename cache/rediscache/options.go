@@ -4,6 +4,8 @@ import (
 	"net/url"
 	"strings"
 	"time"
+
+	"github.com/apikey/apikey/internal/engine"
 )
 
 // Policy says how requests are decided while Redis is failing.
@@ -23,16 +25,7 @@ const (
 )
 
 // String returns the name of the constant.
-func (p Policy) String() string {
-	switch p {
-	case Refuse:
-		return "Refuse"
-	case Admit:
-		return "Admit"
-	default:
-		return "EnforceLocally"
-	}
-}
+func (p Policy) String() string { return engine.Policy(p).String() }
 
 // Option changes a setting of [New].
 type Option func(*settings)
@@ -72,16 +65,16 @@ func WithLease(lease time.Duration) Option {
 	return func(s *settings) { s.lease = max(lease, 100*time.Millisecond) }
 }
 
-// WithoutReservations sends every request to Redis, and the release of every
-// slot. Decisions then report the exact state and a crash strands nothing, but
+// WithoutReservations sends every request to Redis, and the end of every
+// request that holds anything. Decisions then report the exact state and a crash strands nothing, but
 // requests cost more, above all those of busy keys.
 func WithoutReservations() Option {
 	return func(s *settings) { s.reserve = false }
 }
 
-// format is part of every name in Redis. It changes when the script can no
-// longer read what an earlier one wrote.
-const format = ":v1:"
+// format is part of the name of every key. It changes when the script can no longer
+// read what an earlier one wrote.
+const format = ":v2:"
 
 // key escapes the subject, so that braces in it cannot choose a Cluster slot.
 func (s *settings) key(subject string) string {
@@ -98,5 +91,7 @@ func (s *settings) subjectOf(key string) (subject string, ok bool) {
 	return subject, err == nil
 }
 
-func (s *settings) noticeChannel() string { return s.prefix + format + "notices" }
+// noticeChannel keeps its first name, so that nodes of all releases hear each other.
+func (s *settings) noticeChannel() string { return s.prefix + ":v1:notices" }
+
 func (s *settings) recallChannel() string { return s.prefix + format + "recalls" }

@@ -6,9 +6,12 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/redis/go-redis/v9"
+
+	"github.com/apikey/apikey/internal/engine"
 )
 
 const (
@@ -25,23 +28,19 @@ const (
 	shardsEvery = time.Second
 )
 
-// hearsRecalls reports whether another node can call back what this one has
-// reserved. A node reserves nothing otherwise (invariant 5).
-func (n *node) hearsRecalls() bool { return n.unheard.Load() == 0 }
-
-// startListening subscribes to notices and recalls, until the node stops.
-func (n *node) startListening() {
-	n.unheard.Add(1)
-	if ring, ok := n.client.(*redis.Ring); ok {
-		n.tasks.Go(func() { n.listenToRing(ring) })
+func (s *server) Listen(ctx context.Context, node engine.Listener) {
+	if ring, ok := s.client.(*redis.Ring); ok {
+		s.listenToRing(ctx, ring, node)
 	} else {
-		n.tasks.Go(func() { n.listen(n.ctx, n.client) })
+		s.listen(ctx, s.client, node)
 	}
 }
 
 // listenToRing listens to each shard that is up. The shards of a Ring know
 // nothing of each other, so a message is heard only where it was published.
-func (n *node) listenToRing(ring *redis.Ring) {
+func (s *server) listenToRing(ctx context.Context, ring *redis.Ring, node engine.Listener) {
+	var running sync.WaitGroup
+	defer running.Wait()
 	listeners := map[*redis.Client]context.CancelFunc{}
 	follow := func() {
 		shards := ring.GetShardClients()
@@ -53,34 +52,35 @@ func (n *node) listenToRing(ring *redis.Ring) {
 		}
 		for _, shard := range shards {
 			if listeners[shard] == nil {
-				ctx, stop := context.WithCancel(n.ctx)
+				ctx, stop := context.WithCancel(ctx)
 				listeners[shard] = stop
-				n.unheard.Add(1)
-				n.tasks.Go(func() { n.listen(ctx, shard) })
+				s.unheard.Add(1)
+				running.Go(func() { s.listen(ctx, shard, node) })
 			}
 		}
 	}
 	follow()
-	n.unheard.Add(-1) // each shard counts for itself from here on
-	for sleep(n.ctx, shardsEvery) {
+	s.unheard.Add(-1) // each shard counts for itself from here on
+	for engine.Sleep(ctx, shardsEvery) {
 		follow()
 	}
 }
 
 // listener receives the messages of one server or Cluster. It belongs to the
-// goroutine that runs [node.listen].
+// goroutine that runs [server.listen].
 type listener struct {
-	node   *node
+	*server
 	client redis.UniversalClient
+	to     engine.Listener
 
-	heard      bool // the listener is not counted in node.unheard
+	heard      bool // the listener is not counted in unheard
 	subscribed bool // at some time before
 }
 
 // listen subscribes again and again until ctx ends. The caller has counted the
 // server as unheard.
-func (n *node) listen(ctx context.Context, client redis.UniversalClient) {
-	l := listener{node: n, client: client}
+func (s *server) listen(ctx context.Context, client redis.UniversalClient, node engine.Listener) {
+	l := listener{server: s, client: client, to: node}
 	defer l.setHeard(true) // a server that is gone sends no recalls
 	for {
 		pause := reconnectPause
@@ -88,7 +88,7 @@ func (n *node) listen(ctx context.Context, client redis.UniversalClient) {
 			l.setHeard(false)
 			pause = refusalPause
 		}
-		if !sleep(ctx, pause) {
+		if !engine.Sleep(ctx, pause) {
 			return
 		}
 	}
@@ -98,9 +98,9 @@ func (l *listener) setHeard(heard bool) {
 	switch {
 	case heard == l.heard:
 	case heard:
-		l.node.unheard.Add(-1)
+		l.unheard.Add(-1)
 	default:
-		l.node.unheard.Add(1)
+		l.unheard.Add(1)
 	}
 	l.heard = heard
 }
@@ -108,8 +108,7 @@ func (l *listener) setHeard(heard bool) {
 // subscribe handles the messages of one connection, and returns why it ended.
 // The client's own loop is not used, since it hides that an ACL has refused.
 func (l *listener) subscribe(ctx context.Context) error {
-	n := l.node
-	notices, recalls := n.noticeChannel(), n.recallChannel()
+	notices, recalls := l.settings.noticeChannel(), l.settings.recallChannel()
 	subscription := l.client.Subscribe(ctx, notices, recalls)
 	hangUp := func() { _ = subscription.Close() } // nothing more is wanted of it
 	defer hangUp()
@@ -137,9 +136,9 @@ func (l *listener) subscribe(ctx context.Context) error {
 			}
 		case *redis.Message:
 			if m.Channel == recalls {
-				n.recall(m.Payload)
-			} else if m.Payload != n.id {
-				n.hosts.Notice()
+				l.recall(m.Payload)
+			} else if m.Payload != l.node {
+				l.to.Noticed()
 			}
 		}
 		if err != nil {
@@ -150,16 +149,14 @@ func (l *listener) subscribe(ctx context.Context) error {
 
 // confirm does what is due once both channels are subscribed to.
 func (l *listener) confirm(ctx context.Context) error {
-	n := l.node
-
 	// An ACL may allow subscribing and not publishing. This recall names no key.
-	if err := l.client.Publish(ctx, n.recallChannel(), "").Err(); err != nil {
+	if err := l.client.Publish(ctx, l.settings.recallChannel(), "").Err(); err != nil {
 		return err
 	}
 	l.setHeard(true)
-	n.hosts.Notice() // for any that were missed
+	l.to.Noticed() // for any that were missed
 	if l.subscribed {
-		n.recheckDue.raise() // the server may have restarted
+		l.to.Reconnected()
 	}
 	l.subscribed = true
 	return nil
@@ -173,45 +170,9 @@ func isRefusal(err error) bool {
 
 // recall handles a message of the recall channel. It names a key whose
 // reservation another node is waiting for, or one that has been erased.
-func (n *node) recall(message string) {
+func (l *listener) recall(message string) {
 	key, erased := strings.CutPrefix(message, erasedPrefix)
-	name, ok := n.subjectOf(key)
-	if !ok {
-		return
-	}
-	s, ok := n.subjects.Load(name)
-	if !ok {
-		return
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if erased || s.reservation.active() {
-		// Even with nothing to give back, the exchange tells the other node
-		// which slots are in use, or this one that the key is gone.
-		s.endReservation()
-		s.dirty = true
-		s.proceed()
-	}
-}
-
-// announce publishes notices, including one that is due when the node stops.
-func (n *node) announce() {
-	publish := func() {
-		ctx, cancel := context.WithTimeout(context.Background(), n.deadline)
-		defer cancel()
-		if n.client.Publish(ctx, n.noticeChannel(), n.id).Err() != nil {
-			n.counts.faults.Add(1)
-		}
-	}
-	for {
-		select {
-		case <-n.noticeDue:
-			publish()
-		case <-n.ctx.Done():
-			if n.noticeDue.clear() {
-				publish()
-			}
-			return
-		}
+	if subject, ok := l.settings.subjectOf(key); ok {
+		l.to.Recalled(subject, erased)
 	}
 }

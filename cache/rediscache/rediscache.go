@@ -8,11 +8,10 @@
 //
 // # Reservations
 //
-// For a busy subject that is far from its limits, a node takes a small part of
-// them in advance and spends it without asking. For a quiet one, it keeps the
-// slot of a finished request for a moment. No limit is exceeded that way, and a
-// request that lacks only what other nodes have reserved calls it back and waits
-// for it.
+// For a busy key or account that is far from its limits, a node takes a small part of
+// them in advance and spends it without asking. For a quiet one, the end of a request
+// waits a moment for the next exchange. No limit is exceeded that way, and a request
+// that lacks only what other nodes have reserved calls it back and waits for it.
 //
 // The price is in what a decision reports. It counts other nodes' reservations
 // as used, and one made from a reservation misses what others did in the last
@@ -34,28 +33,26 @@ package rediscache
 
 import (
 	"context"
-	"errors"
-	"sync/atomic"
-	"time"
 
 	"github.com/redis/go-redis/v9"
 
 	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/doctor"
-	"github.com/apikey/apikey/internal/hosts"
+	"github.com/apikey/apikey/internal/engine"
+	"github.com/apikey/apikey/internal/window"
 )
-
-var errDetached = errors.New("rediscache: the cache is not attached to a service")
 
 // Cache implements apikey.Cache. Several services in one process may share it
 // if they share a store.
 type Cache struct {
+	owner
 	client   redis.UniversalClient
 	settings settings
-	hosts    hosts.Set
-	counts   counts
-	node     atomic.Pointer[node] // nil while no service is attached
+	engine   *engine.Engine
+	adapter  engine.Adapter
 }
+
+type owner = engine.Owner
 
 var (
 	_ cache.MeterLimiter = (*Cache)(nil)
@@ -65,9 +62,6 @@ var (
 	_ doctor.Examiner    = (*Cache)(nil)
 )
 
-// counts outlives the nodes of a Cache.
-type counts struct{ faults, fallbacks atomic.Int64 }
-
 // New returns a Cache on client, which needs no particular settings and stays
 // the caller's to close, after the Service. New does not contact Redis.
 func New(client redis.UniversalClient, options ...Option) *Cache {
@@ -75,68 +69,53 @@ func New(client redis.UniversalClient, options ...Option) *Cache {
 	for _, option := range options {
 		option(&r.settings)
 	}
+	r.runOn(engine.NewShared(r.engineSettings()))
 	return r
+}
+
+func (r *Cache) engineSettings() engine.Settings {
+	return engine.Settings{
+		Package:  "rediscache",
+		Server:   "Redis",
+		Connect:  r.connect,
+		Deadline: r.settings.deadline,
+		Lease:    r.settings.lease,
+		Policy:   engine.Policy(r.settings.policy),
+		Reserves: r.settings.reserve,
+	}
+}
+
+func (r *Cache) runOn(e *engine.Engine) {
+	r.engine = e
+	r.owner = e.Own(r)
+	r.adapter = e.Adapter()
 }
 
 // Attach implements [cache.Attacher]. The last detach returns an error if it
 // could not tell Redis all that this node has spent.
 func (r *Cache) Attach(host cache.Host) (detach func(context.Context) error) {
-	return r.hosts.Attach(host, func() func(context.Context) error {
-		n := startNode(r)
-		r.node.Store(n)
-		return func(ctx context.Context) error {
-			r.node.Store(nil)
-			return n.stop(ctx)
-		}
-	})
+	return r.engine.Attach(host)
 }
 
 // Charge implements [cache.Limiter]. Once a request has been sent to Redis, it
 // waits for the answer or the deadline even if ctx ends.
 func (r *Cache) Charge(ctx context.Context, c *cache.Charge, d *cache.Decision) error {
-	n := r.node.Load()
-	if n == nil {
-		return errDetached
-	}
-	return n.charge(ctx, c, d)
+	return r.adapter.Charge(ctx, c, d)
 }
 
 // ChargeMeters implements [cache.MeterLimiter]. It waits as Charge does.
 func (r *Cache) ChargeMeters(ctx context.Context, c *cache.MeterCharge, d *cache.MeterDecision) error {
-	n := r.node.Load()
-	if n == nil {
-		return errDetached
-	}
-	return n.chargeMeters(ctx, c, d, false)
+	return r.adapter.ChargeMeters(ctx, c, d)
 }
 
 // Refill implements [cache.Refiller]. Whatever the [Policy], it returns an error
 // if Redis cannot be reached.
 func (r *Cache) Refill(ctx context.Context, subject, scope string) error {
-	n := r.node.Load()
-	if n == nil {
-		return errDetached
-	}
-	read := cache.MeterCharge{Subject: subject, Now: time.UnixMicro(0), Read: true, Scopes: []cache.Scope{{Name: scope}}}
-	return n.chargeMeters(ctx, &read, new(cache.MeterDecision), true)
+	return r.engine.Fill(ctx, subject, window.BucketCounter(scope))
 }
 
 // Notify implements [cache.Notifier]. It does not wait for Redis.
-func (r *Cache) Notify(context.Context) error {
-	n := r.node.Load()
-	if n == nil {
-		return errDetached
-	}
-	r.hosts.Notice()
-	n.noticeDue.raise()
-	return nil
-}
+func (r *Cache) Notify(ctx context.Context) error { return r.engine.Notify(ctx) }
 
 // Report implements [cache.Reporter].
-func (r *Cache) Report() cache.Report {
-	report := cache.Report{Err: errDetached, Faults: r.counts.faults.Load(), Fallbacks: r.counts.fallbacks.Load()}
-	if n := r.node.Load(); n != nil {
-		report.Err = n.breaker.err()
-	}
-	return report
-}
+func (r *Cache) Report() cache.Report { return r.engine.Report() }

@@ -47,7 +47,9 @@ func TestNothingIsReserved(t *testing.T) {
 		"near a quota":      {func(c *cache.Charge) { c.Quotas[0].Limits[cache.Day] = 1000 }, 50, nil},
 		"with few tokens":   {func(c *cache.Charge) { c.Bucket.Capacity = 100 }, 50, nil},
 		"with few slots":    {func(c *cache.Charge) { c.Concurrent = 4 }, 50, nil},
-		"for a named quota": {func(c *cache.Charge) { c.Quotas = append(c.Quotas, cache.Quota{Name: "ai"}) }, 50, nil},
+		"near a named quota": {func(c *cache.Charge) {
+			c.Quotas = append(c.Quotas, cache.Quota{Name: "ai", Limits: cache.Amounts{1000}})
+		}, 50, nil},
 	} {
 		t.Run(name, func(t *testing.T) {
 			f, c := parallelFleet(t), roomy("key")

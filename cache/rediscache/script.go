@@ -5,15 +5,20 @@ import (
 	"embed"
 	"errors"
 	"fmt"
+	"strconv"
+	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9"
+
+	"github.com/apikey/apikey/internal/counter"
+	"github.com/apikey/apikey/internal/engine"
 )
 
-// keyLife is the time to live of a subject's key, which outlasts the longest
+// keyLife is the time to live of a subject's key, in seconds, which outlasts the longest
 // window. A lifetime total that expires comes back from stored usage.
-const keyLife = 32 * 24 * time.Hour
+var keyLife = strconv.Itoa(32 * 24 * 60 * 60)
 
 //go:embed lua
 var luaFiles embed.FS
@@ -31,49 +36,58 @@ func lua(names ...string) (text string) {
 }
 
 var (
-	// Lua makes every function anew in each call, when it reaches the definition. For
-	// speed, the general exchange comes last, and most calls return before it.
-	source     = lua("struct", "prelude", "named", "shortcut", "fields", "rare", "decide", "exchange")
+	source     = lua("struct", "codec", "counter", "exchange")
 	sourceHash = redis.NewScript(source).Hash()
-
-	errGarbled = errors.New("the script's reply has the wrong shape")
 )
 
-// script runs exchanges in Redis. It is safe for concurrent use.
+// script implements [engine.Exchanger] for one node.
 type script struct {
+	client   redis.UniversalClient
 	settings *settings
-	nodeID   string
+	node     string
 
 	// sharded says that keys may live on different servers, so that each
 	// exchange needs a command of its own.
 	sharded atomic.Bool
 }
 
-func newScript(client redis.UniversalClient, nodeID string, s *settings) *script {
-	sc := &script{settings: s, nodeID: nodeID}
+func newScript(client redis.UniversalClient, s *settings, node string) *script {
+	sc := &script{client: client, settings: s, node: node}
 	_, single := client.(*redis.Client)
 	sc.sharded.Store(!single)
 	return sc
 }
 
-// run returns a reply for each exchange. It tries those that fail once more,
-// with the script's source, which gets past both a server that does not know
-// the script and a connection that had died. Invariant 3 makes that safe.
-func (sc *script) run(ctx context.Context, client redis.UniversalClient, exchanges []exchange) []reply {
-	replies := make([]reply, len(exchanges))
-	sc.try(ctx, client, "evalsha", sourceHash, exchanges, replies)
-	sc.try(ctx, client, "eval", source, exchanges, replies)
-	return replies
+// Exchange tries those exchanges that fail once more, with the script's source. That gets
+// past both a server that does not know the script and a connection that had died.
+func (sc *script) Exchange(ctx context.Context, exchanges []*counter.Exchange, replies []counter.Reply) {
+	for i := range replies {
+		replies[i].Outcome = counter.Failed
+	}
+	sc.try(ctx, "evalsha", sourceHash, exchanges, replies)
+	sc.try(ctx, "eval", source, exchanges, replies)
+	for i := range replies {
+		if replies[i].Outcome == foreign {
+			key := sc.settings.key(exchanges[i].Subject)
+			replies[i] = engine.FailSubject(errors.New("rediscache: another program uses the key " + key + "; choose another prefix"))
+		}
+	}
 }
 
+// messages keeps the memory behind the arguments of commands.
+var messages = sync.Pool{New: func() any { return new(writer) }}
+
 // try sends the exchanges that have no answer yet, in one round trip.
-func (sc *script) try(ctx context.Context, client redis.UniversalClient, verb, body string, exchanges []exchange, replies []reply) {
+func (sc *script) try(ctx context.Context, verb, body string, exchanges []*counter.Exchange, replies []counter.Reply) {
+	w := messages.Get().(*writer)
+	defer messages.Put(w)
+	*w = (*w)[:0]
 	if !sc.sharded.Load() {
-		if replies[0].status != failed {
+		if replies[0].Outcome != counter.Failed {
 			return // one command carried them all
 		}
-		cmd := sc.command(ctx, verb, body, exchanges)
-		err := client.Process(ctx, cmd)
+		cmd := sc.command(ctx, w, verb, body, exchanges)
+		err := sc.client.Process(ctx, cmd)
 		if err == nil || !redis.HasErrorPrefix(err, "CROSSSLOT") {
 			parse(cmd, exchanges, replies)
 			return
@@ -81,11 +95,11 @@ func (sc *script) try(ctx context.Context, client redis.UniversalClient, verb, b
 		sc.sharded.Store(true) // the server is a proxy in front of a Cluster
 	}
 
-	pipe := client.Pipeline()
+	pipe := sc.client.Pipeline()
 	cmds := make([]*redis.Cmd, len(exchanges))
 	for i := range exchanges {
-		if replies[i].status == failed {
-			cmds[i] = sc.command(ctx, verb, body, exchanges[i:i+1])
+		if replies[i].Outcome == counter.Failed {
+			cmds[i] = sc.command(ctx, w, verb, body, exchanges[i:i+1])
 			_ = pipe.Process(ctx, cmds[i]) // only queues it
 		}
 	}
@@ -97,47 +111,43 @@ func (sc *script) try(ctx context.Context, client redis.UniversalClient, verb, b
 	}
 }
 
-func (sc *script) command(ctx context.Context, verb, body string, exchanges []exchange) *redis.Cmd {
+// command appends its messages to w. The node's own time is for a Redis user that may
+// not run TIME.
+func (sc *script) command(ctx context.Context, w *writer, verb, body string, exchanges []*counter.Exchange) *redis.Cmd {
 	args := make([]any, 0, 4+2*len(exchanges))
 	args = append(args, verb, body, len(exchanges))
-	for i := range exchanges {
-		args = append(args, sc.settings.key(exchanges[i].subject.name))
+	for _, x := range exchanges {
+		args = append(args, sc.settings.key(x.Subject))
 	}
-	args = append(args, sc.header(exchanges))
-	for i := range exchanges {
-		args = append(args, []byte(exchanges[i].message))
+
+	start := len(*w)
+	w.ints(time.Now().UnixMicro(), sc.settings.lease.Microseconds(), counter.Tolerance, counter.ShareLife)
+	w.text(keyLife)
+	w.text(shareLetter + sc.node)
+	args = append(args, []byte((*w)[start:]))
+	for _, x := range exchanges {
+		start = len(*w)
+		w.exchange(x)
+		args = append(args, []byte((*w)[start:]))
 	}
 	cmd := redis.NewCmd(ctx, args...)
 	cmd.SetFirstKeyPos(3)
 	return cmd
 }
 
-// header returns the first argument of a call, which prelude.lua reads. The
-// node's own time is for a Redis user that may not run TIME.
-func (sc *script) header(exchanges []exchange) []byte {
-	hasNamed := false
-	for i := range exchanges {
-		hasNamed = hasNamed || len(exchanges[i].shares) > 1
-	}
-	w := make(writer, 0, 96)
-	w.ints(sc.settings.lease.Microseconds(), shareLife.Microseconds(), int64(keyLife/time.Second), time.Now().UnixMicro(), flag(hasNamed))
-	w = append(w, sc.nodeID...)
-	return append(w, sc.settings.recallChannel()...)
-}
-
 // parse fills replies from the command that carried the exchanges.
-func parse(cmd *redis.Cmd, exchanges []exchange, replies []reply) {
-	values, err := cmd.Slice()
-	if err == nil && len(values) != len(exchanges) {
-		err = errGarbled
+func parse(cmd *redis.Cmd, exchanges []*counter.Exchange, replies []counter.Reply) {
+	values, cmdErr := cmd.Slice()
+	if cmdErr == nil && len(values) != len(exchanges) {
+		cmdErr = errGarbled
 	}
 	for i := range replies {
-		if err != nil {
-			replies[i] = failure(err)
-			continue
+		err := cmdErr
+		if err == nil {
+			err = readReply(values[i], len(exchanges[i].Items), &replies[i])
 		}
-		replies[i] = exchanges[i].parseReply(values[i])
+		if err != nil {
+			replies[i] = counter.Reply{Err: fmt.Errorf("rediscache: %w", err)}
+		}
 	}
 }
-
-func failure(err error) reply { return reply{err: fmt.Errorf("rediscache: %w", err)} }

@@ -245,7 +245,7 @@ func TestEvictedCountersComeBack(t *testing.T) {
 	c := limited(100)
 	nodes := f.nodes(2)
 	evict := func() {
-		for i := 0; f.admin.Exists(t.Context(), "apikey:v1:{key}").Val() == 1; i++ {
+		for i := 0; f.admin.Exists(t.Context(), "apikey:v2:{key}").Val() == 1; i++ {
 			f.must(f.admin.Set(t.Context(), fmt.Sprint("neighbour", i), make([]byte, 100<<10), time.Hour).Err())
 		}
 	}

@@ -143,7 +143,7 @@ func TestBillingCommandsNameWhatIsWrong(t *testing.T) {
 		{exitInvalid, "account set acme --allowance tokens=5M", `must be a whole number or "unlimited"`},
 		{exitInvalid, "account set acme --allowance rows=5", `--allowance: "rows"`},
 		{exitInvalid, "account set acme --overage tokens=-1", "--overage: must be from 0"},
-		{exitInvalid, "account set acme --limit minute=5", "tokens:minute=90000"},
+		{exitInvalid, "account set acme --limit year=5", "tokens:minute=90000"},
 		{exitInvalid, "account set acme --limit tokens:week=5", `"week" is not minute`},
 		{exitInvalid, "account list --status active", "--status: must be open or closed"},
 		{exitInvalid, "account show", "give the ID of a user"},

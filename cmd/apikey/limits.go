@@ -15,7 +15,7 @@ import (
 	"github.com/apikey/apikey/cmd/apikey/internal/display"
 )
 
-const limitUsage = "`NAME=N` in place of the tier's hour, day, month, total, burst, concurrent, " +
+const limitUsage = "`NAME=N` in place of the tier's minute, hour, day, week, month, total, burst, concurrent, " +
 	`or a named limit's window such as tokens:minute; 0 lifts it, and "tier" restores it`
 
 // limitSetting is one NAME=N of a --limit flag.
@@ -26,8 +26,8 @@ type limitSetting struct {
 }
 
 var (
-	requestLimits = []string{"hour", "day", "month", "total", "burst", "concurrent"}
-	namedWindows  = []string{"minute", "hour", "day", "month", "total"}
+	namedWindows  = []string{"minute", "hour", "day", "week", "month", "total"}
+	requestLimits = append(slices.Clone(namedWindows), "burst", "concurrent")
 )
 
 func readLimit(setting string) (limitSetting, error) {
@@ -39,10 +39,10 @@ func readLimit(setting string) (limitSetting, error) {
 		s.window = name[colon+1:]
 	}
 	if s.named == "" && !slices.Contains(requestLimits, s.window) {
-		return s, failure(exitInvalid, "--limit: %q is not hour, day, month, total, burst or concurrent; write it as hour=5000 or tokens:minute=90000", name)
+		return s, failure(exitInvalid, "--limit: %q is not minute, hour, day, week, month, total, burst or concurrent; write it as hour=5000 or tokens:minute=90000", name)
 	}
 	if s.named != "" && !slices.Contains(namedWindows, s.window) {
-		return s, failure(exitInvalid, "--limit: %q is not minute, hour, day, month or total; write it as tokens:minute=90000", s.window)
+		return s, failure(exitInvalid, "--limit: %q is not minute, hour, day, week, month or total; write it as tokens:minute=90000", s.window)
 	}
 	if value == "tier" {
 		return s, nil
@@ -58,7 +58,8 @@ func readLimit(setting string) (limitSetting, error) {
 // setLimits applies settings such as "hour=5000" to o, which overrides tier.
 func setLimits(o *apikey.Overrides, settings []string, tier apikey.Limits) error {
 	fields := map[string]**int64{
-		"hour": &o.PerHour, "day": &o.PerDay, "month": &o.PerMonth, "total": &o.Total, "burst": &o.Burst, "concurrent": &o.Concurrent,
+		"minute": &o.PerMinute, "hour": &o.PerHour, "day": &o.PerDay, "week": &o.PerWeek, "month": &o.PerMonth,
+		"total": &o.Total, "burst": &o.Burst, "concurrent": &o.Concurrent,
 	}
 	for _, setting := range settings {
 		s, err := readLimit(setting)
@@ -96,7 +97,9 @@ func (s limitSetting) applyNamed(named map[string]apikey.Quota, ofTier apikey.Qu
 }
 
 func windowOf(q *apikey.Quota, window string) *int64 {
-	return map[string]*int64{"minute": &q.PerMinute, "hour": &q.PerHour, "day": &q.PerDay, "month": &q.PerMonth, "total": &q.Total}[window]
+	return map[string]*int64{
+		"minute": &q.PerMinute, "hour": &q.PerHour, "day": &q.PerDay, "week": &q.PerWeek, "month": &q.PerMonth, "total": &q.Total,
+	}[window]
 }
 
 // tierNamed returns the zero Tier if there is no such tier.
@@ -167,7 +170,8 @@ raise one, use "apikey update". A cap that is not named stays as it is.`,
 // setCaps applies settings such as "hour=5000" to c. Both 0 and "tier" remove a cap.
 func setCaps(c *apikey.Caps, settings []string) error {
 	fields := map[string]*int64{
-		"hour": &c.PerHour, "day": &c.PerDay, "month": &c.PerMonth, "total": &c.Total, "burst": &c.Burst, "concurrent": &c.Concurrent,
+		"minute": &c.PerMinute, "hour": &c.PerHour, "day": &c.PerDay, "week": &c.PerWeek, "month": &c.PerMonth,
+		"total": &c.Total, "burst": &c.Burst, "concurrent": &c.Concurrent,
 	}
 	for _, setting := range settings {
 		s, err := readLimit(setting)

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/catalog"
 	"github.com/apikey/apikey/internal/collect"
 	"github.com/apikey/apikey/internal/fault"
@@ -107,5 +108,6 @@ func (a *Adviser) describe(k *record.Key, asked permission.Set) *Key {
 
 func tierOf(t *catalog.Tier, overrides []byte) Tier {
 	limits := t.Limits.With(overrides)
-	return Tier{Name: t.Name, Rank: t.Rank, Limits: limits.Main().Amounts(), Named: collect.MapValues(limits.Named, limit.Quota.Amounts)}
+	amountsOf := func(q limit.Quota) cache.Amounts { return amounts(q.ByWindow()) }
+	return Tier{Name: t.Name, Rank: t.Rank, Limits: amountsOf(limits.Quota), Named: collect.MapValues(limits.Named, amountsOf)}
 }

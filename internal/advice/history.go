@@ -49,9 +49,9 @@ func Histories(keys []store.Key, buckets map[string][]store.Bucket, sharedTiers 
 			if spend.Name != "" {
 				continue
 			}
-			spent += spend.Used[cache.Lifetime]
+			spent += spend.In[cache.Lifetime]
 			if drawnOn := loads[spend.SharedTier]; drawnOn != nil {
-				drawnOn.addSpend(spend.Spend)
+				drawnOn.addSpend(spend.Count)
 			}
 		}
 

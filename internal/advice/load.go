@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/internal/window"
 	"github.com/apikey/apikey/store"
 )
 
@@ -15,7 +16,7 @@ const paceSpan = 7 * day
 // of cost.
 type load struct {
 	now, first time.Time // first is the start of the oldest bucket
-	spent      cache.Spend
+	spent      window.Count
 	recent     float64 // admitted within paceSpan
 
 	// These also count what was refused for its rate.
@@ -27,14 +28,14 @@ func newLoad(now time.Time) *load {
 	return &load{
 		now:   now,
 		first: now,
-		spent: cache.SpendAt(now, 0),
+		spent: window.Count{At: window.MomentAt(now, 0)},
 		hours: map[int64]float64{},
 		days:  map[int64]float64{},
 	}
 }
 
 // addSpend counts what a key has taken from the quotas.
-func (l *load) addSpend(spend cache.Spend) {
+func (l *load) addSpend(spend window.Count) {
 	spend.SetBack(l.now)
 	l.spent.Add(spend)
 }
@@ -64,7 +65,7 @@ func (l *load) addBucket(b *store.Bucket, limited int64, cost float64) {
 // peaks returns the load in the busiest hour, in the busiest day and in all,
 // and for Lifetime what was ever spent.
 func (l *load) peaks() cache.Amounts {
-	peaks := l.spent.Used
+	peaks := amounts(l.spent.In)
 	for w, peak := range l.highest {
 		peaks[w] = int64(math.Round(peak))
 	}
@@ -72,15 +73,15 @@ func (l *load) peaks() cache.Amounts {
 }
 
 // fullest returns the window whose peak takes the greatest share of its limit.
-func (l *load) fullest(limits cache.Amounts) (window cache.Window, greatest float64) {
+func (l *load) fullest(limits cache.Amounts) (fullest cache.Window, greatest float64) {
 	for w, peak := range l.peaks() {
 		taken := share(peak, limits[w])
 		if limits[w] > 0 && taken > greatest {
-			window = cache.Window(w)
+			fullest = cache.Window(w)
 			greatest = taken
 		}
 	}
-	return window, greatest
+	return fullest, greatest
 }
 
 // perDay returns the pace of spending. Traffic that began within paceSpan is
@@ -88,6 +89,11 @@ func (l *load) fullest(limits cache.Amounts) (window cache.Window, greatest floa
 func (l *load) perDay() float64 {
 	span := min(max(l.now.Sub(l.first), day), paceSpan)
 	return l.recent * float64(day) / float64(span)
+}
+
+// amounts leaves out the windows that the stored buckets are too coarse to judge.
+func amounts(byWindow [window.N]int64) cache.Amounts {
+	return cache.Amounts(byWindow[:len(cache.Amounts{})])
 }
 
 func share(part, whole int64) float64 { return float64(part) / float64(max(1, whole)) }

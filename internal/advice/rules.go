@@ -93,7 +93,7 @@ func quotaRunsOut(key *Key, h *History) *Advice {
 
 func runsOut(key *Key, h *History, w cache.Window, before time.Time) *Advice {
 	limit := key.Tier.Limits[w]
-	used := h.load.spent.Used[w]
+	used := h.load.spent.In[w]
 	var left float64 // nanoseconds, and infinite without traffic
 	if used < limit {
 		left = float64(limit-used) / h.load.perDay() * float64(day)

@@ -4,9 +4,11 @@ import (
 	"context"
 	"fmt"
 	"maps"
+	"slices"
 	"time"
 
-	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/internal/calendar"
+	"github.com/apikey/apikey/internal/window"
 	"github.com/apikey/apikey/internal/wire"
 	"github.com/apikey/apikey/store"
 )
@@ -23,68 +25,90 @@ type counterID struct {
 	allowance bool // a meter's allowance, and not its limits
 }
 
-// The windows that start again.
-const (
-	minuteWindow = iota
-	hourWindow
-	dayWindow
-	cycleWindow
-	windowCount
+// The windows that start again, in the order in which they are stored. The later ones
+// come at the end of the record, where earlier releases ignore them and leave them out.
+var (
+	firstWindows = []window.Window{window.Minute, window.Hour, window.Day, window.Cycle}
+	laterWindows = []window.Window{window.Week}
+	allWindows   = slices.Concat(firstWindows, laterWindows)
 )
 
-// windowIDs numbers the windows that hold one moment.
-type windowIDs [windowCount]int64
-
-func windowsAt(at, cycle int64) windowIDs {
-	return windowIDs{at / secondsPerMinute, at / secondsPerHour, at / secondsPerDay, cycle}
-}
-
-// counter keeps two windows of each length. With one, a late flush or a node
-// whose clock is ahead would wipe out the present window.
+// counter keeps two spans of each window. With one, a late flush or a node whose clock
+// is ahead would wipe out the present span.
 type counter struct {
-	windows [windowCount][2]window
-	total   int64
+	spans [window.N][2]spanUse
+	total int64
 }
 
-type window struct{ id, used int64 }
+type spanUse struct{ span, used int64 }
 
-func (cs counters) add(id counterID, at windowIDs, n int64) {
+func (cs counters) add(id counterID, at window.Moment, n int64) {
 	c := cs[id]
 	if c == nil {
 		c = new(counter)
 		cs[id] = c
 	}
 	c.total = add(c.total, n)
-	for length, windowID := range at {
-		w := c.window(length, windowID)
-		w.used = add(w.used, n)
+	for _, w := range allWindows {
+		use := c.in(w, at)
+		use.used = add(use.used, n)
 	}
 }
 
-// window returns the window with an ID, which replaces the older one if it is new.
-func (c *counter) window(length int, id int64) *window {
-	pair := &c.windows[length]
+// in returns the span of a window that is open at a moment, which replaces the older
+// one if it is new.
+func (c *counter) in(w window.Window, at window.Moment) *spanUse {
+	pair, span := &c.spans[w], at.Span(w)
 	for i := range pair {
-		if pair[i].id == id {
+		if pair[i].span == span {
 			return &pair[i]
 		}
 	}
 	older := &pair[0]
-	if pair[1].id < older.id {
+	if pair[1].span < older.span {
 		older = &pair[1]
 	}
-	*older = window{id: id}
+	*older = spanUse{span: span}
 	return older
+}
+
+func (c *counter) appendWindows(data []byte, windows []window.Window) []byte {
+	for _, w := range windows {
+		for _, use := range c.spans[w] {
+			data = wire.AppendInts(data, use.span, use.used)
+		}
+	}
+	return data
+}
+
+func (c *counter) readWindows(in *wire.Reader, windows []window.Window) {
+	for _, w := range windows {
+		for i := range c.spans[w] {
+			c.spans[w][i] = spanUse{span: in.Int(), used: in.Int()}
+		}
+	}
+}
+
+// weeksFromDays gives a counter that was stored without weeks the least that they can be.
+func (c *counter) weeksFromDays() {
+	for _, day := range c.spans[window.Day] {
+		c.in(window.Week, window.MomentAt(Time(day.span*secondsPerDay), 0)).used += day.used
+	}
 }
 
 func (cs counters) encode() []byte {
 	data := wire.AppendInts(nil, version, int64(len(cs)))
+	inOrder := make([]*counter, 0, len(cs))
 	for id, c := range cs {
 		data = wire.AppendString(data, id.keyID)
 		data = wire.AppendString(data, id.name)
 		data = wire.AppendInts(data, flag(id.test), flag(id.allowance), c.total)
-		for _, pair := range c.windows {
-			data = wire.AppendInts(data, pair[0].id, pair[0].used, pair[1].id, pair[1].used)
+		data = c.appendWindows(data, firstWindows)
+		inOrder = append(inOrder, c)
+	}
+	for i := range laterWindows {
+		for _, c := range inOrder {
+			data = c.appendWindows(data, laterWindows[i:i+1])
 		}
 	}
 	return data
@@ -104,15 +128,23 @@ func decodeCounters(userID string, data []byte) (counters, error) {
 	}
 	in := wire.NewReader(data)
 	in.Version(version)
+	var inOrder []*counter
 	for range in.Len() {
 		id := counterID{keyID: in.Text(), name: in.Text(), test: in.Int() != 0, allowance: in.Int() != 0}
 		c := &counter{total: in.Int()}
-		for length := range c.windows {
-			for i := range c.windows[length] {
-				c.windows[length][i] = window{id: in.Int(), used: in.Int()}
-			}
-		}
+		c.readWindows(in, firstWindows)
 		cs[id] = c
+		inOrder = append(inOrder, c)
+	}
+	if !in.More() {
+		for _, c := range inOrder {
+			c.weeksFromDays()
+		}
+	}
+	for i := 0; i < len(laterWindows) && in.More(); i++ {
+		for _, c := range inOrder {
+			c.readWindows(in, laterWindows[i:i+1])
+		}
 	}
 	if err := in.Err(); err != nil {
 		return nil, fmt.Errorf("the counters of user %q: %w", userID, err)
@@ -120,23 +152,13 @@ func decodeCounters(userID string, data []byte) (counters, error) {
 	return cs, nil
 }
 
-// Used is what the store knows an account to have used.
-type Used struct {
-	// Now is the time that was asked about, or a little later if other nodes have
-	// counted in a later window. Terms are those at Now, or nil if the account no
-	// longer exists.
-	Now      time.Time
-	Terms    *Terms
-	Counters []Counter
-}
-
-// Counter is the use of one limit or allowance in the windows that hold some time.
+// Counter is what the store knows to be used of one limit or allowance.
 type Counter struct {
 	KeyID     string // empty for the whole account
 	Name      string // empty for requests
-	Allowance bool   // it counts a meter's allowance, and not its limits
-
-	Minute, Hour, Day, Cycle, Total int64
+	Test      bool
+	Allowance bool // it counts a meter's allowance, and not its limits
+	window.Count
 }
 
 // reached returns the latest time at which something was counted, if now lags that
@@ -145,16 +167,16 @@ type Counter struct {
 func (cs counters) reached(now time.Time, terms *Terms) time.Time {
 	latest := now
 	consider := func(start time.Time) {
-		if start.Sub(now) <= cache.MaxLag {
+		if start.Sub(now) <= calendar.ClockTolerance {
 			latest = laterOf(latest, start)
 		}
 	}
 	for _, c := range cs {
-		for _, minute := range c.windows[minuteWindow] {
-			consider(Time(minute.id * secondsPerMinute))
+		for _, minute := range c.spans[window.Minute] {
+			consider(Time(minute.span * secondsPerMinute))
 		}
-		for _, cycle := range c.windows[cycleWindow] {
-			if cycle.id > terms.Cycle {
+		for _, cycle := range c.spans[window.Cycle] {
+			if cycle.span > terms.Cycle {
 				consider(terms.To)
 			}
 		}
@@ -162,44 +184,55 @@ func (cs counters) reached(now time.Time, terms *Terms) time.Time {
 	return latest
 }
 
-// Restore writes what this node has counted for an account, and returns all that
-// its live keys, or its test keys, have used in the windows that hold now.
-func (b *Books) Restore(ctx context.Context, userID, accountID string, test bool, now time.Time) (Used, error) {
+// Restore writes what this node has counted for an account, and returns all that it has
+// used in the spans that hold now. That is nothing if the account no longer exists.
+func (b *Books) Restore(ctx context.Context, userID, accountID string, now time.Time) ([]Counter, error) {
 	if err := b.flushUser(ctx, userID); err != nil {
-		return Used{}, err
+		return nil, err
 	}
-	found, err := b.readAccounts(ctx, store.AccountFilter{UserIDs: []string{userID}})
-	if err != nil || len(found) == 0 {
-		return Used{}, err
-	}
-	source, a, err := b.snapshotOf(ctx, &found[0], now)
-	if err != nil || a.ID != accountID {
-		return Used{}, err
-	}
-	stored, err := decodeCounters(userID, found[0].Counters)
-	if err != nil {
-		return Used{}, err
-	}
+	used, err := b.Used(ctx, []string{userID}, now)
+	return used[accountID], err
+}
 
-	used := Used{Terms: source.termsOf(a, now, b.catalog.Load())}
-	used.Now = stored.reached(now, used.Terms)
-	if !used.Now.Before(used.Terms.To) {
-		used.Terms = source.termsOf(a, used.Now, b.catalog.Load())
+// Used returns, by the ID of the account, what is stored of some users' use in the spans
+// that hold now.
+func (b *Books) Used(ctx context.Context, userIDs []string, now time.Time) (map[string][]Counter, error) {
+	found, err := b.readAccounts(ctx, store.AccountFilter{UserIDs: userIDs})
+	if err != nil {
+		return nil, err
 	}
-	at := windowsAt(used.Now.Unix(), used.Terms.Cycle)
-	for id, c := range stored {
-		if id.test != test {
-			continue
+	used := make(map[string][]Counter, len(found))
+	for i := range found {
+		source, a, err := b.snapshotOf(ctx, &found[i], now)
+		if err != nil {
+			return nil, err
 		}
-		// A refund can fall into a later window than the charge that it undoes.
-		usedIn := func(length int) int64 { return max(0, c.window(length, at[length]).used) }
-		used.Counters = append(used.Counters, Counter{
-			KeyID: id.keyID, Name: id.name, Allowance: id.allowance,
-			Minute: usedIn(minuteWindow), Hour: usedIn(hourWindow), Day: usedIn(dayWindow), Cycle: usedIn(cycleWindow),
-			Total: max(0, c.total),
-		})
+		stored, err := decodeCounters(a.UserID, found[i].Counters)
+		if err != nil {
+			return nil, err
+		}
+		terms := source.termsOf(a, now, b.catalog.Load())
+		reached := stored.reached(now, terms)
+		if !reached.Before(terms.To) {
+			terms = source.termsOf(a, reached, b.catalog.Load())
+		}
+		used[a.ID] = stored.at(window.MomentAt(reached, terms.Cycle))
 	}
 	return used, nil
+}
+
+// at returns the counters as they stand at a moment.
+func (cs counters) at(moment window.Moment) []Counter {
+	list := make([]Counter, 0, len(cs))
+	for id, c := range cs {
+		count := window.Count{At: moment}
+		count.In[window.Total] = max(0, c.total)
+		for _, w := range allWindows {
+			count.In[w] = max(0, c.in(w, moment).used) // a refund can fall into a later span than its charge
+		}
+		list = append(list, Counter{KeyID: id.keyID, Name: id.name, Test: id.test, Allowance: id.allowance, Count: count})
+	}
+	return list
 }
 
 // manyCounters is what a few dozen keys have.

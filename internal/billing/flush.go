@@ -8,6 +8,7 @@ import (
 
 	"github.com/puzpuzpuz/xsync/v4"
 
+	"github.com/apikey/apikey/internal/window"
 	"github.com/apikey/apikey/store"
 )
 
@@ -241,7 +242,7 @@ func (b *Books) addTo(e *Edit, t *tally, u *units) {
 		}
 	}
 
-	at := windowsAt(u.at, cycle)
+	at := window.MomentAt(Time(u.at), cycle)
 	e.counters.add(counterID{name: u.name, test: t.test}, at, u.n)
 	e.counters.add(counterID{keyID: t.keyID, name: u.name, test: t.test}, at, u.n)
 	if sold {

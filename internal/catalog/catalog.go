@@ -10,6 +10,7 @@ import (
 
 	"github.com/puzpuzpuz/xsync/v4"
 
+	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/billing"
 	"github.com/apikey/apikey/internal/collect"
 	"github.com/apikey/apikey/internal/limit"
@@ -30,19 +31,19 @@ type Tier struct {
 	Shared       bool
 	Custom       bool
 
-	plan   *limit.Plan // of its keys that override nothing
+	plans  map[limit.Owner]*limit.Plan // of those who override nothing
 	grants *xsync.Map[string, *Grant]
 }
 
 // IsCustom reports whether there is such a tier, and each key on it brings its own limits.
 func (t *Tier) IsCustom() bool { return t != nil && t.Custom }
 
-// Plan returns the tier's limits with some stored overrides.
-func (t *Tier) Plan(overrides []byte) *limit.Plan {
-	if len(overrides) == 0 && t.plan != nil {
-		return t.plan
+// Plan returns the tier's limits with some stored overrides and caps.
+func (t *Tier) Plan(owner limit.Owner, overrides, caps []byte) *limit.Plan {
+	if shared := t.plans[owner]; shared != nil && len(overrides) == 0 && len(caps) == 0 {
+		return shared
 	}
-	return t.Limits.With(overrides).Plan()
+	return t.Limits.With(overrides).Plan(owner, caps)
 }
 
 // Catalog is the configured tiers and roles. Nobody may change it.
@@ -55,17 +56,22 @@ type Catalog struct {
 	Sold        []string // the meters that some tier has an allowance of
 	Allowances  billing.Tiers
 
-	// CanMeter says that the cache is a cache.MeterLimiter.
+	// CanMeter says that Cache is a cache.MeterLimiter.
+	Cache    cache.Limiter
 	CanMeter bool
 
 	known permission.Set // what some tier allows
 }
 
 // New returns a Catalog, which keeps its arguments.
-func New(tiers []*Tier, roles map[string]permission.Set, canMeter bool) *Catalog {
-	c := &Catalog{Tiers: map[string]*Tier{}, Ranked: tiers, Roles: roles, Allowances: billing.Tiers{}, CanMeter: canMeter}
+func New(tiers []*Tier, roles map[string]permission.Set, limiter cache.Limiter) *Catalog {
+	c := &Catalog{Tiers: map[string]*Tier{}, Ranked: tiers, Roles: roles, Allowances: billing.Tiers{}, Cache: limiter}
+	_, c.CanMeter = limiter.(cache.MeterLimiter)
 	for _, t := range tiers {
-		t.plan = t.Limits.Plan()
+		t.plans = map[limit.Owner]*limit.Plan{}
+		for _, owner := range []limit.Owner{{}, {Account: true}} {
+			t.plans[owner] = t.Limits.Plan(owner, nil)
+		}
 		t.grants = xsync.NewMap[string, *Grant]()
 		c.Tiers[t.Name] = t
 		c.Allowances[t.Name] = t.Meters

@@ -4,43 +4,53 @@ import (
 	"context"
 
 	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/internal/window"
 )
 
-// RestoreCounts asks the host that attached last for all windows, or for those
-// that it knows if it is no [cache.MeterHost].
-func (s *Set) RestoreCounts(ctx context.Context, subject string) (map[string]cache.Count, error) {
-	hosts := s.list()
-	if len(hosts) == 0 {
+// Books is a host that gives stored usage in every window, as a Service's does.
+type Books interface {
+	// Stored returns what a subject has used, with all that this node has counted.
+	Stored(ctx context.Context, subject string) (window.Counts, error)
+
+	// StoredOfEach returns what is in the store now for each of many subjects.
+	StoredOfEach(ctx context.Context, subjects []string) (map[string]window.Counts, error)
+}
+
+// Stored asks the host that attached last, for the windows that it knows.
+func (s *Set) Stored(ctx context.Context, subject string) (window.Counts, error) {
+	counts := window.Counts{}
+	add := func(quota string, released cache.Count) {
+		count := window.Count{At: window.Moment(released.At)}
+		copy(count.In[:], released.In[:])
+		counts[quota] = count
+	}
+	switch host := s.last().(type) {
+	case nil:
 		return nil, errNoHost
-	}
-	host := *hosts[len(hosts)-1]
-	if meterHost, ok := host.(cache.MeterHost); ok {
-		return meterHost.RestoreCounts(ctx, subject)
-	}
-	spends, err := host.Restore(ctx, subject)
-	if err != nil {
-		return nil, err
-	}
-	counts := make(map[string]cache.Count, len(spends))
-	for name, spend := range spends {
-		counts[name] = cache.CountOf(spend)
-	}
-	return counts, nil
-}
-
-// ReadyHost is a host that has some subjects' stored usage in memory.
-type ReadyHost interface {
-	// ReadyCounts is [cache.MeterHost.RestoreCounts] without a wait. It reports false
-	// if the store would have to be read.
-	ReadyCounts(subject string) (counts map[string]cache.Count, ok bool)
-}
-
-// ReadyCounts asks the host that attached last, if it is a [ReadyHost].
-func (s *Set) ReadyCounts(subject string) (counts map[string]cache.Count, ok bool) {
-	if hosts := s.list(); len(hosts) > 0 {
-		if host, ok := (*hosts[len(hosts)-1]).(ReadyHost); ok {
-			return host.ReadyCounts(subject)
+	case Books:
+		return host.Stored(ctx, subject)
+	case cache.MeterHost:
+		restored, err := host.RestoreCounts(ctx, subject)
+		for quota, count := range restored {
+			add(quota, count)
 		}
+		return counts, err
+	default:
+		spends, err := host.Restore(ctx, subject)
+		for quota, spend := range spends {
+			add(quota, cache.CountOf(spend))
+		}
+		return counts, err
 	}
-	return nil, false
+}
+
+// StoredOfEach asks the host that attached last. It reports false if that is no [Books],
+// or has failed.
+func (s *Set) StoredOfEach(ctx context.Context, subjects []string) (map[string]window.Counts, bool) {
+	books, ok := s.last().(Books)
+	if !ok {
+		return nil, false
+	}
+	stored, err := books.StoredOfEach(ctx, subjects)
+	return stored, err == nil
 }

@@ -5,6 +5,7 @@ package hosts
 import (
 	"context"
 	"errors"
+	"log/slog"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -57,11 +58,19 @@ func (s *Set) Notice() {
 	}
 }
 
-// Restore asks the host that attached last.
-func (s *Set) Restore(ctx context.Context, subject string) (map[string]cache.Spend, error) {
-	hosts := s.list()
-	if len(hosts) == 0 {
-		return nil, errNoHost
+// last returns the host that attached last, or nil.
+func (s *Set) last() cache.Host {
+	if hosts := s.list(); len(hosts) > 0 {
+		return *hosts[len(hosts)-1]
 	}
-	return (*hosts[len(hosts)-1]).Restore(ctx, subject)
+	return nil
+}
+
+// Logger returns the logger of the host that attached last. If that host has
+// none, it returns one that discards.
+func (s *Set) Logger() *slog.Logger {
+	if host, ok := s.last().(cache.LoggingHost); ok {
+		return host.Logger()
+	}
+	return slog.New(slog.DiscardHandler)
 }

@@ -118,7 +118,7 @@ func (l *Ledger) updatesToFold(deltas []store.Delta) map[string]*update {
 		u := updateOf(updates, stored.KeyID)
 		u.addToBuckets(d)
 		for _, s := range d.Spends {
-			u.spends.AddAt(now, s.SharedTier, s.Name, s.Spend)
+			u.spends.AddAt(now, s.SharedTier, s.Name, s.Count)
 		}
 		if d.Generation > u.generation {
 			u.generation = d.Generation

@@ -27,10 +27,10 @@ import (
 	"golang.org/x/sync/semaphore"
 	"golang.org/x/time/rate"
 
-	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/detect"
 	"github.com/apikey/apikey/internal/rollup"
 	"github.com/apikey/apikey/internal/seal"
+	"github.com/apikey/apikey/internal/window"
 	"github.com/apikey/apikey/store"
 )
 
@@ -113,13 +113,10 @@ func New(cfg Config) *Ledger {
 // lost.
 func (l *Ledger) Crowded() <-chan struct{} { return l.crowded }
 
-// Spend notes that the key took cost from each of the quotas, at a time in the
-// given hour. A refund has a negative cost.
-func (l *Ledger) Spend(key *Key, stripe *Stripe, sharedTier string, quotas []cache.Quota, hour, cost int64) {
+// Spend notes that the key took cost from a quota. A refund has a negative cost.
+func (l *Ledger) Spend(key *Key, stripe *Stripe, sharedTier, quota string, at window.Moment, cost int64) {
 	t := l.lock(key, stripe)
-	for i := range quotas {
-		t.spend(l, sharedTier, quotas[i].Name, hour, cost)
-	}
+	t.spend(l, sharedTier, quota, at, cost)
 	t.mu.Unlock()
 }
 

@@ -97,7 +97,7 @@ func (l *Ledger) mergeTotals(stored *store.Totals, u *update, now time.Time) ([]
 	totals.Requests += counts.Requests
 	totals.Failed += counts.Failed
 	for _, s := range u.spends {
-		totals.Spends.AddAt(now, s.SharedTier, s.Name, s.Spend)
+		totals.Spends.AddAt(now, s.SharedTier, s.Name, s.Count)
 	}
 	latest := noteUse(&totals, u.lastUsed, now)
 

@@ -4,9 +4,9 @@ import (
 	"net/netip"
 	"sync"
 
-	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/rollup"
 	"github.com/apikey/apikey/internal/text"
+	"github.com/apikey/apikey/internal/window"
 	"github.com/apikey/apikey/store"
 )
 
@@ -144,16 +144,13 @@ func (h *hour) counts() store.Counts {
 }
 
 // spend adds cost to what the key took from one quota.
-func (t *tally) spend(l *Ledger, sharedTier, name string, hour, cost int64) {
-	// Nearly every request is in the hour of the one before, so no window ends.
-	if sum := t.spends.Find(sharedTier, name); sum != nil && sum.Hour == hour {
-		for window := range sum.Used {
-			sum.Used[window] += cost
-		}
+func (t *tally) spend(l *Ledger, sharedTier, name string, at window.Moment, cost int64) {
+	// Nearly every request is in the minute of the one before, so no span ends.
+	if sum := t.spends.Find(sharedTier, name); sum != nil && sum.At == at {
+		sum.AddNow(cost)
 		return
 	}
-	spend := cache.Spend{Hour: hour, Used: cache.Amounts{cost, cost, cost, cost}}
-	t.spends.AddAt(l.cfg.Now(), sharedTier, name, spend)
+	t.spends.AddAt(l.cfg.Now(), sharedTier, name, window.CountOf(at, cost))
 }
 
 // record counts a request.

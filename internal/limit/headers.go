@@ -6,26 +6,28 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
-	"sync/atomic"
 	"time"
 
-	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/response"
+	"github.com/apikey/apikey/internal/window"
 )
 
 // WholeSeconds rounds a wait up, so that a client does not come back too early.
 func WholeSeconds(d time.Duration) int64 { return int64((d + time.Second - 1) / time.Second) }
 
 // Describe gives headers the tightest limit of a charge that was admitted.
-func (c *Charge) Describe(headers *response.Headers, resets *ResetTexts) {
-	window, left, usual := c.tightestMain()
-	if !usual {
-		state := c.Tightest()
-		state.Describe(headers)
+func (c *Charge) Describe(headers *response.Headers) {
+	draw, left := c.tightest()
+	if draw < 0 {
 		return
 	}
-	// Two of the usual request's three texts are ready.
-	headers.DescribeLimit(c.key.Plan.mainTexts[window], strconv.FormatInt(left, 10), resets.of(window, c.DecidedAt()))
+	// For a window of the calendar, two of the three texts are ready.
+	if p := &c.parts[draw]; p.isWindow() && p.window != window.Cycle {
+		headers.DescribeLimit(p.text, strconv.FormatInt(left, 10), c.minute.ends[p.window])
+		return
+	}
+	state := c.state(draw)
+	state.Describe(headers)
 }
 
 // Describe gives headers this limit, unless it is the zero State.
@@ -48,29 +50,6 @@ func appendReset(text []byte, at time.Time) []byte {
 		return text
 	}
 	return strconv.AppendInt(text, at.Unix()+WholeSeconds(time.Duration(at.Nanosecond())), 10)
-}
-
-// ResetTexts keeps the ends of the windows that are open, as headers give them. It
-// is safe for concurrent use, and the zero value is ready.
-type ResetTexts struct{ latest atomic.Pointer[resetsOfHour] }
-
-type resetsOfHour struct {
-	hour  int64
-	texts [len(cache.Amounts{})]string
-}
-
-func (r *ResetTexts) of(w cache.Window, now time.Time) string {
-	resets := r.latest.Load()
-	hour := cache.SpendAt(now, 0).Hour
-	if resets == nil || resets.hour != hour {
-		resets = &resetsOfHour{hour: hour}
-		for each := range resets.texts {
-			_, end := cache.Window(each).Bounds(now)
-			resets.texts[each] = string(appendReset(nil, end))
-		}
-		r.latest.Store(resets)
-	}
-	return resets.texts[w]
 }
 
 // DescribeIETF gives headers every limit, as draft-ietf-httpapi-ratelimit-headers-10 says.

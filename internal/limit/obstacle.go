@@ -4,7 +4,8 @@ import (
 	"math"
 	"time"
 
-	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/internal/counter"
+	"github.com/apikey/apikey/internal/window"
 )
 
 // Obstacle is what kept a request from fitting.
@@ -28,110 +29,88 @@ const never = time.Duration(math.MaxInt64)
 // LacksAllowance reports whether the request met an allowance that was spent, and
 // not only held by others.
 func (c *Charge) LacksAllowance() bool {
-	return c.metered != nil && c.Exceeded && c.Obstacle().Spent
+	return len(c.meters) > 0 && c.Exceeded && c.Obstacle().Spent
 }
 
 // Obstacle explains a charge that has Exceeded set. For one that was refused, it
 // leaves out the limits that are only observed.
 func (c *Charge) Obstacle() Obstacle {
-	if worst, found := c.worst(true); found {
-		return worst
+	worst, found := c.worst(func(i int) bool { return c.Admitted || !c.list.Draws[i].Observe })
+	if !found { // A user's own cache may refuse for a reason that its counters do not show.
+		return Obstacle{State: c.Tightest(), Wait: heldWait}
 	}
-	return c.unseenObstacle()
+	return worst
 }
 
 // ObstacleToPlainRequest returns what would keep a request with no named limit
 // from fitting, in the state that the charge has read.
-func (c *Charge) ObstacleToPlainRequest() (o Obstacle, found bool) { return c.worst(false) }
+func (c *Charge) ObstacleToPlainRequest() (o Obstacle, found bool) {
+	return c.worst(func(i int) bool { return c.parts[i].quota == "" })
+}
 
-func (c *Charge) worst(withNamed bool) (worst Obstacle, found bool) {
+// worst returns the worst obstacle among the draws that count.
+func (c *Charge) worst(counts func(draw int) bool) (worst Obstacle, found bool) {
 	var longest time.Duration
-	consider := func(o Obstacle, observed bool) {
-		if observed && withNamed && !c.Admitted {
-			return
+	for i := range c.list.Draws {
+		d := &c.list.Draws[i]
+		if d.Lack() == counter.LacksNothing || !counts(i) {
+			continue
 		}
+		o := c.obstacle(i)
 		longest = max(longest, o.Wait)
-		// A spent allowance comes first, since it is the one that a customer can act on.
-		outranks := o.Wait >= worst.Wait
+
+		// The wait for a slot is a guess, so it loses a tie. A spent allowance comes
+		// first, since it is the one that a customer can act on.
+		outranks := o.Wait > worst.Wait || (o.Wait == worst.Wait && d.Kind != counter.Slot)
 		if o.Spent != worst.Spent {
 			outranks = o.Spent
 		}
 		if outranks {
 			worst = o
-		}
-	}
-	for s := range c.scopes {
-		if s.lacksSlot {
-			consider(Obstacle{State: c.slotState(&s), Wait: heldWait}, s.Observe)
-		}
-		if s.lacksTokens {
-			consider(c.bucketObstacle(&s), s.Observe)
-		}
-	}
-	for w := range c.Windows {
-		if w.lack != cache.LacksNothing && (withNamed || w.Quota == "") {
-			consider(c.windowObstacle(w), w.observed)
+			found = true
 		}
 	}
 	worst.Wait = longest
 	if longest == never {
 		worst.Wait = 0
 	}
-	return worst, worst.Name != ""
+	return worst, found
 }
 
-func (c *Charge) waitUntil(t time.Time) time.Duration { return max(time.Microsecond, t.Sub(c.now)) }
-
-func (c *Charge) bucketObstacle(s *scope) Obstacle {
-	o := Obstacle{State: c.burstState(s), Wait: never}
-	if c.Cost <= s.Bucket.Capacity {
-		o.Wait = c.waitUntil(c.tokensAt(s, c.Cost))
-	}
-	return o
-}
-
-func (c *Charge) windowObstacle(w Window) Obstacle {
-	o := Obstacle{State: c.State(w), Wait: never}
-	renewed := w.Limit // what the next window will allow
-	if w.Kind == Allowance {
-		o.Meter = w.Quota
-		o.Spent = w.lack == cache.LacksUsed
-		o.Left = max(0, w.Limit-w.Used)
-		renewed = c.renewedAllowance(&w)
+// obstacle describes a draw that did not fit.
+func (c *Charge) obstacle(i int) Obstacle {
+	d, p := &c.list.Draws[i], &c.parts[i]
+	o := Obstacle{State: c.state(i), Wait: never}
+	renewed := o.Limit // what the limit will allow when it is free again
+	if p.kind == Allowance {
+		used, _ := c.after(i)
+		o.Meter = p.quota
+		o.Spent = d.Lack() == counter.LacksUsed
+		o.Left = max(0, d.Limit-used)
+		renewed = c.renewedAllowance(p.quota, d.Limit, used)
 	}
 	switch {
-	case w.lack == cache.LacksHeld:
+	case d.Kind != counter.Token && d.Lack() == counter.LacksHeld:
 		o.Wait = heldWait
-	case w.Window != cache.Lifetime && w.needs <= renewed:
+	case d.Needs() > renewed:
+	case d.Kind == counter.Token:
+		o.Wait = c.waitUntil(c.tokensAt(i, d.Needs()))
+	case p.window != window.Total:
 		o.Wait = c.waitUntil(o.ResetAt)
 	}
 	return o
 }
 
+func (c *Charge) waitUntil(t time.Time) time.Duration { return max(time.Microsecond, t.Sub(c.now)) }
+
 // renewedAllowance returns what the next cycle will allow. Credit that was used
 // does not come back.
-func (c *Charge) renewedAllowance(w *Window) int64 {
+func (c *Charge) renewedAllowance(meter string, allowed, used int64) int64 {
 	if c.key.Account.Test {
-		return w.Limit
+		return allowed
 	}
-	available := c.metered.terms.Meters[w.Quota]
-	available.Credit -= CreditUsed(available, w.Used)
+	available := c.terms.Meters[meter]
+	available.Credit -= CreditUsed(available, used)
 	available.Included = available.NextIncluded
 	return available.Live()
-}
-
-// unseenObstacle explains a charge whose state shows no lack.
-func (c *Charge) unseenObstacle() Obstacle {
-	if s := c.plainScope(); c.metered == nil && c.Taken && s.Bucket.Capacity > 0 {
-		wait := c.tokensAt(&s, min(c.Cost, s.Bucket.Capacity)).Sub(c.now)
-		return Obstacle{State: c.burstState(&s), Wait: max(0, wait)}
-	}
-	// What is left has been reserved by other nodes for a moment.
-	o := Obstacle{Wait: heldWait}
-	for state := range c.States {
-		if o.Name == "" || state.Remaining < o.Remaining {
-			o.State = state
-		}
-	}
-	return o
 }

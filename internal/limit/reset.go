@@ -5,30 +5,22 @@ import (
 	"maps"
 	"time"
 
-	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/internal/window"
 )
 
 // Reset is what each counter held when an operator reset it. The counters are left
 // as they are, and each limit is raised by that much until its window ends. So a
 // reset works on any cache, outlasts a restore from the store, and cannot race
 // with a flush. It never has a lifetime total or an allowance.
-type Reset map[string]cache.Count
+type Reset window.Counts
 
-// forgiven returns how much of a counter's use does not count at a moment.
-func (r Reset) forgiven(counter string, at cache.Moment) cache.PerWindow {
-	count := r[counter]
-	count.MoveTo(at)
-	return count.In
-}
-
-// raise returns a counter's limits as the cache must apply them.
-func (r Reset) raise(limits cache.PerWindow, counter string, at cache.Moment) cache.PerWindow {
-	for w, n := range r.forgiven(counter, at) {
-		if limits[w] > 0 {
-			limits[w] = min(limits[w]+n, cache.MaxCount)
-		}
+// forgiven returns how much of a rule's use does not count in a span.
+func (r Reset) forgiven(of *rule, span int64) int64 {
+	count := r[of.stored]
+	if count.In[of.window] == 0 || count.At.Span(of.window) != span {
+		return 0
 	}
-	return limits
+	return count.In[of.window]
 }
 
 // Resets is the stored form of the resets on one key or account. Each is under a
@@ -38,7 +30,7 @@ type Resets map[string]map[string]storedCount
 type storedCount struct {
 	Minute int64           `json:"minute"`
 	Cycle  int64           `json:"cycle,omitempty"`
-	Used   cache.PerWindow `json:"used"`
+	Used   [window.N]int64 `json:"used"`
 }
 
 // Add adds the reset of one subject.
@@ -59,7 +51,7 @@ func (rs Resets) Encode() json.RawMessage {
 const longestWindow = 32 * 24 * time.Hour
 
 // DecodeReset returns what some encoded Resets hold for one subject. It is nil if
-// they hold nothing that can still apply, which puts the key back on the fast path.
+// they hold nothing that can still apply.
 func DecodeReset(subject string, now time.Time, encoded ...[]byte) Reset {
 	all := map[string]storedCount{}
 	for _, data := range encoded {
@@ -69,7 +61,7 @@ func DecodeReset(subject string, now time.Time, encoded ...[]byte) Reset {
 		}
 	}
 	var reset Reset
-	oldest := cache.MomentAt(now.Add(-longestWindow), 0).Minute
+	oldest := window.MomentAt(now.Add(-longestWindow), 0).Minute
 	for name, stored := range all {
 		if stored.Minute < oldest {
 			continue
@@ -77,7 +69,7 @@ func DecodeReset(subject string, now time.Time, encoded ...[]byte) Reset {
 		if reset == nil {
 			reset = Reset{}
 		}
-		reset[name] = cache.Count{At: cache.Moment{Minute: stored.Minute, Cycle: stored.Cycle}, In: stored.Used}
+		reset[name] = window.Count{At: window.Moment{Minute: stored.Minute, Cycle: stored.Cycle}, In: stored.Used}
 	}
 	return reset
 }
@@ -86,24 +78,15 @@ func DecodeReset(subject string, now time.Time, encoded ...[]byte) Reset {
 // in an account, these are the key's caps or else the account's limits.
 func (c *Charge) ResetOf(caps bool) Reset {
 	reset := Reset{}
-	add := func(name string, count cache.Count) {
-		count.In[cache.Lifetime] = 0
-		if count.In != (cache.PerWindow{}) {
-			reset[name] = count
+	for i, p := range c.parts {
+		used := c.list.Draws[i].Met.Used
+		if used == 0 || p.window == window.Total || (p.kind == Cap) != caps {
+			continue
 		}
-	}
-	m := c.metered
-	if m == nil {
-		for i, quota := range c.plain.Quotas {
-			add(quota.Name, cache.CountOf(c.decision.Used[i]))
-		}
-		return reset
-	}
-	at := cache.MomentAt(m.decision.Now, m.decision.Cycle)
-	for i, draw := range m.draws {
-		if draw.kind != Allowance && (draw.kind == Cap) == caps {
-			add(m.charge.Draws[i].Name, cache.Count{At: at, In: m.decision.Counters[i].Used})
-		}
+		count := reset[p.stored]
+		count.At = c.Moment()
+		count.In[p.window] = used
+		reset[p.stored] = count
 	}
 	return reset
 }

@@ -1,13 +1,12 @@
 package limit
 
-// This file reads the answer to a Charge as the states of limits. Windows and
-// scopes hide which of the two kinds of charge it was.
+// This file reads the answer to a Charge as the states of limits.
 
 import (
-	"math"
 	"time"
 
-	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/internal/counter"
+	"github.com/apikey/apikey/internal/window"
 )
 
 // State is the state of one limit. It converts to apikey.LimitState, and is stored
@@ -21,285 +20,136 @@ type State struct {
 	ResetAt   time.Time     `json:"resetAt,omitzero"`
 }
 
-// concurrent names the limit on requests in flight.
-const concurrent = "concurrent"
-
-// capPrefix starts the names of a key's limits inside an account.
-const capPrefix = "key:"
-
 // heldWait is the guess at when a running request will give back what it holds.
 const heldWait = time.Second
 
-// Window is one window of a counter that has a limit, as the charge left it.
+// after returns what a draw's counter has used and holds, with the charge's own part.
+func (c *Charge) after(i int) (used, held int64) {
+	d, meter := &c.list.Draws[i], c.parts[i].meter
+	switch {
+	case meter != nil:
+		return d.Met.Used + meter.spentSince, d.Met.Held + meter.held
+	case !c.Taken:
+		return d.Met.Used, d.Met.Held
+	case d.Kind == counter.Slot:
+		return d.Met.Used, d.Met.Held + 1
+	default:
+		return d.Met.Used + d.Takes(), d.Met.Held
+	}
+}
+
+// left returns how much of a draw's limit is left after the charge.
+func (c *Charge) left(i int) int64 {
+	d := &c.list.Draws[i]
+	if d.Met.CoolOff > 0 {
+		return 0
+	}
+	used, held := c.after(i)
+	return max(0, d.Limit-max(used, c.parts[i].forgiven)-held)
+}
+
+// state returns the state of one draw's limit, and hides that a Reset has raised that.
+func (c *Charge) state(i int) State {
+	d, p := &c.list.Draws[i], &c.parts[i]
+	used, held := c.after(i)
+	s := State{Name: p.name, Limit: d.Limit - p.forgiven, Used: max(0, used-p.forgiven) + held, Remaining: c.left(i)}
+	switch {
+	case d.Kind == counter.Token:
+		s.Used = min(s.Used, s.Limit)
+		s.Window = timeToGain(d, float64(d.Limit))
+		s.ResetAt = c.tokensAt(i, d.Limit).UTC()
+	case d.Kind == counter.Slot:
+		s.ResetAt = c.now.Add(heldWait).UTC()
+	default:
+		start, end := p.window.Bounds(c.DecidedAt())
+		if p.window == window.Cycle {
+			start, end = c.terms.From, c.terms.To
+		}
+		s.Window = time.Duration(end.Unix()-start.Unix()) * time.Second
+		s.ResetAt = end
+	}
+	return s
+}
+
+// tokensAt returns when the bucket of a draw will give n tokens.
+func (c *Charge) tokensAt(i int, n int64) time.Time {
+	d := &c.list.Draws[i]
+	used, held := c.after(i)
+	tokens := max(0, float64(d.Limit-used-held)+d.Met.Drained)
+	coolOff := time.Duration(d.Met.CoolOff) * time.Microsecond
+	return c.DecidedAt().Add(max(coolOff, timeToGain(d, float64(n)-tokens)))
+}
+
+func timeToGain(bucket *counter.Draw, tokens float64) time.Duration {
+	seconds := max(0, tokens) / bucket.Rate
+	return time.Duration(seconds * float64(time.Second)).Round(time.Microsecond)
+}
+
+// isLimit reports whether users see a draw as a limit. An allowance is none.
+func (c *Charge) isLimit(i int) bool {
+	return c.parts[i].kind != Allowance && c.list.Draws[i].Limit != counter.Unlimited
+}
+
+// States visits the state of every limit that is set, windows first.
+func (c *Charge) States(yield func(State) bool) {
+	for _, windows := range [...]bool{true, false} {
+		for i := range c.parts {
+			if c.isLimit(i) && c.parts[i].isWindow() == windows && !yield(c.state(i)) {
+				return
+			}
+		}
+	}
+}
+
+// Window is one window that has a limit, as the charge left it.
 type Window struct {
-	Kind              Kind
-	Quota             string // empty for requests
-	Window            cache.Window
-	Limit, Used, Held int64
+	Kind        Kind
+	Window      window.Window
+	Limit, Used int64
 
-	needs    int64      // what the request asks of it
-	lack     cache.Lack // as the request met it
-	observed bool
-}
-
-// byLength is the order in which windows are shown.
-var byLength = [...]cache.Window{cache.Minute, cache.Hour, cache.Day, cache.Month, cache.Cycle, cache.Lifetime}
-
-var windowNames = [...]string{
-	cache.Minute: "minute", cache.Hour: "hour", cache.Day: "day", cache.Month: "month", cache.Cycle: "month", cache.Lifetime: "total",
-}
-
-func (w *Window) name() string {
-	name := windowNames[w.Window]
-	if w.Kind == Allowance {
-		name = "allowance"
-	}
-	if w.Quota != "" {
-		name = w.Quota + ":" + name
-	}
-	if w.Kind == Cap {
-		name = capPrefix + name
-	}
-	return name
-}
-
-func (w *Window) left() int64 { return max(0, w.Limit-w.Used-w.Held) }
-
-// forgive hides that a Reset has raised the limit.
-func (w *Window) forgive(n int64) {
-	w.Limit -= n
-	w.Used = max(0, w.Used-n)
+	draw int
 }
 
 // Windows visits the windows that have a limit.
 func (c *Charge) Windows(yield func(Window) bool) {
-	if c.metered != nil {
-		c.meteredWindows(yield)
-	} else {
-		c.plainWindows(yield)
-	}
-}
-
-func (c *Charge) plainWindows(yield func(Window) bool) {
-	for i := range c.plain.Quotas {
-		quota := &c.plain.Quotas[i]
-		forgiven := c.forgiven(quota.Name, 0)
-		for kind, limit := range &quota.Limits {
-			if limit == 0 {
-				continue
-			}
-			w := Window{
-				Quota: quota.Name, Window: cache.Window(kind), Limit: limit, Used: c.decision.Used[i].Used[kind],
-				needs: c.Cost, observed: c.plain.Observe,
-			}
-			afterwards := w.Used
-			if !c.Taken {
-				afterwards += c.Cost
-			}
-			if afterwards > limit {
-				w.lack = cache.LacksUsed
-			}
-			w.forgive(forgiven[kind])
-			if !yield(w) {
-				return
-			}
+	for i := range c.parts {
+		p := &c.parts[i]
+		if !c.isLimit(i) || !p.isWindow() {
+			continue
+		}
+		used, _ := c.after(i)
+		if !yield(Window{Kind: p.kind, Window: p.window, Limit: p.draw.Limit, Used: max(0, used-p.forgiven), draw: i}) {
+			return
 		}
 	}
-}
-
-func (c *Charge) meteredWindows(yield func(Window) bool) {
-	m := c.metered
-	for i, purpose := range m.draws {
-		draw, met := &m.charge.Draws[i], &m.decision.Counters[i]
-		var used, held int64 // by this request
-		if draw.Hold {
-			used = m.meters[purpose.meter].spentSince
-			held = m.meters[purpose.meter].held
-		} else if c.Taken {
-			used = draw.Amount
-		}
-		forgiven := c.forgiven(draw.Name, m.charge.Cycle)
-		for _, kind := range &byLength {
-			if draw.Limits[kind] == 0 {
-				continue
-			}
-			w := Window{
-				Kind: purpose.kind, Quota: purpose.quota, Window: kind,
-				Limit: max(0, draw.Limits[kind]), Used: met.Used[kind] + used, Held: met.Held[kind] + held,
-				needs: max(1, draw.Amount), lack: draw.LackIn(kind, met), observed: draw.Observe,
-			}
-			w.forgive(forgiven[kind])
-			if !yield(w) {
-				return
-			}
-		}
-	}
-}
-
-func (c *Charge) forgiven(counter string, cycle int64) cache.PerWindow {
-	if c.key.Reset == nil {
-		return cache.PerWindow{}
-	}
-	return c.key.Reset.forgiven(counter, cache.MomentAt(c.now, cycle))
 }
 
 // State returns the state of one of the charge's windows.
-func (c *Charge) State(w Window) State {
-	state := c.unnamedState(&w)
-	state.Name = w.name()
-	return state
-}
+func (c *Charge) State(w Window) State { return c.state(w.draw) }
 
-func (c *Charge) unnamedState(w *Window) State {
-	start, end := w.Window.Bounds(c.DecidedAt())
-	if w.Window == cache.Cycle {
-		start, end = c.metered.terms.From, c.metered.terms.To
-	}
-	return State{
-		Limit: w.Limit, Used: w.Used + w.Held, Remaining: w.left(),
-		Window: time.Duration(end.Unix()-start.Unix()) * time.Second, ResetAt: end,
-	}
-}
-
-// scope is a bucket and slots, as the charge left them.
-type scope struct {
-	cache.Scope
-	cache.ScopeState
-	lacksTokens, lacksSlot bool // as the request met it
-}
-
-func (c *Charge) scopes(yield func(scope) bool) {
-	m := c.metered
-	if m == nil {
-		yield(c.plainScope())
-		return
-	}
-	for i := range m.charge.Scopes {
-		s := scope{Scope: m.charge.Scopes[i], ScopeState: m.decision.Scopes[i]}
-		s.lacksTokens = !s.HasTokens(c.Cost, &s.ScopeState)
-		s.lacksSlot = !s.HasSlot(&s.ScopeState)
-		if c.Taken && s.TakesTokens(c.Cost, &s.ScopeState) {
-			s.Tokens = max(0, s.Tokens-float64(c.Cost))
+// tightest returns the draw on the window with least left. Of those that are used up
+// it is the longest. Failing a window it is another limit, and failing that -1.
+func (c *Charge) tightest() (draw int, left int64) {
+	draw = -1
+	for i := range c.parts {
+		p := &c.parts[i]
+		if !c.isLimit(i) || (draw >= 0 && !p.isWindow()) {
+			continue
 		}
-		if c.Taken && s.Concurrent > 0 {
-			s.InFlight++
-		}
-		if !yield(s) {
-			return
-		}
-	}
-}
-
-// plainScope works back from the state after the charge, which is all that a
-// cache.Decision shows.
-func (c *Charge) plainScope() scope {
-	d := &c.decision
-	s := scope{Scope: c.key.Plan.Scope, ScopeState: cache.ScopeState{Tokens: d.Tokens, Blocked: d.Blocked, InFlight: d.InFlight}}
-	met := s.ScopeState
-	if c.slot != nil {
-		met.InFlight-- // its own is not in its way
-	}
-	if c.Taken {
-		met.Tokens = float64(s.Bucket.Capacity) // unknown, so Obstacle blames the bucket last
-	}
-	s.lacksTokens = !s.HasTokens(c.Cost, &met)
-	s.lacksSlot = !s.HasSlot(&met)
-	return s
-}
-
-func (s *scope) named(limit string) string {
-	if s.Name != "" {
-		return capPrefix + limit
-	}
-	return limit
-}
-
-func (c *Charge) burstState(s *scope) State {
-	capacity := s.Bucket.Capacity
-	tokens := min(capacity, s.WholeTokens())
-	state := State{
-		Name: s.named("burst"), Limit: capacity, Used: capacity - tokens,
-		Window: s.Bucket.TimeToGain(float64(capacity)), ResetAt: c.tokensAt(s, capacity).UTC(),
-	}
-	if s.Blocked == 0 {
-		state.Remaining = tokens
-	}
-	return state
-}
-
-// tokensAt returns when the bucket will give n tokens.
-func (c *Charge) tokensAt(s *scope, n int64) time.Time {
-	return c.DecidedAt().Add(max(s.Blocked, s.Bucket.TimeToGain(float64(n)-s.Tokens)))
-}
-
-func (c *Charge) slotState(s *scope) State {
-	return State{
-		Name: s.named(concurrent), Limit: s.Concurrent, Used: s.InFlight, Remaining: max(0, s.Concurrent-s.InFlight),
-		ResetAt: c.now.Add(heldWait).UTC(),
-	}
-}
-
-// States visits the state of every limit that is set. An allowance is no limit.
-func (c *Charge) States(yield func(State) bool) {
-	for w := range c.Windows {
-		if w.Kind != Allowance && !yield(c.State(w)) {
-			return
-		}
-	}
-	for s := range c.scopes {
-		if s.Bucket.Capacity > 0 && !yield(c.burstState(&s)) {
-			return
-		}
-		if s.Concurrent > 0 && !yield(c.slotState(&s)) {
-			return
-		}
-	}
-}
-
-// tightestMain is Tightest for the usual request, which is plain and has only the
-// main quota. It reports false for any other, or if that quota has no limit.
-func (c *Charge) tightestMain() (window cache.Window, left int64, ok bool) {
-	if c.metered != nil || len(c.Named) > 0 || c.key.Reset != nil {
-		return 0, 0, false
-	}
-	left = math.MaxInt64
-	for w, limit := range &c.plain.Quotas[0].Limits {
-		if here := max(0, limit-c.decision.Used[0].Used[w]); limit > 0 && (here < left || here == 0) {
-			window = cache.Window(w)
+		here := c.left(i)
+		first := draw < 0 || !c.parts[draw].isWindow()
+		if first || here < left || (here == 0 && p.window.Outlasts(c.parts[draw].window)) {
+			draw = i
 			left = here
 		}
 	}
-	return window, left, left != math.MaxInt64
+	return draw, left
 }
 
-// Tightest returns the window with least left, or failing that another limit. Of
-// those that are used up it is the longest. The state is for headers, and may lack
-// its name. It is the zero State if there is no limit.
+// Tightest returns the state for headers. It is the zero State if there is no limit.
 func (c *Charge) Tightest() State {
-	var tightest Window
-	for w := range c.Windows {
-		if w.Kind == Allowance {
-			continue
-		}
-		longerSpent := w.left() == 0 && longer(w.Window, tightest.Window)
-		if tightest.Limit == 0 || w.left() < tightest.left() || longerSpent {
-			tightest = w
-		}
-	}
-	if tightest.Limit != 0 {
-		return c.unnamedState(&tightest)
-	}
-	for state := range c.States {
-		return state
+	if draw, _ := c.tightest(); draw >= 0 {
+		return c.state(draw)
 	}
 	return State{}
-}
-
-func longer(a, b cache.Window) bool {
-	for _, w := range &byLength {
-		if w == a || w == b {
-			return w != a
-		}
-	}
-	return false
 }

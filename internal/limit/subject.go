@@ -8,9 +8,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/billing"
-	"github.com/apikey/apikey/internal/fault"
+	"github.com/apikey/apikey/internal/window"
 )
 
 // sharedSeparator is in no tier's name, user ID or key ID.
@@ -52,50 +51,29 @@ func ParseAccountSubject(subject string) (name AccountName, ok bool) {
 	return name, name.Test || environment == "@live"
 }
 
+// CountsOf gives an account's stored use the names of its counters.
+func CountsOf(used []billing.Counter, test bool) window.Counts {
+	counts := window.Counts{}
+	for _, c := range used {
+		switch {
+		case c.Test != test:
+		case c.Allowance:
+			counts[allowanceName(c.Name)] = c.Count
+		case c.KeyID != "":
+			counts[capName(c.KeyID, c.Name)] = c.Count
+		default:
+			counts[c.Name] = c.Count
+		}
+	}
+	return counts
+}
+
 // StoredCounts writes what this node has counted for an account, and returns the
-// stored sum as a cache's counters. It has those of single keys only where capped
-// says so.
-func StoredCounts(ctx context.Context, books *billing.Books, account AccountName, now time.Time, capped func(keyID string) bool) (map[string]cache.Count, error) {
+// stored sum.
+func StoredCounts(ctx context.Context, books *billing.Books, account AccountName, now time.Time) (window.Counts, error) {
 	if books == nil {
 		return nil, billing.ErrUnsupported
 	}
-	used, err := books.Restore(ctx, account.UserID, account.ID, account.Test, now)
-	if err != nil || used.Terms == nil { // without terms, the account is gone
-		return nil, err
-	}
-	at := cache.MomentAt(used.Now, used.Terms.Cycle)
-	counts := map[string]cache.Count{}
-	for _, c := range used.Counters {
-		name := c.Name
-		switch {
-		case c.KeyID == "" && c.Allowance:
-			name = allowanceCounter(c.Name)
-		case c.KeyID == "":
-		case c.Allowance || !capped(c.KeyID):
-			continue
-		default:
-			name = capCounter(c.KeyID, c.Name)
-		}
-		counts[name] = cache.Count{At: at, In: cache.PerWindow{
-			cache.Minute: c.Minute, cache.Hour: c.Hour, cache.Day: c.Day, cache.Cycle: c.Cycle, cache.Lifetime: c.Total,
-		}}
-	}
-	return counts, nil
-}
-
-// Forget erases subjects from a cache, if it can. Their names hold a user's ID.
-func Forget(ctx context.Context, limiter cache.Limiter, subjects ...string) error {
-	forgetter, ok := limiter.(cache.Forgetter)
-	if !ok || len(subjects) == 0 {
-		return nil
-	}
-	return fault.In("erase counters from the cache", forgetter.Forget(ctx, subjects...))
-}
-
-// Refill fills a bucket. In a cache that cannot, it fills in its own time.
-func Refill(ctx context.Context, limiter cache.Limiter, subject, scope string) error {
-	if refiller, ok := limiter.(cache.Refiller); ok {
-		return fault.In("fill a bucket", refiller.Refill(ctx, subject, scope))
-	}
-	return nil
+	used, err := books.Restore(ctx, account.UserID, account.ID, now)
+	return CountsOf(used, account.Test), err
 }

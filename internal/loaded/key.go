@@ -17,7 +17,7 @@ import (
 )
 
 // Key is a key as the key table holds it for one secret, with all that a request
-// needs worked out. Only Limits.Hint, Tally, SeenWithOthers and user change.
+// needs worked out. Only Limits, Tally, SeenWithOthers and user change.
 //
 // With many keys in use, a request spends most of its time waiting for memory.
 // So what it reads comes first, and is small.

@@ -10,6 +10,7 @@ import (
 	"github.com/apikey/apikey/internal/fault"
 	"github.com/apikey/apikey/internal/keystore"
 	"github.com/apikey/apikey/internal/keytable"
+	"github.com/apikey/apikey/internal/ledger"
 	"github.com/apikey/apikey/internal/limit"
 	"github.com/apikey/apikey/internal/record"
 	"github.com/apikey/apikey/internal/restore"
@@ -22,14 +23,12 @@ type Config struct {
 	Store   store.Keys
 	Keys    *keystore.Keys
 	Books   *billing.Books // nil if the store keeps no accounts
+	Ledger  *ledger.Ledger
 	Catalog *catalog.Catalog
 	Hasher  secret.Hasher
 	Faults  *fault.Counter
 	Now     func() time.Time
 	Logger  *slog.Logger
-
-	// Recent is given the totals that come with each key.
-	Recent *restore.Recent
 
 	// Timeout bounds a read, and RequestTimeout one that a request waits for.
 	Timeout, RequestTimeout time.Duration
@@ -69,7 +68,7 @@ func (t *Table) changes(ctx context.Context, cursor string) (store.Changes, erro
 // returns an empty ID if there is none.
 func (t *Table) bySecret(ctx context.Context, plain string, key *Key) (id string, err error) {
 	hashes := t.cfg.Hasher.Candidates(plain)
-	reading := t.cfg.Recent.Begin()
+	mark := t.cfg.Ledger.Mark()
 	found, err := t.cfg.Store.Keys(ctx, store.KeyFilter{Hashes: hashes})
 	if err != nil {
 		return "", t.cfg.Faults.Count(err)
@@ -89,10 +88,25 @@ func (t *Table) bySecret(ctx context.Context, plain string, key *Key) (id string
 		if account := key.Limits.Account; account != nil {
 			account.Digest = secret.Sum(plain)
 		}
-		t.cfg.Recent.Keep(reading, &found[i])
+		t.keepTotals(key, found[i:i+1], mark)
 		return k.ID, err
 	}
 	return "", nil
+}
+
+// keepTotals spares a key's first request a second read of the store, if the totals that
+// were read after mark have all that this node has spent for it.
+func (t *Table) keepTotals(key *Key, stored []store.Key, mark ledger.Mark) {
+	ownCounters := key.Limits.Subject == key.ID()
+
+	// In this order: a spend that no longer waits has been through a flush.
+	if !ownCounters || t.cfg.Ledger.HoldsSpend(key.ID()) || t.cfg.Ledger.WroteSince(mark) {
+		return
+	}
+	// After an error the request reads the totals again, and reports it.
+	if counts, err := restore.SpentBy(stored, "", t.cfg.Now()); err == nil {
+		key.Limits.SetStored(counts)
+	}
 }
 
 // ByID reads a key from the store. It neither looks in the table nor adds to it.
@@ -175,23 +189,47 @@ func (t *Table) fillLimits(ctx context.Context, key *Key, k *record.Key) error {
 		if key.SharedTier != "" {
 			limits.Subject = limit.SharedSubject(key.SharedTier, k.UserID)
 		}
-		limits.Plan = tier.Plan(k.Overrides).Capped(k.Caps)
+		limits.Plan = tier.Plan(limit.Owner{}, k.Overrides, k.Caps)
 		limits.Reset = limit.DecodeReset(key.ResetName(), now, k.Reset)
 		return nil
 	}
 
 	name := limit.AccountName{UserID: k.UserID, ID: account.ID, Test: k.Environment == record.Test}
-	limits.DrawOnAccount(name, account, tier.Plan(account.Overrides))
+	limits.DrawOnAccount(name, account, tier.Plan(limit.Owner{Account: true}, account.Overrides, nil))
 	limits.Reset = limit.DecodeReset(key.ResetName(), now, account.Reset, k.Reset)
 	if !limit.HasCaps(k) {
+		t.tryStored(ctx, limits, name)
 		return nil
 	}
-	stored, err := limit.StoredCounts(ctx, t.cfg.Books, name, now, func(keyID string) bool { return keyID == k.ID })
-	if err != nil {
-		return err
+	limits.Account.Caps = limit.CapsOf(k, tier.Limits.With(account.Overrides))
+	return t.readStored(ctx, limits, name)
+}
+
+// readStored gives an account's next charge its stored use. A change of the account can
+// move units to another cycle, or bring back a limit that was not counted for a while.
+func (t *Table) readStored(ctx context.Context, limits *limit.Key, name limit.AccountName) error {
+	stored, err := limit.StoredCounts(ctx, t.cfg.Books, name, t.cfg.Now())
+	if err == nil {
+		limits.SetStored(stored)
 	}
-	limits.Account.Caps = limit.NewCaps(k, tier.Limits.With(account.Overrides), stored)
-	return nil
+	return err
+}
+
+// tryStored is readStored for when the cache may as well catch up in its own time.
+func (t *Table) tryStored(ctx context.Context, limits *limit.Key, name limit.AccountName) {
+	ctx, cancel := context.WithTimeout(ctx, t.cfg.RequestTimeout/4)
+	defer cancel()
+	_ = t.readStored(ctx, limits, name)
+}
+
+// AccountLimits returns what a key of an account on this tier would draw on, if it had
+// no caps.
+func (t *Table) AccountLimits(ctx context.Context, name limit.AccountName, account *billing.Loaded, tier *catalog.Tier) *limit.Key {
+	limits := new(limit.Key)
+	limits.DrawOnAccount(name, account, tier.Plan(limit.Owner{Account: true}, account.Overrides, nil))
+	limits.Reset = limit.DecodeReset(limits.Subject, t.cfg.Now(), account.Reset)
+	t.tryStored(ctx, limits, name)
+	return limits
 }
 
 // accountOf returns nil if the key's user has no account.

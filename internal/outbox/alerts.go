@@ -7,13 +7,13 @@ import (
 	"slices"
 	"time"
 
-	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/billing"
 	"github.com/apikey/apikey/internal/delivery"
 	"github.com/apikey/apikey/internal/keystore"
 	"github.com/apikey/apikey/internal/limit"
 	"github.com/apikey/apikey/internal/loaded"
 	"github.com/apikey/apikey/internal/record"
+	"github.com/apikey/apikey/internal/window"
 	"github.com/apikey/apikey/store"
 )
 
@@ -24,8 +24,7 @@ func (b *Outbox) AlertQuotas(key *loaded.Key, charge *limit.Charge) {
 		return
 	}
 	for w := range charge.Windows {
-		// Allowances have alerts of their own, and a minute is over before anyone can act.
-		if w.Kind == limit.Allowance || w.Window == cache.Minute {
+		if w.Window == window.Minute { // which is over before anyone can act
 			continue
 		}
 		for _, threshold := range slices.Backward(b.cfg.Thresholds) {

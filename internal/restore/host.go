@@ -1,4 +1,4 @@
-// Package restore gives a cache the counters that it lacks, from stored usage. So a
+// Package restore gives a cache stored usage, which is a floor under its counters. So a
 // monthly quota does not begin again after a restart, or when Redis is wiped.
 package restore
 
@@ -6,7 +6,6 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"maps"
 	"slices"
 	"time"
 
@@ -19,9 +18,8 @@ import (
 	"github.com/apikey/apikey/internal/hosts"
 	"github.com/apikey/apikey/internal/ledger"
 	"github.com/apikey/apikey/internal/limit"
-	"github.com/apikey/apikey/internal/record"
 	"github.com/apikey/apikey/internal/rollup"
-	"github.com/apikey/apikey/internal/seal"
+	"github.com/apikey/apikey/internal/window"
 	"github.com/apikey/apikey/store"
 )
 
@@ -37,11 +35,9 @@ type Table interface {
 // Config describes a Host.
 type Config struct {
 	Store   store.Keys
-	Ring    seal.Ring
 	Ledger  *ledger.Ledger
 	Books   *billing.Books // nil if the store keeps no accounts
 	Table   Table
-	Recent  *Recent
 	Faults  *fault.Counter
 	Now     func() time.Time
 	Timeout time.Duration
@@ -57,7 +53,7 @@ type Host struct {
 var (
 	_ cache.MeterHost   = (*Host)(nil)
 	_ cache.LoggingHost = (*Host)(nil)
-	_ hosts.ReadyHost   = (*Host)(nil)
+	_ hosts.Books       = (*Host)(nil)
 )
 
 // NewHost returns a Host.
@@ -75,73 +71,49 @@ func (h *Host) Restore(ctx context.Context, subject string) (map[string]cache.Sp
 	return collect.MapValues(counts, func(count cache.Count) cache.Spend { return count.Spend() }), err
 }
 
-// ReadyCounts implements [hosts.ReadyHost], for a key that has just been loaded.
-func (h *Host) ReadyCounts(subject string) (counts map[string]cache.Count, ok bool) {
-	key := h.cfg.Recent.take(subject)
-	if key == nil {
-		return nil, false
-	}
-	counts, err := spentFrom("", []store.Key{*key}, h.cfg.Now())
-	return counts, err == nil // a read of the store meets the error again, and reports it
+// RestoreCounts implements [cache.MeterHost].
+func (h *Host) RestoreCounts(ctx context.Context, subject string) (map[string]cache.Count, error) {
+	counts, err := h.Stored(ctx, subject)
+	return collect.MapValues(counts, limit.ReleasedCount), err
 }
 
-// RestoreCounts implements [cache.MeterHost]. It makes one read for all who ask
-// about a subject at once.
-func (h *Host) RestoreCounts(ctx context.Context, subject string) (map[string]cache.Count, error) {
-	if counts, ok := h.ReadyCounts(subject); ok {
-		return counts, nil
-	}
+// Stored implements [hosts.Books]. It makes one read for all who ask about a subject at
+// once, so nobody may change the result.
+func (h *Host) Stored(ctx context.Context, subject string) (window.Counts, error) {
 	ctx, cancel := context.WithTimeout(ctx, h.cfg.Timeout)
 	defer cancel()
 	for {
-		shared, err, _ := h.reads.Do(subject, func() (any, error) { return h.read(ctx, subject) })
+		shared, err, _ := h.reads.Do(subject, func() (any, error) { return h.flushAndRead(ctx, subject) })
 		if errors.Is(err, context.Canceled) && ctx.Err() == nil {
 			continue // the caller who made the read has left
 		}
-		counts, _ := shared.(map[string]cache.Count)
-		return maps.Clone(counts), h.cfg.Faults.In("restore counters from the store", err)
+		counts, _ := shared.(window.Counts)
+		return counts, h.cfg.Faults.In("restore counters from the store", err)
 	}
 }
 
-func (h *Host) read(ctx context.Context, subject string) (map[string]cache.Count, error) {
+// flushAndRead writes what this node has spent for a subject, and reads the sum.
+func (h *Host) flushAndRead(ctx context.Context, subject string) (counts window.Counts, err error) {
 	if account, ok := limit.ParseAccountSubject(subject); ok {
-		return h.readAccount(ctx, account)
-	}
-	tier, userID, shared := limit.ParseSharedSubject(subject)
-	if !shared {
-		return h.readSpent(ctx, "", store.KeyFilter{IDs: []string{subject}}, []string{subject})
-	}
-	filter := store.KeyFilter{UserID: userID}
-	keys, err := h.readKeys(ctx, filter)
-	if err != nil {
-		return nil, err
-	}
-	return h.readSpent(ctx, tier, filter, collect.Map(keys, func(k store.Key) string { return k.ID }))
-}
-
-// readAccount returns an account's counters, with those of its keys that have caps.
-func (h *Host) readAccount(ctx context.Context, account limit.AccountName) (counts map[string]cache.Count, err error) {
-	err = h.cfg.Table.Limited(ctx, func() error {
-		keys, err := h.cfg.Store.Keys(ctx, store.KeyFilter{UserID: account.UserID, States: record.Unrevoked})
-		if err != nil {
+		err = h.cfg.Table.Limited(ctx, func() error {
+			counts, err = limit.StoredCounts(ctx, h.cfg.Books, account, h.cfg.Now())
 			return err
-		}
-		capped := map[string]bool{}
-		for i := range keys {
-			k, err := record.Decode(h.cfg.Ring, &keys[i])
-			if err != nil {
-				return err
-			}
-			capped[k.ID] = limit.HasCaps(k)
-		}
-		counts, err = limit.StoredCounts(ctx, h.cfg.Books, account, h.cfg.Now(), func(keyID string) bool { return capped[keyID] })
-		return err
-	})
-	return counts, err
-}
+		})
+		return counts, err
+	}
 
-// readSpent writes what this node has spent for some keys, and reads the sum.
-func (h *Host) readSpent(ctx context.Context, sharedTier string, filter store.KeyFilter, keyIDs []string) (map[string]cache.Count, error) {
+	filter := store.KeyFilter{IDs: []string{subject}}
+	keyIDs := filter.IDs
+	var sharedTier string
+	if tier, userID, ok := limit.ParseSharedSubject(subject); ok {
+		sharedTier = tier
+		filter = store.KeyFilter{UserID: userID}
+		keys, err := h.readKeys(ctx, filter)
+		if err != nil {
+			return nil, err
+		}
+		keyIDs = collect.Map(keys, func(k store.Key) string { return k.ID })
+	}
 	unwritten := func() bool { return slices.ContainsFunc(keyIDs, h.cfg.Ledger.HoldsSpend) }
 	if unwritten() {
 		if err := h.cfg.Ledger.FlushIf(ctx, unwritten); err != nil {
@@ -152,7 +124,58 @@ func (h *Host) readSpent(ctx context.Context, sharedTier string, filter store.Ke
 	if err != nil {
 		return nil, err
 	}
-	return spentFrom(sharedTier, keys, h.cfg.Now())
+	return SpentBy(keys, sharedTier, h.cfg.Now())
+}
+
+// StoredOfEach implements [hosts.Books]. It reads all keys at once, and all accounts.
+func (h *Host) StoredOfEach(ctx context.Context, subjects []string) (map[string]window.Counts, error) {
+	ctx, cancel := context.WithTimeout(ctx, h.cfg.Timeout)
+	defer cancel()
+	stored := make(map[string]window.Counts, len(subjects))
+	var keyIDs []string
+	var accounts []limit.AccountName
+	for _, subject := range subjects {
+		if account, ok := limit.ParseAccountSubject(subject); ok {
+			accounts = append(accounts, account)
+		} else if tier, userID, ok := limit.ParseSharedSubject(subject); !ok {
+			keyIDs = append(keyIDs, subject)
+		} else if err := h.addShared(ctx, stored, tier, userID); err != nil {
+			return stored, err
+		}
+	}
+	return stored, errors.Join(h.addKeys(ctx, stored, keyIDs), h.addAccounts(ctx, stored, accounts))
+}
+
+func (h *Host) addShared(ctx context.Context, stored map[string]window.Counts, tier, userID string) error {
+	keys, err := h.readKeys(ctx, store.KeyFilter{UserID: userID})
+	if err == nil {
+		stored[limit.SharedSubject(tier, userID)], err = SpentBy(keys, tier, h.cfg.Now())
+	}
+	return err
+}
+
+func (h *Host) addKeys(ctx context.Context, stored map[string]window.Counts, ids []string) error {
+	if len(ids) == 0 {
+		return nil
+	}
+	keys, err := h.readKeys(ctx, store.KeyFilter{IDs: ids})
+	now := h.cfg.Now()
+	for i := range keys {
+		stored[keys[i].ID], _ = SpentBy(keys[i:i+1], "", now) // a flush reports totals that are damaged
+	}
+	return err
+}
+
+func (h *Host) addAccounts(ctx context.Context, stored map[string]window.Counts, accounts []limit.AccountName) error {
+	if len(accounts) == 0 || h.cfg.Books == nil {
+		return nil
+	}
+	userIDs := collect.Distinct(collect.Map(accounts, func(a limit.AccountName) string { return a.UserID }))
+	used, err := h.cfg.Books.Used(ctx, userIDs, h.cfg.Now())
+	for _, a := range accounts {
+		stored[limit.AccountSubject(a.UserID, a.ID, a.Test)] = limit.CountsOf(used[a.ID], a.Test)
+	}
+	return err
 }
 
 func (h *Host) readKeys(ctx context.Context, filter store.KeyFilter) (keys []store.Key, err error) {
@@ -163,10 +186,10 @@ func (h *Host) readKeys(ctx context.Context, filter store.KeyFilter) (keys []sto
 	return keys, err
 }
 
-// spentFrom sums what the keys have drawn on a shared tier, or on their own
-// counters if sharedTier is empty.
-func spentFrom(sharedTier string, keys []store.Key, now time.Time) (map[string]cache.Count, error) {
-	var sum rollup.Spends
+// SpentBy sums what the keys have drawn on a shared tier, or on their own counters if
+// sharedTier is empty.
+func SpentBy(keys []store.Key, sharedTier string, now time.Time) (window.Counts, error) {
+	counts := window.Counts{}
 	for i := range keys {
 		totals, err := rollup.DecodeTotals(keys[i].Totals)
 		if err != nil {
@@ -175,13 +198,11 @@ func spentFrom(sharedTier string, keys []store.Key, now time.Time) (map[string]c
 		for _, spend := range totals.Spends {
 			if spend.SharedTier == sharedTier {
 				spend.SetBack(now) // in case it was stored by a clock that was ahead
-				sum.Add(sharedTier, spend.Name, spend.Spend)
+				sum := counts[spend.Name]
+				sum.Add(spend.Count)
+				counts[spend.Name] = sum
 			}
 		}
-	}
-	counts := make(map[string]cache.Count, len(sum))
-	for _, spend := range sum {
-		counts[spend.Name] = cache.CountOf(spend.Spend)
 	}
 	return counts, nil
 }

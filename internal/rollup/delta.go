@@ -81,6 +81,7 @@ func (d *Delta) Seal(ring seal.Ring, keyID string) store.Delta {
 		private = wire.AppendBytes(private, r.Metadata)
 		private = wire.AppendAddr(private, r.Addr)
 	}
+	data = appendLaterWindows(data, d.Spends)
 	return store.Delta{KeyID: keyID, Time: last, Data: data, Private: ring.Seal(d.label(keyID), private)}
 }
 
@@ -113,6 +114,7 @@ func DecodeDelta(stored *store.Delta) (*Delta, error) {
 		r.BytesOut = in.Int()
 		r.Micros = in.Int()
 	}
+	readLaterWindows(in, d.Spends)
 	if len(d.Requests) == 0 {
 		in.Fail(wire.ErrCorrupt)
 	}
@@ -145,6 +147,6 @@ func (t *Totals) addDelta(d *Delta) {
 	}
 	t.LastUsed = max(t.LastUsed, d.Last().Time.UnixMicro())
 	for _, s := range d.Spends {
-		t.Spends.Add(s.SharedTier, s.Name, s.Spend)
+		t.Spends.Add(s.SharedTier, s.Name, s.Count)
 	}
 }

@@ -5,8 +5,8 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/seal"
+	"github.com/apikey/apikey/internal/window"
 	"github.com/apikey/apikey/internal/wire"
 	"github.com/apikey/apikey/store"
 )
@@ -27,24 +27,24 @@ type Totals struct {
 type Spend struct {
 	SharedTier string // empty for the key's own limits
 	Name       string
-	cache.Spend
+	window.Count
 }
 
 // Spends holds one Spend for each shared tier and name.
 type Spends []Spend
 
 // Find returns the Spend of a shared tier and name, or nil.
-func (s Spends) Find(sharedTier, name string) *cache.Spend {
+func (s Spends) Find(sharedTier, name string) *window.Count {
 	for i := range s {
 		if s[i].SharedTier == sharedTier && s[i].Name == name {
-			return &s[i].Spend
+			return &s[i].Count
 		}
 	}
 	return nil
 }
 
 // Add adds to the Spend of a shared tier and name.
-func (s *Spends) Add(sharedTier, name string, spend cache.Spend) {
+func (s *Spends) Add(sharedTier, name string, spend window.Count) {
 	if sum := s.Find(sharedTier, name); sum != nil {
 		sum.Add(spend)
 		return
@@ -55,7 +55,7 @@ func (s *Spends) Add(sharedTier, name string, spend cache.Spend) {
 // AddAt is Add for a node whose clock shows now. If either spend was counted by
 // a clock that was ahead, it is set back first, or its hour would empty the
 // present windows of the other.
-func (s *Spends) AddAt(now time.Time, sharedTier, name string, spend cache.Spend) {
+func (s *Spends) AddAt(now time.Time, sharedTier, name string, spend window.Count) {
 	if sum := s.Find(sharedTier, name); sum != nil {
 		sum.SetBack(now)
 	}
@@ -63,13 +63,19 @@ func (s *Spends) AddAt(now time.Time, sharedTier, name string, spend cache.Spend
 	s.Add(sharedTier, name, spend)
 }
 
+// A spend is stored in two parts. The first has its hour and the windows before
+// window.Minute. The second comes at the end of a record, where earlier releases ignore
+// it and leave it out.
+
+const minutesPerHour = 60
+
 func appendSpends(b []byte, spends Spends) []byte {
 	b = wire.AppendInts(b, int64(len(spends)))
 	for _, s := range spends {
 		b = wire.AppendString(b, s.SharedTier)
 		b = wire.AppendString(b, s.Name)
-		b = wire.AppendInts(b, s.Hour)
-		b = wire.AppendInts(b, s.Used[:]...)
+		b = wire.AppendInts(b, s.At.Minute/minutesPerHour)
+		b = wire.AppendInts(b, s.In[:window.Minute]...)
 	}
 	return b
 }
@@ -78,19 +84,48 @@ func readSpends(in *wire.Reader) Spends {
 	var spends Spends
 	for range in.Len() {
 		s := Spend{SharedTier: in.Text(), Name: in.Text()}
-		s.Hour = in.Int()
-		for window := range s.Used {
-			s.Used[window] = in.Int()
+		s.At.Minute = in.Int() * minutesPerHour
+		for w := range window.Minute {
+			s.In[w] = in.Int()
 		}
+		s.In[window.Week] = s.In[window.Day] // the least that it can be
 		spends = append(spends, s)
 	}
 	return spends
 }
 
+func appendLaterWindows(b []byte, spends Spends) []byte {
+	b = wire.AppendInts(b, int64(window.N-window.Minute))
+	for _, s := range spends {
+		b = wire.AppendInts(b, s.At.Minute%minutesPerHour)
+		b = wire.AppendInts(b, s.In[window.Minute:]...)
+	}
+	return b
+}
+
+func readLaterWindows(in *wire.Reader, spends Spends) {
+	if !in.More() {
+		return
+	}
+	end := window.Minute + window.Window(min(in.Int(), maxWindows))
+	for i := range spends {
+		s := &spends[i]
+		s.At.Minute += in.Int()
+		for w := window.Minute; w < end; w++ {
+			if used := in.Int(); w < window.N {
+				s.In[w] = used
+			}
+		}
+	}
+}
+
+// maxWindows bounds the work of reading a record that is damaged.
+const maxWindows = 64
+
 // Encode returns the stored form of t.
 func (t *Totals) Encode() []byte {
 	b := wire.AppendInts(make([]byte, 0, 64), version, t.Requests, t.Failed, t.LastUsed, t.Generation, t.Attempts)
-	return appendSpends(b, t.Spends)
+	return appendLaterWindows(appendSpends(b, t.Spends), t.Spends)
 }
 
 // DecodeTotals reads the public part of stored totals, and adds what is pending.
@@ -123,6 +158,7 @@ func decodeFolded(stored store.Totals) (Totals, error) {
 		Attempts:   in.Int(),
 		Spends:     readSpends(in),
 	}
+	readLaterWindows(in, t.Spends)
 	if err := in.Err(); err != nil {
 		return Totals{}, fmt.Errorf("totals of key %s: %w", stored.KeyID, err)
 	}

@@ -12,22 +12,22 @@ import (
 
 	"golang.org/x/time/rate"
 
-	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/billing"
 	"github.com/apikey/apikey/internal/ledger"
 	"github.com/apikey/apikey/internal/limit"
 	"github.com/apikey/apikey/internal/loaded"
 	"github.com/apikey/apikey/internal/observe"
 	"github.com/apikey/apikey/internal/record"
+	"github.com/apikey/apikey/internal/window"
 )
 
 // Config describes a Recorder.
 type Config struct {
-	Ledger *ledger.Ledger
-	Books  *billing.Books // needed only by Job
-	Cache  cache.Limiter
-	Now    func() time.Time
-	Logger *slog.Logger
+	Ledger  *ledger.Ledger
+	Books   *billing.Books // needed only by Job
+	Limiter *limit.Limiter
+	Now     func() time.Time
+	Logger  *slog.Logger
 }
 
 // Recorder notes one node's spending. It is safe for concurrent use.
@@ -52,15 +52,17 @@ func New(cfg Config) *Recorder {
 
 // Cost notes what a charge took from each of its quotas. A refund is negative.
 func (r *Recorder) Cost(key *loaded.Key, stripe *ledger.Stripe, charge *limit.Charge, cost int64) {
-	at := charge.DecidedAt()
-	account := key.Limits.Account
-	if account == nil {
-		r.cfg.Ledger.Spend(&key.Tally, stripe, key.SharedTier, charge.Quotas(), cache.SpendAt(at, 0).Hour, cost)
-		return
-	}
-	account.Count(at, "", cost)
+	r.costOf(key, stripe, charge, "", cost)
 	for _, name := range charge.Named {
-		account.Count(at, name, cost)
+		r.costOf(key, stripe, charge, name, cost)
+	}
+}
+
+func (r *Recorder) costOf(key *loaded.Key, stripe *ledger.Stripe, charge *limit.Charge, quota string, cost int64) {
+	if account := key.Limits.Account; account != nil {
+		account.Count(charge.DecidedAt(), quota, cost)
+	} else {
+		r.cfg.Ledger.Spend(&key.Tally, stripe, key.SharedTier, quota, charge.Moment(), cost)
 	}
 }
 
@@ -73,7 +75,7 @@ func (r *Recorder) Units(key *loaded.Key, stripe *ledger.Stripe, meter string, u
 	if account := key.Limits.Account; account != nil {
 		account.Spend(now, meter, units)
 	} else {
-		r.cfg.Ledger.Spend(&key.Tally, stripe, key.SharedTier, []cache.Quota{{Name: meter}}, cache.SpendAt(now, 0).Hour, units)
+		r.cfg.Ledger.Spend(&key.Tally, stripe, key.SharedTier, meter, window.MomentAt(now, 0), units)
 	}
 }
 
@@ -90,16 +92,17 @@ func (r *Recorder) Late(ctx context.Context, key *loaded.Key, meter limit.Meter,
 	now := r.cfg.Now()
 	// The cache comes first: if it had to restore the counters after the units
 	// were stored, it would count them twice.
-	r.addToCache(ctx, key, meter, units, now)
+	settle := r.hold(ctx, key, meter, units, now)
+	settle(units, now)
 	r.Units(key, new(ledger.Stripe), meter.Name, units, now)
 	r.Tell(key, meter.Name, units)
 }
 
 // Job counts the units of a job, unless its reference is known.
 func (r *Recorder) Job(ctx context.Context, key *loaded.Key, meter limit.Meter, units int64, reference string) (counted bool, err error) {
-	// If the cache had to restore the counters after the report was stored, it
-	// would count these units twice. Adding none makes it do so now.
-	r.addToCache(ctx, key, meter, 0, r.cfg.Now())
+	// The units are held from before the commit. So a cache that compares its counters
+	// with the store meanwhile finds them counted, and does not add them twice.
+	settle := r.hold(ctx, key, meter, units, r.cfg.Now())
 	counted, err = r.cfg.Books.Report(ctx, billing.Report{
 		UserID:    key.UserID(),
 		KeyID:     key.ID(),
@@ -108,12 +111,12 @@ func (r *Recorder) Job(ctx context.Context, key *loaded.Key, meter limit.Meter, 
 		Units:     units,
 		Reference: reference,
 	})
-	if !counted || units == 0 {
-		return counted, err
-	}
-
 	now := r.cfg.Now()
-	r.addToCache(ctx, key, meter, units, now)
+	if !counted {
+		settle(0, now) // if it was committed after all, the counters follow the books
+		return false, err
+	}
+	settle(units, now)
 	if key.Limits.Account != nil { // whose totals the report has written
 		r.cfg.Ledger.AddUnits(&key.Tally, new(ledger.Stripe), now, meter.Name, units)
 	} else {
@@ -123,12 +126,14 @@ func (r *Recorder) Job(ctx context.Context, key *loaded.Key, meter limit.Meter, 
 	return true, nil
 }
 
-// addToCache adds units to the counters. They are billed even if it fails.
-func (r *Recorder) addToCache(ctx context.Context, key *loaded.Key, meter limit.Meter, units int64, now time.Time) {
+// hold is [limit.Limiter.Hold]. The units are billed even if it fails.
+func (r *Recorder) hold(ctx context.Context, key *loaded.Key, meter limit.Meter, units int64, now time.Time) (settle func(int64, time.Time)) {
 	// A request's context has usually ended by now. The cache has its own deadlines.
-	if err := limit.AddUnits(context.WithoutCancel(ctx), r.cfg.Cache, &key.Limits, meter, units, now); err != nil {
+	settle, err := r.cfg.Limiter.Hold(context.WithoutCancel(ctx), &key.Limits, meter, units, now)
+	if err != nil {
 		r.logSparsely.Do(func() {
 			r.cfg.Logger.Warn("apikey: units were stored, but the cache could not count them", "meter", meter.Name, "error", err)
 		})
 	}
+	return settle
 }

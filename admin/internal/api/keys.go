@@ -136,8 +136,10 @@ func deleteUserKeys(r *request) (*changed, error) {
 func setCaps(r *request) (*apikey.Key, error) {
 	var caps apikey.Caps
 	err := r.readBody(fields{
+		"perMinute":  into(&caps.PerMinute),
 		"perHour":    into(&caps.PerHour),
 		"perDay":     into(&caps.PerDay),
+		"perWeek":    into(&caps.PerWeek),
 		"perMonth":   into(&caps.PerMonth),
 		"total":      into(&caps.Total),
 		"burst":      into(&caps.Burst),

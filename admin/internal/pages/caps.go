@@ -45,14 +45,18 @@ func newCapsPage(k *keyPage, values url.Values) *capsPage {
 		p.named[meter] = &quota
 		prefix := "caps.named." + meter + "."
 		p.groups = append(p.groups, capGroup{title(meter), []capInput{
+			{prefix + "perMinute", "Per minute", &quota.PerMinute},
 			{prefix + "perHour", "Per hour", &quota.PerHour},
 			{prefix + "perDay", "Per day", &quota.PerDay},
+			{prefix + "perWeek", "Per week", &quota.PerWeek},
 			{prefix + "perMonth", month, &quota.PerMonth},
 		}})
 	}
 	p.groups = append(p.groups, capGroup{"Requests", []capInput{
+		{"caps.perMinute", "Per minute", &p.caps.PerMinute},
 		{"caps.perHour", "Per hour", &p.caps.PerHour},
 		{"caps.perDay", "Per day", &p.caps.PerDay},
+		{"caps.perWeek", "Per week", &p.caps.PerWeek},
 		{"caps.perMonth", month, &p.caps.PerMonth},
 		{"caps.total", "In all", &p.caps.Total},
 		{"caps.burst", "Per second", &p.caps.Burst},
@@ -122,6 +126,9 @@ func (p *capsPage) read() (apikey.Caps, error) {
 	f := p.Form
 	for _, group := range p.groups {
 		for _, input := range group.inputs {
+			if !f.Has(input.name) {
+				continue // a form that lacks the box says nothing about the cap
+			}
 			*input.value = f.amount(input.name)
 			// To the service zero is no cap, which is the opposite of what it seems to say.
 			if f.filled(input.name) && strings.Trim(f.Get(input.name), "0, ") == "" {
@@ -150,13 +157,17 @@ func capsText(caps apikey.Caps) []string {
 		add(q.PerMinute, of, "a minute")
 		add(q.PerHour, of, "an hour")
 		add(q.PerDay, of, "a day")
+		add(q.PerWeek, of, "a week")
 		add(q.PerMonth, of, "a month")
 		add(q.Total, of, "in all")
 	}
 	for _, meter := range slices.Sorted(maps.Keys(caps.Named)) {
 		addQuota(caps.Named[meter], meter)
 	}
-	addQuota(apikey.Quota{PerHour: caps.PerHour, PerDay: caps.PerDay, PerMonth: caps.PerMonth, Total: caps.Total}, "requests")
+	addQuota(apikey.Quota{
+		PerMinute: caps.PerMinute, PerHour: caps.PerHour, PerDay: caps.PerDay,
+		PerWeek: caps.PerWeek, PerMonth: caps.PerMonth, Total: caps.Total,
+	}, "requests")
 	add(caps.Burst, "requests", "a second")
 	add(caps.Concurrent, "requests", "in flight")
 	return phrases

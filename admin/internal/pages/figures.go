@@ -85,6 +85,7 @@ var windowLabels = map[string]string{
 	"minute":     "This minute",
 	"hour":       "This hour",
 	"day":        "Today",
+	"week":       "This week",
 	"month":      "This month",
 	"total":      "In all",
 	"burst":      "Burst",

@@ -110,8 +110,10 @@ type override struct {
 }
 
 var overrides = []override{
+	{"overrides.perMinute", "Per minute", func(o *apikey.Overrides) **int64 { return &o.PerMinute }},
 	{"overrides.perHour", "Per hour", func(o *apikey.Overrides) **int64 { return &o.PerHour }},
 	{"overrides.perDay", "Per day", func(o *apikey.Overrides) **int64 { return &o.PerDay }},
+	{"overrides.perWeek", "Per week", func(o *apikey.Overrides) **int64 { return &o.PerWeek }},
 	{"overrides.perMonth", "Per month", func(o *apikey.Overrides) **int64 { return &o.PerMonth }},
 	{"overrides.total", "In all", func(o *apikey.Overrides) **int64 { return &o.Total }},
 	{"overrides.burst", "Burst", func(o *apikey.Overrides) **int64 { return &o.Burst }},

@@ -195,7 +195,10 @@ func quotas(l apikey.Limits) string {
 	for _, quota := range []struct {
 		limit int64
 		per   string
-	}{{l.PerHour, "an hour"}, {l.PerDay, "a day"}, {l.PerMonth, "a month"}, {l.Total, "in all"}} {
+	}{
+		{l.PerMinute, "a minute"}, {l.PerHour, "an hour"}, {l.PerDay, "a day"},
+		{l.PerWeek, "a week"}, {l.PerMonth, "a month"}, {l.Total, "in all"},
+	} {
 		if quota.limit > 0 {
 			parts = append(parts, fmt.Sprintf("%s %s", brief(float64(quota.limit)), quota.per))
 		}

@@ -86,7 +86,7 @@ func (p *parser) restricts(in *format, column string, c cell) bool {
 // liftsLimit reports whether a limit is zero, which to another system may mean
 // that nothing is allowed.
 func liftsLimit(o apikey.Overrides) bool {
-	for _, limit := range []*int64{o.PerHour, o.PerDay, o.PerMonth, o.Total, o.Burst, o.Concurrent} {
+	for _, limit := range []*int64{o.PerMinute, o.PerHour, o.PerDay, o.PerWeek, o.PerMonth, o.Total, o.Burst, o.Concurrent} {
 		if limit != nil && *limit == 0 {
 			return true
 		}
