@@ -43,8 +43,26 @@ func quantile(sorted []time.Duration, q float64) time.Duration {
 	return sorted[int(q*float64(len(sorted)-1))]
 }
 
-// everyday runs a bare handler, redis_rate and apikey at the same steady pace.
+// steadyLoad is a kind of everyday load, with its targets.
+type steadyLoad struct {
+	title           string
+	paid            bool // each key has an account, and each request spends units
+	processor, wait string
+	wal             int
+}
+
 func everyday(l *lab) error {
+	return l.steady(steadyLoad{title: "Everyday", processor: "1.5×", wait: "1.25×", wal: 400})
+}
+
+// paid is best run with rounds of a minute. A round ends by folding every account,
+// which a running node does once a minute.
+func paid(l *lab) error {
+	return l.steady(steadyLoad{title: "Paid everyday", paid: true, processor: "2×", wait: "1.4×", wal: 700})
+}
+
+// steady runs a bare handler, redis_rate and apikey at the same steady pace.
+func (l *lab) steady(ld steadyLoad) error {
 	secrets := newSecrets(*everydayKeys)
 	clients := clientsOf(secrets)
 	db, err := l.newDatabase(fleet)
@@ -52,10 +70,17 @@ func everyday(l *lab) error {
 		return err
 	}
 	db.tiers = apikey.DefaultTiers()
+	if ld.paid {
+		pro := slices.IndexFunc(db.tiers, func(t apikey.Tier) bool { return t.Name == tierName })
+		db.tiers[pro].Meters = meteredTiers()[0].Meters
+	}
 	err = l.within(func() error {
 		svc, err := l.open(db)
 		if err != nil {
 			return err
+		}
+		if ld.paid {
+			return errors.Join(openAccounts(svc, len(secrets)), fill(svc, secrets, 1))
 		}
 		return fill(svc, secrets, keysPerUser)
 	})
@@ -79,19 +104,19 @@ func everyday(l *lab) error {
 	for round := range *rounds {
 		idle, idleErr := gauges.measure(bare, clients, nil)
 		theirs, theirErr := gauges.measure(peer, clients, nil)
-		ours, ourErr := l.everydayOurs(db, gauges, clients, round)
+		ours, ourErr := l.everydayOurs(ld, db, gauges, clients, round)
 		if err := errors.Join(idleErr, theirErr, ourErr); err != nil {
 			return err
 		}
 		all = append(all, [3]pacedRound{idle, theirs, ours})
 	}
-	reportEveryday(all)
+	reportEveryday(ld, all)
 	return nil
 }
 
 // everydayOurs runs one round on a new node with an empty cache. The node is open
 // only meanwhile, so that its background work is not charged to the others.
-func (l *lab) everydayOurs(db database, gauges *gauges, clients []client, round int) (done pacedRound, err error) {
+func (l *lab) everydayOurs(ld steadyLoad, db database, gauges *gauges, clients []client, round int) (done pacedRound, err error) {
 	db.cacheOptions = []rediscache.Option{rediscache.WithPrefix(fmt.Sprint("round", round))}
 	err = l.within(func() error {
 		svc, err := l.open(db)
@@ -103,6 +128,9 @@ func (l *lab) everydayOurs(db database, gauges *gauges, clients []client, round 
 			return err
 		}
 		handler := guard(svc, readsIdentity)
+		if ld.paid {
+			handler = sell(svc, readsIdentity)
+		}
 		settle := func() error { return errors.Join(svc.Flush(ctx), svc.Maintain(ctx)) }
 		first, err := useFirst(handler, clients)
 		if err := errors.Join(err, settle()); err != nil {
@@ -117,7 +145,10 @@ func (l *lab) everydayOurs(db database, gauges *gauges, clients []client, round 
 		}
 		done.first = first
 		sent := before + int64(len(clients)+done.requests)
-		return verifyStored(svc, sent, sent)
+		if ld.paid {
+			err = verifyBilled(svc, userName(0))
+		}
+		return errors.Join(err, verifyStored(svc, sent, sent))
 	})
 	return done, err
 }
@@ -189,7 +220,7 @@ func pace(h http.Handler, requests, perSecond int, pick func(i int) client) ([]t
 
 // reportEveryday prints each figure's median over the rounds. A ratio is taken
 // within each round.
-func reportEveryday(all [][3]pacedRound) {
+func reportEveryday(ld steadyLoad, all [][3]pacedRound) {
 	type figure func(r, idle *pacedRound) float64
 	overRounds := func(of func(idle, theirs, ours *pacedRound) float64) []float64 {
 		values := make([]float64, len(all))
@@ -224,13 +255,13 @@ func reportEveryday(all [][3]pacedRound) {
 	postgres := processor(func(r reading) time.Duration { return r.postgres })
 	first := func(r, _ *pacedRound) float64 { return microseconds(quantile(r.first, 0.5)) }
 
-	fmt.Printf("\nEveryday, keys: %d, %d requests a second for %v\n", *everydayKeys, *pacedRate, *pacedSpan)
+	fmt.Printf("\n%s, keys: %d, %d requests a second for %v\n", ld.title, *everydayKeys, *pacedRate, *pacedSpan)
 	fmt.Printf("  %-34s %9s %10s\n", "", "apikey", "redis_rate")
-	compare("processor time a request, µs", "1.5×", total, total)
+	compare("processor time a request, µs", ld.processor, total, total)
 	compare("  in the node", "", node, node)
 	compare("  in Redis", "", redis, redis)
 	compare("  in PostgreSQL", "", postgres, postgres)
-	compare("median wait, µs", "1.25×", wait(0.5), wait(0.5))
+	compare("median wait, µs", ld.wait, wait(0.5), wait(0.5))
 	compare("p99 wait, µs", "2.5×", wait(0.99), wait(0.99))
 	compare("a key's first request, µs", "5×", first, wait(0.5))
 
@@ -238,7 +269,7 @@ func reportEveryday(all [][3]pacedRound) {
 		values := overRounds(func(_, _, ours *pacedRound) float64 { return float64(of(ours.cost)) / float64(ours.requests) })
 		fmt.Printf("  %-34s %9.0f %10s  (%.0f to %.0f), target at most %d\n", name, values[middle], "", values[0], values[len(all)-1], target)
 	}
-	bytes("WAL a request, B", 400, func(r reading) int64 { return r.wal })
+	bytes("WAL a request, B", ld.wal, func(r reading) int64 { return r.wal })
 	bytes("database growth a request, B", 100, func(r reading) int64 { return r.size })
 }
 

@@ -105,6 +105,7 @@ type database struct {
 	source        string
 	tiers         []apikey.Tier
 	flushInterval time.Duration // zero for the default
+	durable       bool
 	cacheOptions  []rediscache.Option
 }
 
@@ -139,7 +140,7 @@ func (l *lab) open(db database) (*apikey.Service, error) {
 	svc, err := apikey.New(ctx, apikey.Config{
 		Store: store, Cache: cache, ImportedPrefixes: []string{"ak_"}, Usage: apikey.UsageConfig{FlushInterval: db.flushInterval},
 		Logger: slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelError})),
-		Tiers:  db.tiers,
+		Tiers:  db.tiers, Billing: apikey.BillingConfig{Durable: db.durable},
 	})
 	if err == nil {
 		l.later(func() error { return svc.Close(ctx) })

@@ -36,7 +36,11 @@ func metered(l *lab) error {
 }
 
 func (l *lab) meteredContenders(b backEnd, secrets []string) ([]contender, error) {
-	withMeter, err := l.meteredContender(b, secrets)
+	db, err := l.newDatabase(b)
+	if err != nil {
+		return nil, err
+	}
+	withMeter, err := l.meteredContender(db, secrets)
 	if err != nil || *profile != "" {
 		return []contender{withMeter}, err
 	}
@@ -57,11 +61,7 @@ func meteredTiers() []apikey.Tier {
 }
 
 // meteredContender gives each key a user and an account of its own.
-func (l *lab) meteredContender(b backEnd, secrets []string) (contender, error) {
-	db, err := l.newDatabase(b)
-	if err != nil {
-		return contender{}, err
-	}
+func (l *lab) meteredContender(db database, secrets []string) (contender, error) {
 	db.tiers = meteredTiers()
 	svc, err := l.open(db)
 	if err != nil {
@@ -70,16 +70,9 @@ func (l *lab) meteredContender(b backEnd, secrets []string) (contender, error) {
 	if err := openAccounts(svc, len(secrets)); err != nil {
 		return contender{}, err
 	}
-	spend := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if apikey.Spend(r.Context(), meterName, spent) != nil {
-			w.WriteHeader(http.StatusInternalServerError)
-			return
-		}
-		bare(w, r)
-	})
 	return contender{
 		name:    "apikey, metered",
-		handler: apikey.Middleware(svc, apikey.Require("search:read"), apikey.Meter(meterName, estimate))(spend),
+		handler: sell(svc, bare),
 		settle:  func() error { return svc.Flush(ctx) },
 		verify: func(least, most int64) error {
 			if err := verifyStored(svc, least, most); err != nil {
@@ -88,6 +81,18 @@ func (l *lab) meteredContender(b backEnd, secrets []string) (contender, error) {
 			return verifyBilled(svc, userName(0))
 		},
 	}, fill(svc, secrets, 1)
+}
+
+// sell guards a handler with a meter, and spends before it.
+func sell(svc *apikey.Service, h http.Handler) http.Handler {
+	spend := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if apikey.Spend(r.Context(), meterName, spent) != nil {
+			w.WriteHeader(http.StatusInternalServerError)
+			return
+		}
+		h.ServeHTTP(w, r)
+	})
+	return apikey.Middleware(svc, apikey.Require("search:read"), apikey.Meter(meterName, estimate))(spend)
 }
 
 func openAccounts(svc *apikey.Service, n int) error {
