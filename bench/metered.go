@@ -7,7 +7,6 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/apikey/apikey"
-	"github.com/apikey/apikey/cache/rediscache"
 )
 
 const (
@@ -16,19 +15,20 @@ const (
 	spent     = 42 // by each request
 )
 
-// metered compares a request that holds an estimate and calls Spend, by a key of
-// an account, with one that has no meter and no account.
+// metered compares a paid request with a bare limiter that tells its handler who is
+// calling. A paid request has an account, holds an estimate and calls Spend.
 func metered(l *lab) error {
 	for _, ld := range []load{
 		{backEnd: embedded, keys: 1, callers: callers},
 		{backEnd: embedded, keys: *manyKeys, callers: callers},
+		{backEnd: fleet, keys: 1, callers: callers},
 		{backEnd: fleet, keys: *manyKeys, callers: callers},
 	} {
 		secrets := newSecrets(ld.keys)
 		valid := bearers(secrets)
 		enter := func() ([]contender, error) { return l.meteredContenders(ld.backEnd, secrets) }
 		run := func(c contender) (round, error) { return ld.run(c, valid, nil) }
-		if err := l.race("Metered, "+ld.String(), secrets, enter, run); err != nil {
+		if err := l.race("Paid, "+ld.String(), secrets, enter, run); err != nil {
 			return err
 		}
 	}
@@ -44,14 +44,17 @@ func (l *lab) meteredContenders(b backEnd, secrets []string) ([]contender, error
 	if err != nil || *profile != "" {
 		return []contender{withMeter}, err
 	}
-	without := setup{name: "apikey, unmetered", backEnd: b, handler: bare}
+	limiters := l.memoryLimiters
 	if b == fleet {
-		without.name = "unmetered, unreserved"
-		without.cacheOptions = []rediscache.Option{rediscache.WithoutReservations()}
+		limiters = l.redisLimiters
 	}
-	withMeter.versus = without.name
-	unmetered, err := l.ours(without, secrets)
-	return []contender{withMeter, unmetered}, err
+	peers, err := limiters()
+	if err != nil {
+		return nil, err
+	}
+	withMeter.versus = peers[0].name
+	peer := contender{name: peers[0].name, handler: behindLookUp(idsOf(secrets), peers[0].allow, withContext)}
+	return []contender{withMeter, peer}, nil
 }
 
 func meteredTiers() []apikey.Tier {
@@ -71,8 +74,8 @@ func (l *lab) meteredContender(db database, secrets []string) (contender, error)
 		return contender{}, err
 	}
 	return contender{
-		name:    "apikey, metered",
-		handler: sell(svc, bare),
+		name:    "apikey, paid",
+		handler: sell(svc, readsIdentity),
 		settle:  func() error { return svc.Flush(ctx) },
 		verify: func(least, most int64) error {
 			if err := verifyStored(svc, least, most); err != nil {

@@ -150,16 +150,19 @@ func (l *Limiter) askAbout(ctx context.Context, key *Key, now time.Time, mode co
 }
 
 // Hold holds units that no running request reports. They are never refused. The caller
-// calls done once, with how many of them count, even after an error.
-func (l *Limiter) Hold(ctx context.Context, key *Key, meter Meter, units int64, now time.Time) (done func(spent int64, now time.Time), err error) {
+// calls settle once, with how many of them count, even after an error. Other nodes see
+// the outcome when that returns, if the cache works.
+func (l *Limiter) Hold(ctx context.Context, key *Key, meter Meter, units int64, now time.Time) (settle func(spent int64, now time.Time), err error) {
 	meter.Estimate = units
 	c, err := l.askAbout(ctx, key, now, counter.Count, meter)
 	return func(spent int64, now time.Time) {
-		if c.Taken {
-			now = c.CountedAt(now)
-			c.Settle(&c.meters[0], spent, now)
-			c.Release(now)
+		if !c.Taken {
+			return
 		}
+		now = c.CountedAt(now)
+		c.Settle(&c.meters[0], spent, now)
+		c.Release(now)
+		_, _ = l.askAbout(ctx, key, now, counter.Read, meter) // which the settlement rides with
 	}, err
 }
 
