@@ -24,14 +24,20 @@ type AccountJournal interface {
 	// UnitParts lists the parts that hold units, oldest first.
 	UnitParts(ctx context.Context) ([]UnitPart, error)
 
-	// FoldUnits passes the oldest units of a part to fold, with the accounts of
+	// FoldUnits passes the oldest units of a scope to fold, with the accounts of
 	// their users, locked as by EditAccounts. It applies the writes and removes
 	// those units, all or none. Each is folded once, however calls race. If the
-	// part is empty, it does not call fold.
-	//
-	// It stops taking units once it has those of so many users, though it may
-	// finish those that were appended together. It reports whether more may be left.
-	FoldUnits(ctx context.Context, part string, users int, fold UnitFold) (more bool, err error)
+	// scope has none, it does not call fold. It reports whether more may be left.
+	FoldUnits(ctx context.Context, scope UnitScope, fold UnitFold) (more bool, err error)
+}
+
+// UnitScope names what a FoldUnits call takes.
+type UnitScope struct {
+	Part, UserID string // exactly one is set
+
+	// Users makes the store stop once it has the units of so many users, though it
+	// may finish those that were appended together.
+	Users int
 }
 
 // UnitFold is the function that [AccountJournal.FoldUnits] takes. The units that it
@@ -42,9 +48,6 @@ type UnitFold = func(AccountEditReader, []Account, []Units) (writes []AccountWri
 type Units struct {
 	UserID string
 	Data   []byte
-
-	// Part is set by the store. All of a user's units are in the same part.
-	Part string
 }
 
 // UnitPart is a share of the users, whose units are folded together.

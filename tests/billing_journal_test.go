@@ -84,6 +84,24 @@ func TestANodeThatCannotSeeTheJournalLosesNoneOfIt(t *testing.T) {
 	})
 }
 
+func TestTheNodeThatServedUnitsSaysWhetherTheyAreSold(t *testing.T) {
+	limitOnly := func(c *apikey.Config) {
+		c.Tiers[2].Limits.Named = map[string]apikey.Quota{"calls": {PerDay: 100}}
+	}
+	onBooks(t, "team", func(t *testing.T, n booksNode) {
+		ctx := t.Context()
+		n.spendAndGoSilent(600)
+		must(n.ValidateKey(ctx, apikey.ValidateRequest{Secret: n.acme.Secret, Meters: map[string]int64{"calls": 1}})).Finish(apikey.Usage{})
+		must(n.SpendForKey(ctx, n.acme.ID, apikey.SpendRequest{Meter: "calls", Units: 2, Reference: "job-1"}))
+
+		tool := n.peer(func(c *apikey.Config) { c.Tiers = nil })
+		equal(t, "units that a node without the tiers reads", must(tool.Statement(ctx, "acme", noon)).Meters["tokens"].Used, 600)
+		check(t, tool.Maintain(ctx))
+		n.wantSplit(noon, booksSplit{600, 600, 0, 0, 0})
+		equal(t, "units billed of a meter that is not sold", n.statement(noon).Meters["calls"].Used, 0)
+	}, limitOnly)
+}
+
 func TestJournaledUnitsWaitForAnAccountThatCannotBeRead(t *testing.T) {
 	onBooks(t, "team", func(t *testing.T, n booksNode) {
 		ctx, accounts := t.Context(), n.cfg.Store.(store.Accounts)

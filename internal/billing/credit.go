@@ -195,7 +195,7 @@ func (b *Books) Report(ctx context.Context, r Report) (fresh bool, err error) {
 		if e.Account == nil {
 			return nil
 		}
-		spent := units{at: e.Now.Unix(), name: r.Meter, metered: true, n: r.Units}
+		spent := units{at: e.Now.Unix(), name: r.Meter, metered: b.sold[r.Meter], n: r.Units}
 		if open := e.Account.OpenStatement(e.Now); open != nil && open.From <= e.Account.present(e.Now) {
 			spent.cycle = open.Number
 			spent.cycleFrom = open.From

@@ -144,10 +144,20 @@ func (b *Books) takeBatch(userIDs []string) *batch {
 	for _, userID := range userIDs {
 		keys, _ := b.waiting.LoadAndDelete(userID)
 		for _, l := range keys {
-			next.tallies[userID] = append(next.tallies[userID], l.take())
+			next.tallies[userID] = append(next.tallies[userID], b.keepSold(l.take()))
 		}
 	}
 	return next
+}
+
+// keepSold leaves only the units of meters that are sold marked as metered. That is for
+// the node that served them to say. The one that folds them may have other tiers.
+func (b *Books) keepSold(t tally) tally {
+	for i := range t.units {
+		u := &t.units[i]
+		u.metered = u.metered && b.sold[u.name]
+	}
+	return t
 }
 
 func (b *Books) write(ctx context.Context, pending *batch) error {
@@ -222,7 +232,7 @@ func (b *Books) addTo(e *Edit, t *tally, u *units) {
 	if _, end := a.last(); u.at >= end {
 		a.advance(u.at, e.tiers) // the clock has stepped back since
 	}
-	sold := u.metered && b.sold[u.name]
+	sold := u.metered // see keepSold
 
 	// Counters follow the cycle in which units were used, even if they are late.
 	cycle := u.cycle

@@ -71,20 +71,18 @@ func (b *Books) readAccounts(ctx context.Context, filter store.AccountFilter) ([
 	return []store.Account{*e.encode()}, nil
 }
 
-// foldUser folds the part that holds a user's units, if there are any.
+// foldUser folds one user's units. It leaves those of others, whose alerts would be
+// lost if this is a tool that raises none.
 func (b *Books) foldUser(ctx context.Context, userID string) error {
 	if b.journal == nil {
 		return nil
 	}
+	// Most users have none, and a read is much cheaper than a transaction.
 	_, pending, err := b.journal.AccountAndUnits(ctx, userID)
 	if err != nil || len(pending) == 0 {
 		return err
 	}
-	// Another user's bad record is no reason to fail, and this one's fails the edit.
-	if err := b.foldPart(ctx, pending[0].Part); !errors.Is(err, errUnreadable) {
-		return err
-	}
-	return nil
+	return b.foldScope(ctx, store.UnitScope{UserID: userID})
 }
 
 // FoldOwn folds the whole journal, if any of this node's units may be in it.
@@ -139,7 +137,7 @@ func (b *Books) foldWhere(ctx context.Context, wanted func(store.UnitPart) bool)
 			complete = false
 			continue
 		}
-		if err := b.foldPart(ctx, part.Name); err != nil {
+		if err := b.foldScope(ctx, store.UnitScope{Part: part.Name}); err != nil {
 			failure = err
 		}
 		if ctx.Err() != nil || errors.Is(failure, context.DeadlineExceeded) {
@@ -152,11 +150,12 @@ func (b *Books) foldWhere(ctx context.Context, wanted func(store.UnitPart) bool)
 	return failure
 }
 
-func (b *Books) foldPart(ctx context.Context, part string) error {
+func (b *Books) foldScope(ctx context.Context, scope store.UnitScope) error {
 	return b.folding.Repeat(ctx, restBetweenSteps, func(ctx context.Context, size int) (bool, error) {
 		var writes []store.AccountWrite
 		var unreadable map[string]error
-		more, err := b.journal.FoldUnits(ctx, part, size, func(reader store.AccountEditReader, found []store.Account, pending []store.Units) (_ []store.AccountWrite, kept []store.Units, err error) {
+		scope.Users = size
+		more, err := b.journal.FoldUnits(ctx, scope, func(reader store.AccountEditReader, found []store.Account, pending []store.Units) (_ []store.AccountWrite, kept []store.Units, err error) {
 			writes, unreadable, err = b.fold(ctx, reader, found, pending)
 			// One bad record must not hold up the others, nor lose its own units.
 			kept = slices.DeleteFunc(slices.Clone(pending), func(u store.Units) bool { return unreadable[u.UserID] == nil })

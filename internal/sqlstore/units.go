@@ -29,8 +29,9 @@ const (
 var _ store.AccountJournal = (*Store)(nil)
 
 var (
-	newUnitBlocks = Batch{Table: "apikey_units", Values: []string{"written_at", "users", "part", "marks", "data"}}
-	unitBlockIDs  = Batch{Table: newUnitBlocks.Table, Key: []string{"part", "seq"}}
+	newUnitBlocks  = Batch{Table: "apikey_units", Values: []string{"written_at", "users", "part", "marks", "data"}}
+	unitBlockIDs   = Batch{Table: newUnitBlocks.Table, Key: []string{"part", "seq"}}
+	unitBlockRests = Batch{Table: newUnitBlocks.Table, Key: unitBlockIDs.Key, Values: []string{"users", "marks", "data"}}
 )
 
 // placeOf returns a user's part and mark. They come from a hash, since an
@@ -79,12 +80,12 @@ func packUnits(units []store.Units) []unitBlock {
 	return blocks
 }
 
-func unpackUnits(part string, seq int64, data []byte) ([]store.Units, error) {
+func unpackUnits(seq int64, data []byte) ([]store.Units, error) {
 	var units []store.Units
 	in := wire.NewReader(data)
 	in.Version(blockVersion)
 	for in.More() && in.Err() == nil {
-		units = append(units, store.Units{UserID: in.Text(), Data: in.Bytes(), Part: part})
+		units = append(units, store.Units{UserID: in.Text(), Data: in.Bytes()})
 	}
 	if err := in.Err(); err != nil {
 		return nil, fmt.Errorf("row %d of apikey_units: %w", seq, err)
@@ -129,7 +130,7 @@ func (s *Store) AccountAndUnits(ctx context.Context, userID string) (*store.Acco
 			account = new(rows[i].account())
 			continue
 		}
-		block, err := unpackUnits(part, rows[i].Seq, rows[i].Data)
+		block, err := unpackUnits(rows[i].Seq, rows[i].Data)
 		if err != nil {
 			return nil, nil, s.dialect.wrap("read an account", err)
 		}
@@ -156,13 +157,16 @@ func (s *Store) UnitParts(ctx context.Context) ([]store.UnitPart, error) {
 
 // FoldUnits implements [store.AccountJournal]. It locks the part and then the
 // accounts. No other transaction asks for a part.
-func (s *Store) FoldUnits(ctx context.Context, part string, users int, fold store.UnitFold) (more bool, err error) {
+func (s *Store) FoldUnits(ctx context.Context, scope store.UnitScope, fold store.UnitFold) (more bool, err error) {
+	if scope.UserID != "" {
+		scope.Part, _ = placeOf(scope.UserID)
+	}
 	var refusal error // the fold's own, which is no fault of the database
 	err = s.db.Transact(ctx, Durable, func(tx Tx) error {
-		if err := tx.Lock(ctx, "units:"+part); err != nil {
+		if err := tx.Lock(ctx, "units:"+scope.Part); err != nil {
 			return err
 		}
-		taken, err := takeUnits(ctx, tx, part, users)
+		taken, err := s.takeUnits(ctx, tx, scope)
 		if err != nil || len(taken.units) == 0 {
 			return err
 		}
@@ -193,33 +197,54 @@ type takenUnits struct {
 	more  bool
 }
 
-// takeUnits deletes the oldest blocks of a locked part, until it has enough users.
-func takeUnits(ctx context.Context, tx Tx, part string, users int) (takenUnits, error) {
+// takeUnits removes the scope's oldest units from a locked part, until it has enough users.
+func (s *Store) takeUnits(ctx context.Context, tx Tx, scope store.UnitScope) (takenUnits, error) {
 	type row struct {
 		Seq  int64  `db:"seq"`
 		Data []byte `db:"data"`
 	}
+	q := &search{dialect: s.dialect}
+	q.add("part = ?", scope.Part)
+	if scope.UserID != "" {
+		_, mark := placeOf(scope.UserID)
+		q.add(s.dialect.Position+"(marks, ?) > 0", mark)
+	}
+	query := "SELECT seq, data FROM apikey_units" + q.where() + " ORDER BY seq" + q.limit(foldUnitBlocks)
 	var blocks []row
-	err := tx.Select(ctx, &blocks, "SELECT seq, data FROM apikey_units WHERE part = ? ORDER BY seq LIMIT ?", part, int64(foldUnitBlocks))
-	if err != nil {
+	if err := tx.Select(ctx, &blocks, query, q.args...); err != nil {
 		return takenUnits{}, err
 	}
+
 	taken := takenUnits{users: make(map[string]bool), more: len(blocks) == foldUnitBlocks}
-	for i, block := range blocks {
-		if i > 0 && len(taken.users) >= users {
-			blocks = blocks[:i]
+	emptied := unitBlockIDs // one by one, since a block with a lower seq may commit meanwhile
+	rests := unitBlockRests
+	for _, block := range blocks {
+		if len(taken.users) >= max(1, scope.Users) {
 			taken.more = true
 			break
 		}
-		units, err := unpackUnits(part, block.Seq, block.Data)
+		units, err := unpackUnits(block.Seq, block.Data)
 		if err != nil {
 			return takenUnits{}, err
 		}
-		taken.units = append(taken.units, units...)
+		var others []store.Units
 		for _, u := range units {
+			if scope.UserID != "" && u.UserID != scope.UserID {
+				others = append(others, u)
+				continue
+			}
+			taken.units = append(taken.units, u)
 			taken.users[u.UserID] = true
 		}
+		if len(others) == 0 {
+			emptied.Rows = append(emptied.Rows, []any{scope.Part, block.Seq})
+			continue
+		}
+		rest := packUnits(others)[0] // They came out of one block, and so fit in one.
+		rests.Rows = append(rests.Rows, []any{scope.Part, block.Seq, rest.users, string(rest.marks), rest.data})
 	}
-	// One by one, since a block with a lower seq may have committed since the query.
-	return taken, remove(ctx, tx, with(unitBlockIDs, blocks, func(b *row) []any { return []any{part, b.Seq} }))
+	if _, err := update(ctx, tx, rests); err != nil {
+		return takenUnits{}, err
+	}
+	return taken, remove(ctx, tx, emptied)
 }

@@ -42,6 +42,7 @@ var accountChecks = []struct {
 	{"TierHistory", tierHistory},
 	{"Journal/AppendsOnce", withJournal(unitsAreAppendedOnce)},
 	{"Journal/FoldsAllOrNothing", withJournal(unitsAreFoldedAllOrNothing)},
+	{"Journal/FoldsOneUser", withJournal(oneUsersUnitsAreFoldedAlone)},
 	{"Journal/RacingFolds", withJournal(racingFoldsCountUnitsOnce)},
 }
 

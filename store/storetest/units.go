@@ -30,17 +30,16 @@ func unitsOf(data string, userIDs ...string) []store.Units {
 	return each(userIDs, func(id string) store.Units { return store.Units{UserID: id, Data: []byte(data)} })
 }
 
-// waiting returns the data of a user's units, and their part.
-func (f unitFixture) waiting(userID string) (data []string, part string) {
+// waiting returns the data of a user's units.
+func (f unitFixture) waiting(userID string) (data []string) {
 	f.Helper()
 	_, units, err := f.journal.AccountAndUnits(f.ctx, userID)
 	f.must(err)
 	for _, u := range units {
 		equal(f.fixture, "the user of units", u.UserID, userID)
 		data = append(data, string(u.Data))
-		part = u.Part
 	}
-	return data, part
+	return data
 }
 
 func (f unitFixture) parts() []store.UnitPart {
@@ -73,7 +72,7 @@ func unitsAreAppendedOnce(f unitFixture) {
 	}
 	f.must(f.books.EditAccounts(f.ctx, store.AccountScope{UserIDs: []string{user}, Writer: unitWriter, Batch: 2}, countUp))
 
-	data, _ := f.waiting(user)
+	data := f.waiting(user)
 	equal(f.fixture, "the user's units", data, []string{"first\x00\xff", "second"})
 	found, _, err := f.journal.AccountAndUnits(f.ctx, user)
 	f.must(err)
@@ -95,24 +94,38 @@ func unitsAreFoldedAllOrNothing(f unitFixture) {
 	for batch, data := range []string{"a", "b", "c"} {
 		f.must(f.journal.AppendUnits(f.ctx, unitWriter, int64(batch+1), unitsOf(data, "ann")))
 	}
-	_, part := f.waiting("ann")
-	_, err := f.journal.FoldUnits(f.ctx, part, 10, func(r store.AccountEditReader, a []store.Account, u []store.Units) ([]store.AccountWrite, []store.Units, error) {
+	part := f.parts()[0].Name
+	_, err := f.journal.FoldUnits(f.ctx, store.UnitScope{Part: part, Users: 10}, func(r store.AccountEditReader, a []store.Account, u []store.Units) ([]store.AccountWrite, []store.Units, error) {
 		writes, _, _ := countUnits(r, a, u)
 		return writes, nil, errRefused
 	})
 	f.fails("a refused fold", err, errRefused)
 
-	more, err := f.journal.FoldUnits(f.ctx, part, 1, countUnits)
+	more, err := f.journal.FoldUnits(f.ctx, store.UnitScope{Part: part, Users: 1}, countUnits)
 	f.must(err)
 	equal(f.fixture, "more after one user's first units", more, true)
-	_, err = f.journal.FoldUnits(f.ctx, part, 10, func(r store.AccountEditReader, a []store.Account, u []store.Units) ([]store.AccountWrite, []store.Units, error) {
+	_, err = f.journal.FoldUnits(f.ctx, store.UnitScope{Part: part, Users: 10}, func(r store.AccountEditReader, a []store.Account, u []store.Units) ([]store.AccountWrite, []store.Units, error) {
 		writes, _, _ := countUnits(r, a, u[:1])
 		return writes, u[1:], nil
 	})
 	f.must(err)
-	data, _ := f.waiting("ann")
+	data := f.waiting("ann")
 	equal(f.fixture, "the units that were kept", data, []string{"c"})
 	equal(f.fixture, "the units that were folded", each(f.accounts(store.AccountFilter{}), accountRequests), []int64{2})
+}
+
+func oneUsersUnitsAreFoldedAlone(f unitFixture) {
+	users := names("user", 200)
+	f.must(f.put(accountWrite(store.Account{UserID: users[0], Data: []byte("data")})))
+	f.must(f.journal.AppendUnits(f.ctx, unitWriter, 1, unitsOf("shared", users...)))
+	f.must(f.journal.AppendUnits(f.ctx, unitWriter, 2, unitsOf("alone", users[0])))
+	_, err := f.journal.FoldUnits(f.ctx, store.UnitScope{UserID: users[0], Users: 10}, countUnits)
+	f.must(err)
+	equal(f.fixture, "the units that were folded", each(f.accounts(store.AccountFilter{}), accountRequests), []int64{2})
+	equal(f.fixture, "the user's units", f.waiting(users[0]), nil)
+	for _, other := range users[1:] {
+		equal(f.fixture, "another user's units", f.waiting(other), []string{"shared"})
+	}
 }
 
 func racingFoldsCountUnitsOnce(f unitFixture) {
@@ -124,7 +137,7 @@ func racingFoldsCountUnitsOnce(f unitFixture) {
 	foldAll := func() error {
 		parts, err := f.journal.UnitParts(f.ctx)
 		for i := 0; i < len(parts) && err == nil; i++ {
-			_, err = f.journal.FoldUnits(f.ctx, parts[i].Name, len(users)+1, countUnits)
+			_, err = f.journal.FoldUnits(f.ctx, store.UnitScope{Part: parts[i].Name, Users: len(users) + 1}, countUnits)
 		}
 		return err
 	}
@@ -143,6 +156,9 @@ func racingFoldsCountUnitsOnce(f unitFixture) {
 				f.Errorf("a reader saw %d units, after %d and an append of its own", total, seen)
 			}
 			seen = total
+			if _, err := f.journal.FoldUnits(f.ctx, store.UnitScope{UserID: users[0], Users: 2}, countUnits); err != nil {
+				return err
+			}
 			if err := foldAll(); err != nil {
 				return err
 			}
