@@ -15,7 +15,7 @@
 //
 // The price is in what a decision reports. It counts other nodes' reservations
 // as used, and one made from a reservation misses what others did in the last
-// second. A node that crashes strands the unspent part of its reservation until
+// three seconds. A node that crashes strands the unspent part of its reservation until
 // the window ends. [WithoutReservations] removes both effects.
 //
 // # Faults

@@ -17,6 +17,7 @@ type link struct {
 	reservedUntil int64
 	pace          pace
 
+	spares      bool // the reservation has something to spare
 	dirty       bool // the server has to be told something
 	staked      bool // it holds something for this node, under a lease
 	lost        bool // it has lost the counters that this node knew

@@ -99,7 +99,7 @@ func (x *exchange) apply(r *counter.Reply) {
 		x.setView(&items[i], x.sent[i], &r.Counters[i].Counter, r.Outcome)
 	}
 	if r.Outcome == counter.Reserved && !x.repeats {
-		s.reserve()
+		s.reserve(slices.ContainsFunc(items, func(item counter.Item) bool { return item.Spare > 0 }))
 	}
 
 	// Those that the server has granted go first, so that the rest meet what they leave.

@@ -19,10 +19,10 @@ const (
 	mostReserved = 10_000 // requests
 	extraSlots   = 8      // beyond twice those in use
 
-	// A reservation can be spent for reservationLife. It is kept for longer, so that
-	// the next request of a busy subject returns it and gets another in one exchange.
-	reservationLife = time.Second
-	reservationKept = 2 * time.Second
+	// A reservation can be spent for reservationLife, and then goes back. One that has
+	// nothing to spare goes back sooner, since other nodes have yet to see a settlement.
+	reservationLife = 3 * time.Second
+	settledWithin   = 2 * time.Second
 
 	// A request waits for other nodes to answer a recall for recallPatience, or until it
 	// nears its deadline. They reserve nothing for recallCalm afterwards.
@@ -117,8 +117,17 @@ func (x *exchange) setSpare(item *counter.Item, requests int64) {
 
 // reserve notes that the server has granted a reservation, which must be spent within
 // its lease.
-func (s *subject) reserve() {
-	s.reservedUntil = s.view.Now + min(reservationLife, s.node.settings.Lease/2).Microseconds()
+func (s *subject) reserve(spares bool) {
+	s.spares = spares
+	s.reservedUntil = s.view.Now + s.reservationLife().Microseconds()
+}
+
+func (s *subject) reservationLife() time.Duration {
+	life := settledWithin
+	if s.spares {
+		life = reservationLife
+	}
+	return min(life, s.node.settings.Lease/2)
 }
 
 // covers reports whether the reservation has all that c needs. Each draw's Place is set.
@@ -187,30 +196,34 @@ func (n *node) Recalled(name string, erased bool) {
 type pace struct {
 	since    time.Duration // uptime
 	requests int32         // since then
-	before   int16         // per second, in the span before
-	run      int16         // requests since the last lull, up to busyFrom
+	expected int16         // in the life of a reservation, going by the time before
+	run      int16         // rises with each request, and halves with each lull
 }
+
+const paceEvery = time.Second
 
 func (p *pace) count() {
 	p.requests = min(p.requests, math.MaxInt32-1) + 1
-	p.run = min(p.run+1, busyFrom)
+	p.run = min(p.run+1, 2*busyFrom)
 }
 
-// forecast returns how many requests to reserve for. A reservation pays if the
-// next request comes while it is kept, so any longer gap is a lull.
+// forecast returns how many requests to reserve for. A reservation pays if the next
+// request comes during its life, so any longer gap is a lull. A subject that was busy
+// for long still counts as busy after one, as clients often work in bursts.
 func (p *pace) forecast(uptime time.Duration) int64 {
-	if span := uptime - p.since; span >= reservationLife {
-		rate := float64(p.requests) / span.Seconds()
-		if lull := span >= 2*reservationKept || rate*reservationKept.Seconds() < 1; lull {
-			rate = 0
-			p.run = 1
+	if span := uptime - p.since; span >= paceEvery {
+		expected := int64(p.requests) * int64(reservationLife) / int64(span)
+		if lull := span >= 2*reservationLife || expected == 0; lull {
+			expected = int64(p.expected / 2)
+			p.run = max(1, p.run/2)
 		}
 		p.since = uptime
 		p.requests = 0
-		p.before = int16(min(math.Ceil(rate), mostReserved))
+		p.expected = int16(min(expected, mostReserved))
 	}
 	if p.run < busyFrom {
 		return 0
 	}
-	return min(2*max(int64(p.before), int64(p.requests)), mostReserved)
+	recent := int64(p.requests) * int64(reservationLife/paceEvery)
+	return min(2*max(int64(p.expected), recent, 1), mostReserved)
 }

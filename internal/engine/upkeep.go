@@ -114,7 +114,7 @@ func (s *subject) tend(uptime time.Duration) (queued bool) {
 }
 
 // reservationDue returns the uptime at which a reservation must go back.
-func (s *subject) reservationDue() time.Duration { return s.ackedAt + reservationKept - sweepEvery }
+func (s *subject) reservationDue() time.Duration { return s.ackedAt + s.reservationLife() - sweepEvery }
 
 // renewalDue returns the uptime at which the lease must be renewed (invariant 5).
 func (s *subject) renewalDue() time.Duration { return s.ackedAt + s.node.settings.Lease/3 }
@@ -128,7 +128,7 @@ func (s *subject) watch() {
 		n.watched.add(s, min(s.renewalDue(), s.reservationDue()))
 	case s.staked:
 		// The visit is also in time for a reservation that is made meanwhile.
-		n.watched.add(s, min(s.renewalDue(), n.uptime()+reservationLife))
+		n.watched.add(s, min(s.renewalDue(), n.uptime()+settledWithin/2))
 	case s.dirty:
 		n.watched.add(s, 0)
 	}
