@@ -69,7 +69,7 @@ func New(tiers []*Tier, roles map[string]permission.Set, limiter cache.Limiter) 
 	_, c.CanMeter = limiter.(cache.MeterLimiter)
 	for _, t := range tiers {
 		t.plans = map[limit.Owner]*limit.Plan{}
-		for _, owner := range []limit.Owner{{}, {Account: true}} {
+		for _, owner := range []limit.Owner{{}, {Shared: true}, {Account: true}} {
 			t.plans[owner] = t.Limits.Plan(owner, nil)
 		}
 		t.grants = xsync.NewMap[string, *Grant]()

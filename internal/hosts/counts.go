@@ -12,7 +12,8 @@ type Books interface {
 	// Stored returns what a subject has used, with all that this node has counted.
 	Stored(ctx context.Context, subject string) (window.Counts, error)
 
-	// StoredOfEach returns what is in the store now for each of many subjects.
+	// StoredOfEach returns what is in the store now for each of many subjects, of which
+	// the busiest come first.
 	StoredOfEach(ctx context.Context, subjects []string) (map[string]window.Counts, error)
 }
 

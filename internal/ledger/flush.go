@@ -185,7 +185,7 @@ func (l *Ledger) write(ctx context.Context, r *round) error {
 		}
 		r.batches = slices.Delete(r.batches, 0, 1)
 	}
-	l.rounds.Add(1) // first, so that whoever misses the round sees WroteSince
+	l.rounds.Add(1) // first, so that whoever misses the round sees wroteSince
 	l.pending.Store(nil)
 	return nil
 }
@@ -196,8 +196,8 @@ type Mark int64
 // Mark returns the present moment.
 func (l *Ledger) Mark() Mark { return Mark(l.rounds.Load()) }
 
-// WroteSince reports whether a round of tallies has been completed since m.
-func (l *Ledger) WroteSince(m Mark) bool { return l.Mark() != m }
+// wroteSince reports whether a round of tallies has been completed since m.
+func (l *Ledger) wroteSince(m Mark) bool { return l.Mark() != m }
 
 // forget gives back the room that a written tally took.
 func (l *Ledger) forget(r *round, t *tally) {

@@ -228,16 +228,32 @@ func take(room *atomic.Int64) bool {
 
 // HoldsSpend reports whether some of what the key has spent may be unwritten.
 func (l *Ledger) HoldsSpend(keyID string) bool {
+	return len(l.waiting(keyID)) > 0 || l.writing(keyID)
+}
+
+// Unwritten returns what the key has spent beyond totals that were read after mark. It
+// reports false if a flush since then makes that unknown.
+func (l *Ledger) Unwritten(keyID string, mark Mark) (rollup.Spends, bool) {
+	// In this order: a spend that no longer waits has been taken by a flush.
+	spends := l.waiting(keyID)
+	return spends, !l.writing(keyID) && !l.wroteSince(mark)
+}
+
+// waiting returns the key's spends that no flush has taken.
+func (l *Ledger) waiting(keyID string) (spends rollup.Spends) {
 	for side := range uint8(sideCount + 1) {
 		if t, ok := l.tallies.Load(tallyID{keyID, side}); ok {
 			t.mu.Lock()
-			spent := !t.taken && len(t.spends) > 0
-			t.mu.Unlock()
-			if spent {
-				return true
+			if !t.taken {
+				spends = append(spends, t.spends...)
 			}
+			t.mu.Unlock()
 		}
 	}
+	return spends
+}
+
+func (l *Ledger) writing(keyID string) bool {
 	r := l.pending.Load()
 	return r != nil && r.holds(keyID)
 }

@@ -94,6 +94,9 @@ type Owner struct {
 	// month is then the account's cycle.
 	Account bool
 
+	// Shared says that several keys draw on the counters, each with its own caps.
+	Shared bool
+
 	keyID string // for the caps of a key inside an account
 }
 

@@ -49,7 +49,9 @@ func capName(keyID, quota string) string { return keyID + "/" + quota }
 
 // rule completes a rule of o.
 func (o Owner) rule(r rule) rule {
-	r.draw.Limit = min(r.draw.Limit, counter.MaxCount) // which nobody can use
+	if r.draw.Limit != counter.Unlimited {
+		r.draw.Limit = min(r.draw.Limit, counter.MaxCount) // which nobody can use
+	}
 	r.text = strconv.FormatInt(r.draw.Limit, 10)
 	if r.quota != "" {
 		r.name = r.quota + ":" + r.name
@@ -92,7 +94,12 @@ func (o Owner) windowRules(quota string, l, caps *Limits) (rules []rule) {
 	}
 	limits, capped := l.quota(quota).ByWindow(), caps.quota(quota).ByWindow()
 	for _, w := range window.ByLength {
-		limit := lower(limits[w], capped[w])
+		limit := min(lower(limits[w], capped[w]), counter.MaxCount)
+		if limit == 0 && o.Shared && w <= window.Total {
+			// Another key's cap may count on it. One by the minute or the week is rare
+			// enough to learn of this key's use from the store.
+			limit = counter.Unlimited
+		}
 		if limit == 0 {
 			continue
 		}

@@ -94,17 +94,15 @@ func (t *Table) bySecret(ctx context.Context, plain string, key *Key) (id string
 	return "", nil
 }
 
-// keepTotals spares a key's first request a second read of the store, if the totals that
-// were read after mark have all that this node has spent for it.
+// keepTotals gives a key's first request all that the key has spent, from totals that
+// were read after mark. That spares a second read of the store.
 func (t *Table) keepTotals(key *Key, stored []store.Key, mark ledger.Mark) {
-	ownCounters := key.Limits.Subject == key.ID()
-
-	// In this order: a spend that no longer waits has been through a flush.
-	if !ownCounters || t.cfg.Ledger.HoldsSpend(key.ID()) || t.cfg.Ledger.WroteSince(mark) {
+	unwritten, known := t.cfg.Ledger.Unwritten(key.ID(), mark)
+	if ownCounters := key.Limits.Subject == key.ID(); !ownCounters || !known {
 		return
 	}
 	// After an error the request reads the totals again, and reports it.
-	if counts, err := restore.SpentBy(stored, "", t.cfg.Now()); err == nil {
+	if counts, err := restore.SpentBy(stored, "", t.cfg.Now(), unwritten...); err == nil {
 		key.Limits.SetStored(counts)
 	}
 }
@@ -189,7 +187,7 @@ func (t *Table) fillLimits(ctx context.Context, key *Key, k *record.Key) error {
 		if key.SharedTier != "" {
 			limits.Subject = limit.SharedSubject(key.SharedTier, k.UserID)
 		}
-		limits.Plan = tier.Plan(limit.Owner{}, k.Overrides, k.Caps)
+		limits.Plan = tier.Plan(limit.Owner{Shared: key.SharedTier != ""}, k.Overrides, k.Caps)
 		limits.Reset = limit.DecodeReset(key.ResetName(), now, k.Reset)
 		return nil
 	}

@@ -166,16 +166,28 @@ func (h *Host) addKeys(ctx context.Context, stored map[string]window.Counts, ids
 	return err
 }
 
+// withJournal is for how many accounts StoredOfEach makes a read of their own.
+const withJournal = 16
+
 func (h *Host) addAccounts(ctx context.Context, stored map[string]window.Counts, accounts []limit.AccountName) error {
 	if len(accounts) == 0 || h.cfg.Books == nil {
 		return nil
 	}
-	userIDs := collect.Distinct(collect.Map(accounts, func(a limit.AccountName) string { return a.UserID }))
-	used, err := h.cfg.Books.Used(ctx, userIDs, h.cfg.Now())
-	for _, a := range accounts {
-		stored[limit.AccountSubject(a.UserID, a.ID, a.Test)] = limit.CountsOf(used[a.ID], a.Test)
+	// The journal of units is read for one account at a time, and so only for the busiest.
+	// The others' units show once they are folded.
+	busiest := min(len(accounts), withJournal)
+	groups := append(slices.Collect(slices.Chunk(accounts[:busiest], 1)), accounts[busiest:])
+	for _, group := range slices.DeleteFunc(groups, func(g []limit.AccountName) bool { return len(g) == 0 }) {
+		userIDs := collect.Distinct(collect.Map(group, func(a limit.AccountName) string { return a.UserID }))
+		used, err := h.cfg.Books.Used(ctx, userIDs, h.cfg.Now())
+		if err != nil {
+			return err
+		}
+		for _, a := range group {
+			stored[limit.AccountSubject(a.UserID, a.ID, a.Test)] = limit.CountsOf(used[a.ID], a.Test)
+		}
 	}
-	return err
+	return nil
 }
 
 func (h *Host) readKeys(ctx context.Context, filter store.KeyFilter) (keys []store.Key, err error) {
@@ -187,21 +199,22 @@ func (h *Host) readKeys(ctx context.Context, filter store.KeyFilter) (keys []sto
 }
 
 // SpentBy sums what the keys have drawn on a shared tier, or on their own counters if
-// sharedTier is empty.
-func SpentBy(keys []store.Key, sharedTier string, now time.Time) (window.Counts, error) {
-	counts := window.Counts{}
+// sharedTier is empty. It adds any spends that their totals lack.
+func SpentBy(keys []store.Key, sharedTier string, now time.Time, spends ...rollup.Spend) (window.Counts, error) {
 	for i := range keys {
 		totals, err := rollup.DecodeTotals(keys[i].Totals)
 		if err != nil {
 			return nil, err
 		}
-		for _, spend := range totals.Spends {
-			if spend.SharedTier == sharedTier {
-				spend.SetBack(now) // in case it was stored by a clock that was ahead
-				sum := counts[spend.Name]
-				sum.Add(spend.Count)
-				counts[spend.Name] = sum
-			}
+		spends = append(spends, totals.Spends...)
+	}
+	counts := window.Counts{}
+	for _, spend := range spends {
+		if spend.SharedTier == sharedTier {
+			spend.SetBack(now) // in case it was counted by a clock that was ahead
+			sum := counts[spend.Name]
+			sum.Add(spend.Count)
+			counts[spend.Name] = sum
 		}
 	}
 	return counts, nil
