@@ -15,8 +15,10 @@ import (
 	"github.com/apikey/apikey/internal/audit"
 	"github.com/apikey/apikey/internal/billing"
 	"github.com/apikey/apikey/internal/catalog"
+	"github.com/apikey/apikey/internal/collect"
 	"github.com/apikey/apikey/internal/fault"
 	"github.com/apikey/apikey/internal/limit"
+	"github.com/apikey/apikey/internal/price"
 	"github.com/apikey/apikey/internal/record"
 	"github.com/apikey/apikey/internal/text"
 	"github.com/apikey/apikey/store"
@@ -32,15 +34,25 @@ type Account struct {
 	// CycleStart is the time from which the monthly schedule runs, both ways.
 	CycleStart time.Time `json:"cycleStart"`
 
-	// Overrides and Allowances are where the account differs from its tier.
+	// Overrides, Allowances and Rates are where the account differs from its tier.
 	Overrides  Overrides            `json:"overrides"`
 	Allowances map[string]Allowance `json:"allowances"`
+	Rates      map[string]Rate      `json:"rates,omitempty"`
+
+	// Caps is the customer's own limits on the whole account.
+	Caps Caps `json:"caps,omitzero"`
+
+	// Currency names the money meter of its rates. It is empty if it has none.
+	Currency string `json:"currency,omitempty"`
 
 	// Meters is the tier's allowances, with the account's own in their place.
 	Meters map[string]Allowance `json:"meters"`
 
 	// Credit is what is left of each meter's credit, as of the last flush.
 	Credit map[string]int64 `json:"credit"`
+
+	// Expiring is the part of Credit that expires, the soonest first.
+	Expiring []ExpiringCredit `json:"expiring,omitempty"`
 
 	// Statement is that of the open cycle, as of the last flush. Its To is when
 	// the account renews. It is nil if the account is closed.
@@ -84,8 +96,9 @@ type AccountRequest struct {
 	Trial bool `json:"trial,omitempty"`
 
 	// FromCycleStart makes the request hold from the start of the open cycle, so
-	// that an earlier, higher allowance does not count in it. It is for a
-	// downgrade at renewal, which is reported just after the renewal.
+	// that an earlier, higher allowance does not count in it, and all that it has
+	// used is priced anew. It is for a downgrade at renewal, which is reported just
+	// after the renewal.
 	//
 	// In case this node's clock is behind, it means the next cycle if that begins
 	// within two minutes, at CycleStart, or no later than EventTime.
@@ -96,11 +109,12 @@ type AccountRequest struct {
 	// applied, or a closing with the same.
 	EventTime time.Time `json:"eventTime,omitzero"`
 
-	// Overrides replaces the tier's limits, and Allowances its allowances by
-	// meter. Each is replaced whole, and a pointer to the zero value clears it.
-	// Both outlast a change of tier, but for Overrides on leaving a Custom one.
+	// Overrides replaces the tier's limits, and Allowances and Rates its allowances
+	// and rates by meter. Each is replaced whole, and a pointer to the zero value clears
+	// it. All outlast a change of tier, but for Overrides on leaving a Custom one.
 	Overrides  *Overrides            `json:"overrides,omitempty"`
 	Allowances *map[string]Allowance `json:"allowances,omitempty"`
+	Rates      *map[string]Rate      `json:"rates,omitempty"`
 }
 
 // SetAccount creates a user's account, changes it, or opens it again, and puts
@@ -137,7 +151,13 @@ func (s *Service) SetAccount(ctx context.Context, userID string, req AccountRequ
 		if tiers[e.Account.Tier].IsCustom() && !decodeLimits[Overrides](e.Account.Overrides).setsLimit() {
 			return invalid("Overrides", customRule)
 		}
-		return nil
+		if own, theirs := e.Account.Rates.Currency(), tiers[e.Account.Tier].Currency(); own != theirs && own != "" && theirs != "" {
+			return invalid("Rates", "are in "+own+", and those of the tier are in "+theirs+"; an account has one currency")
+		}
+		if req.Allowances == nil {
+			return nil
+		}
+		return s.checkSoldTo(e.Account, "Allowances", slices.Sorted(maps.Keys(*req.Allowances))...)
 	})
 }
 
@@ -161,11 +181,59 @@ func (req *AccountRequest) settings(m *checker, userID string, now time.Time) (b
 	if req.Allowances != nil && m.checkListLen("Allowances", len(*req.Allowances)) {
 		m.checkAllowances("Allowances", *req.Allowances)
 		for _, meter := range slices.Sorted(maps.Keys(*req.Allowances)) {
-			m.note("Allowances", m.catalog.CheckSold(meter))
+			m.checkSoldOrMoney(m.catalog, "Allowances", meter)
 		}
 		settings.Allowances = new(storedAllowances(*req.Allowances))
 	}
+	if req.Rates != nil {
+		m.checkRates("Rates", *req.Rates, m.catalog.IsMoney)
+		for _, meter := range slices.Sorted(maps.Keys(*req.Rates)) {
+			m.note("Rates", m.catalog.CheckSold(meter))
+		}
+		settings.Rates = new(storedRates(*req.Rates))
+	}
 	return settings, m.err()
+}
+
+// checkSoldOrMoney lets any currency pass, since an account's own rates may be in it.
+// checkSoldTo does the rest, once the account is at hand.
+func (m *fieldErrors) checkSoldOrMoney(c *catalog.Catalog, field, meter string) {
+	if !price.IsCurrency(meter) {
+		m.note(field, c.CheckSold(meter))
+	}
+}
+
+func (s *Service) checkSoldTo(a *billing.Account, field string, meters ...string) error {
+	var m fieldErrors
+	for _, meter := range meters {
+		if meter != a.Currency() {
+			m.note(field, s.catalog.CheckSold(meter))
+		}
+	}
+	return m.err()
+}
+
+// SetAccountCaps replaces the limits that a customer puts on their whole account, in
+// requests, units or money. The zero Caps removes them. A cap applies to what the
+// account has used so far, refuses with 429, and outlasts a change of tier. It is safe
+// to let customers call this for their own account.
+func (s *Service) SetAccountCaps(ctx context.Context, userID string, caps Caps) (*Account, error) {
+	var m fieldErrors
+	m.checkUserID(userID)
+	m.checkListLen("Caps.Named", len(caps.Named))
+	if err := m.err(); err != nil {
+		return nil, err
+	}
+	return s.changeAccount(ctx, userID, func(_ context.Context, e *billing.Edit, entry *audit.Entry) error {
+		if e.Account == nil {
+			return ErrNoAccount
+		}
+		var m fieldErrors
+		e.Account.Caps = encodeLimits(caps)
+		m.checkStoredLimits(s.catalog, "Caps.", e.Account.Caps, e.Account.Currency())
+		entry.Kind = audit.AccountUpdated
+		return m.err()
+	})
 }
 
 // checkEventTime refuses a time far ahead, since it would outrank all events to come.
@@ -319,13 +387,22 @@ func accountOf(c *catalog.Catalog, a *billing.Account, now time.Time) *Account {
 		CycleStart: billing.Time(int64(a.Schedule)),
 		Overrides:  decodeLimits[Overrides](a.Overrides),
 		Allowances: publicAllowances(a.Allowances),
+		Caps:       decodeLimits[Caps](a.Caps),
+		Currency:   a.Currency(),
 		Meters:     publicAllowances(a.AllowancesOn(c.Allowances)),
 		Credit:     make(map[string]int64),
 		CreatedAt:  a.Created,
 		UpdatedAt:  a.Updated,
 		ClosedAt:   a.ClosedAt,
 	}
-	maps.Copy(account.Credit, a.CreditLeft())
+	if len(a.Rates) > 0 {
+		account.Rates = collect.MapValues(a.Rates, rateOf)
+	}
+	credit, expiring := a.Credit()
+	maps.Copy(account.Credit, credit)
+	for _, e := range expiring {
+		account.Expiring = append(account.Expiring, ExpiringCredit{Reference: e.Reference, Meter: e.Meter, Left: e.Left, ExpiresAt: billing.Time(e.Expires)})
+	}
 	if open := a.OpenStatement(now); open != nil {
 		account.Statement = statementOf(open)
 	}

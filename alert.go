@@ -28,7 +28,7 @@ type AlertConfig struct {
 	// most 1, whose use raises an alert. Default 0.8 and 1.
 	QuotaThresholds []float64
 
-	// ExpiryWarning is how long before its expiry a key raises an alert.
+	// ExpiryWarning is how long before its expiry a key, or credit, raises an alert.
 	// Default 7 days.
 	ExpiryWarning time.Duration
 }
@@ -49,6 +49,7 @@ const (
 	AlertStatementClosed AlertKind = delivery.StatementClosed // a statement has become final
 	AlertAllowance       AlertKind = delivery.Allowance       // Threshold of the cycle's allowance is used
 	AlertCreditLow       AlertKind = delivery.CreditLow
+	AlertCreditExpiring  AlertKind = delivery.CreditExpiring // an entry of credit that has something left
 	AlertOverage         AlertKind = delivery.Overage
 )
 
@@ -73,7 +74,7 @@ type Alert struct {
 	Quota     LimitState `json:"quota,omitzero"`
 	Threshold float64    `json:"threshold,omitempty"`
 
-	ExpiresAt time.Time `json:"expiresAt,omitzero"` // for AlertExpiring
+	ExpiresAt time.Time `json:"expiresAt,omitzero"` // for AlertExpiring and AlertCreditExpiring
 
 	Billing *BillingAlert `json:"billing,omitempty"` // for alerts about an account
 }
@@ -91,6 +92,10 @@ type BillingAlert struct {
 	Allowance  int64  `json:"allowance"`
 	Overage    int64  `json:"overage"`
 	CreditLeft int64  `json:"creditLeft"`
+
+	// For AlertCreditExpiring, Reference names the entry, and Expiring is what is left of it.
+	Reference string `json:"reference,omitempty"`
+	Expiring  int64  `json:"expiring,omitempty"`
 }
 
 // DeliveryError is an error with which a Handler says what should follow a

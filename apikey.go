@@ -215,17 +215,22 @@ func (s *Service) buildUsage(ctx context.Context) error {
 		s.books = billing.New(billing.Config{
 			Store:          accounts,
 			Tiers:          s.catalog.Allowances,
+			Rates:          s.catalog.Rates,
 			Now:            cfg.now,
 			Timeout:        cfg.callTimeout(),
 			RequestTimeout: cfg.StoreTimeout,
 			FinalAfter:     cfg.Billing.FinalAfter,
 			Thresholds:     cfg.Alerts.QuotaThresholds,
 			LowCredit:      cfg.Billing.LowCredit,
+			ExpiryWarning:  cfg.Alerts.ExpiryWarning,
 			Alert:          s.outbox.BillingAlert,
 			Written:        s.announce,
 		})
 		if err := s.books.NoteTiers(ctx); err != nil {
 			return fault.In("record the tiers' allowances", err)
+		}
+		if err := s.books.NotePrices(ctx); err != nil {
+			return fault.In("record the tiers' rates", err)
 		}
 	}
 	s.limiter = limit.NewLimiter(cfg.Cache)

@@ -63,7 +63,7 @@ func (g *guard) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	outer, nested := r.Context().Value(positionKey{}).(position)
 	route := &g.route
 	if nested && outer.svc == g.svc {
-		route = route.estimated(r) // here, so that the application's function runs under no lock
+		route = route.estimated(g.svc.catalog, r) // here, so that the application's function runs under no lock
 		if g.serveInner(outer, route, credentials, w, r) {
 			return
 		}

@@ -3,12 +3,12 @@ package apikey
 import (
 	"context"
 	"maps"
-	"net/http"
 	"slices"
 	"time"
 
 	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/internal/billing"
+	"github.com/apikey/apikey/internal/calendar"
 	"github.com/apikey/apikey/internal/catalog"
 	"github.com/apikey/apikey/internal/fault"
 	"github.com/apikey/apikey/internal/limit"
@@ -18,10 +18,10 @@ import (
 	"github.com/apikey/apikey/internal/window"
 )
 
-// Meter makes a route use units of a meter, which is a name in some tier's Meters
-// or Limits.Named. The estimate is held while the request runs: it is admitted if
+// Meter makes a route use units of a meter, which is a name in some tier's Meters,
+// Rates or Limits.Named. The estimate is held while the request runs: it is admitted if
 // what is used, what others hold and its own estimate fit. An estimate of 0 needs
-// one unit left.
+// one unit left. If the meter has a rate, the same decision holds what the units would cost.
 //
 // When the request ends, its hold gives way to what the handler reported with
 // [Spend]. Without Spend, the estimate is charged if the client got a 2xx or 101,
@@ -35,37 +35,6 @@ func Meter(name string, estimate int64) Option {
 	}
 }
 
-// MeterFunc is [Meter] with an estimate that depends on the request. The function
-// is called once, and only for a request that has a working key. If it reads the
-// body, it must put one back for the handler. A result below 0 or above 10^15
-// refuses the request with [ReasonInvalidEstimate].
-func MeterFunc(name string, estimate func(*http.Request) int64) Option {
-	return func(s *settings) {
-		s.route.estimators = append(s.route.estimators, estimator{len(s.route.meters), estimate})
-		Meter(name, 0)(s)
-	}
-}
-
-// estimator gives the estimate of one of a route's meters.
-type estimator struct {
-	meter    int
-	estimate func(*http.Request) int64
-}
-
-// estimated returns the route with its estimates for one request.
-func (rt *route) estimated(r *http.Request) *route {
-	if len(rt.estimators) == 0 {
-		return rt
-	}
-	own := *rt
-	own.estimators = nil
-	own.meters = slices.Clone(rt.meters)
-	for _, e := range rt.estimators {
-		own.meters[e.meter].Estimate = e.estimate(r)
-	}
-	return &own
-}
-
 const unitsRule = "must be from 0 to 10^15"
 
 func validUnits(n int64) bool { return n >= 0 && n <= billing.MaxAmount }
@@ -73,17 +42,20 @@ func validUnits(n int64) bool { return n >= 0 && n <= billing.MaxAmount }
 // checkMeters checks a route's meters, and marks those that are sold.
 func (m *fieldErrors) checkMeters(c *catalog.Catalog, rt *route) {
 	for i, meter := range rt.meters {
-		m.note("Meter", c.CheckMeter(meter.Name))
+		if why := c.CheckMeter(meter.Name); why != "" {
+			m.add("Meter", why)
+		} else {
+			rt.meters[i] = c.Meter(meter.Name, meter.Estimate)
+		}
 		if !validUnits(meter.Estimate) {
 			m.add("Meter", "the estimate for "+text.Quote(meter.Name)+" "+unitsRule)
 		}
-		rt.meters[i] = c.Meter(meter.Name, meter.Estimate)
 	}
 	m.checkApart(rt.namedLimits, rt.meters)
 	for _, e := range rt.estimators {
-		m.check(e.estimate != nil, "MeterFunc", "needs a function")
+		m.check(e.one != nil || e.many != nil, e.option, "needs a function")
 	}
-	m.check(len(rt.meters) == 0 || c.CanMeter, "Meter", needsMeterLimiter)
+	m.check(len(rt.meters)+len(rt.estimators) == 0 || c.CanMeter, "Meter", needsMeterLimiter)
 }
 
 func (m *fieldErrors) checkApart(namedLimits []string, meters []limit.Meter) {
@@ -107,6 +79,7 @@ func (m *fieldErrors) checkCache(c Cache, tiers []Tier) {
 	_, canMeter := c.(cache.MeterLimiter)
 	for i, t := range tiers {
 		m.check(len(t.Meters) == 0 || canMeter, indexed("Tiers", i)+".Meters", needsMeterLimiter)
+		m.check(len(t.Rates) == 0 || canMeter, indexed("Tiers", i)+".Rates", needsMeterLimiter)
 		m.checkWindows(c, indexed("Tiers", i)+".Limits.", t.Limits.stored())
 	}
 }
@@ -145,8 +118,9 @@ func (r *Result) Spend(ctx context.Context, meter string, units int64) error {
 }
 
 // Remaining returns how many more units of one of the route's meters the request
-// can spend within all of its enforced limits and its allowance. That includes
-// what the request holds itself. It is [Unlimited] if nothing bounds the meter.
+// can spend within all of its enforced limits and its allowance, and the balance
+// can pay for. That includes what the request holds of the meter itself. It is
+// [Unlimited] if nothing bounds the meter.
 //
 // It follows changes to the account, such as a top-up. It asks the cache, so a
 // stream should call it now and then, not for each unit.
@@ -202,12 +176,14 @@ func (h *handle) spend(ctx context.Context, name string, units int64) error {
 	s := h.svc
 	h.mu.Lock()
 	key, meter, running, err := h.findMeter(name)
+	var cost billing.Cost
 	if running != nil {
 		// Under the lock, so that the request cannot end, and Close flush, between
 		// the two steps.
 		now := h.request.charge.CountedAt(s.cfg.clockAt(time.Now()))
 		h.request.charge.Spend(running, units, now)
-		s.spending.Units(key, &h.request.tallyStripe, name, units, now)
+		cost = running.Cost
+		s.spending.Units(key, &h.request.tallyStripe, name, units, cost, now)
 	}
 	h.mu.Unlock()
 
@@ -217,7 +193,7 @@ func (h *handle) spend(ctx context.Context, name string, units int64) error {
 	case running == nil:
 		return h.spendLate(ctx, key, meter, units)
 	default:
-		s.spending.Tell(key, name, units)
+		s.spending.Tell(key, name, units, cost)
 		return nil
 	}
 }
@@ -261,6 +237,10 @@ type SpendRequest struct {
 	// Reference names the job. It has 1 to 255 characters, and is remembered for
 	// 400 days. One job may use it for several meters.
 	Reference string `json:"reference"`
+
+	// Time is when the work was done, at most 400 days ago. Zero is now. It decides the
+	// cycle, the price and the credit of an account's units.
+	Time time.Time `json:"time,omitzero"`
 }
 
 // SpendResult is the outcome of [Service.SpendForKey].
@@ -285,6 +265,9 @@ func (s *Service) SpendForKey(ctx context.Context, id string, req SpendRequest) 
 	m.note("Meter", s.catalog.CheckMeter(req.Meter))
 	m.check(validUnits(req.Units), "Units", unitsRule)
 	m.checkText("Reference", req.Reference, 1, maxReferenceLen)
+	age := s.Now().Sub(req.Time)
+	plausible := age >= -calendar.ClockTolerance && age <= billing.ReportsKeptFor
+	m.check(req.Time.IsZero() || plausible, "Time", "must be within the last 400 days")
 	if err := m.err(); err != nil {
 		return nil, err
 	}
@@ -300,7 +283,7 @@ func (s *Service) SpendForKey(ctx context.Context, id string, req SpendRequest) 
 	if err != nil {
 		return nil, err
 	}
-	counted, err := s.spending.Job(ctx, key, s.catalog.Meter(req.Meter, 0), req.Units, req.Reference)
+	counted, err := s.spending.Job(ctx, key, s.catalog.Meter(req.Meter, 0), req.Units, req.Reference, req.Time)
 	if err != nil {
 		return nil, billingErr(err)
 	}
@@ -313,6 +296,11 @@ type UnitsObservation struct {
 	Tier        string
 	Environment Environment
 	Units       int64
+
+	// Cost is what the units cost in Currency, if the meter has a rate. It is worked out
+	// before racing requests have ended, so only a [Statement] is exact.
+	Cost     int64
+	Currency string
 }
 
 // ObserveUnits calls fn whenever units are counted, until stop is called. It does
@@ -320,6 +308,9 @@ type UnitsObservation struct {
 // concurrent use.
 func (s *Service) ObserveUnits(fn func(UnitsObservation)) (stop func()) {
 	return s.spending.Observers.Add(func(o spend.Observation) {
-		fn(UnitsObservation{Meter: o.Meter, Tier: o.Key.TierName, Environment: Environment(o.Key.Environment), Units: o.Units})
+		fn(UnitsObservation{
+			Meter: o.Meter, Tier: o.Key.TierName, Environment: Environment(o.Key.Environment), Units: o.Units,
+			Cost: o.Cost.Likely, Currency: o.Cost.Currency,
+		})
 	})
 }

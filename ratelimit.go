@@ -128,10 +128,11 @@ func encodeLimits[T Overrides | Caps](limits T) json.RawMessage {
 	return encoded
 }
 
-// Caps is the limits that a customer puts on one of their own keys. They are kept
-// apart from [Overrides], and can only lower a limit. Zero is no cap.
+// Caps is the limits that a customer puts on one of their own keys, or on their account.
+// They are kept apart from [Overrides], and can only lower a limit. Zero is no cap.
 //
-// In an account, they count the key's own use. Otherwise they lower the limits on
+// In an account, a key's caps count its own use, and in money what that costs.
+// Otherwise they lower the limits on
 // the counters that the key draws on, which on a shared tier are shared.
 type Caps struct {
 	PerMinute  int64            `json:"perMinute,omitempty"`
@@ -183,12 +184,15 @@ func (m *fieldErrors) overrides(c *catalog.Catalog, o Overrides) json.RawMessage
 	return stored
 }
 
-// checkStoredLimits checks Overrides or Caps, which can name only what the tiers have.
-func (m *fieldErrors) checkStoredLimits(c *catalog.Catalog, path string, stored []byte) {
+// checkStoredLimits checks Overrides or Caps, which can name only what the tiers have,
+// and any further meters.
+func (m *fieldErrors) checkStoredLimits(c *catalog.Catalog, path string, stored []byte, further ...string) {
 	l := limit.Limits{}.With(stored)
 	m.checkLimits(path, l)
 	for _, name := range slices.Sorted(maps.Keys(l.Named)) {
-		m.note(path+"Named", c.CheckMeter(name))
+		if name == "" || !slices.Contains(further, name) {
+			m.note(path+"Named", c.CheckMeter(name))
+		}
 	}
 	m.checkWindows(c.Cache, path, l)
 }

@@ -208,7 +208,7 @@ type route struct {
 	namedLimits []string
 	cost        int64
 	meters      []limit.Meter
-	estimators  []estimator     // of the meters whose estimate depends on the request
+	estimators  []estimator     // give further meters for each request
 	features    ledger.Features // what reports show of needs and namedLimits
 }
 

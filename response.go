@@ -36,7 +36,7 @@ const (
 	ReasonPermissionDenied Reason = "permission_denied" // the key was not granted it
 	ReasonTierRequired     Reason = "tier_required"     // the key's tier does not allow it
 	ReasonAccountRequired  Reason = "account_required"  // the account is closed, or a meter needs one
-	ReasonInvalidEstimate  Reason = "invalid_estimate"  // from the function of a MeterFunc
+	ReasonInvalidEstimate  Reason = "invalid_estimate"  // from the function of MeterFunc or Estimates
 	ReasonAllowanceSpent   Reason = "allowance_spent"
 	ReasonRateLimited      Reason = "rate_limited"
 

@@ -341,7 +341,11 @@ func (h *handle) identity() (Identity, bool) {
 	if key == nil {
 		return Identity{}, false
 	}
-	return Identity{KeyID: key.ID(), UserID: key.UserID(), Tier: key.TierName, Environment: Environment(key.Environment)}, true
+	return identityOf(key), true
+}
+
+func identityOf(key *loaded.Key) Identity {
+	return Identity{KeyID: key.ID(), UserID: key.UserID(), Tier: key.TierName, Environment: Environment(key.Environment)}
 }
 
 // NewContext returns a context that carries r, as that of a request behind

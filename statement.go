@@ -48,10 +48,39 @@ type Statement struct {
 
 	// Meters has each meter of which the account had an allowance, credit or use.
 	Meters map[string]StatementLine `json:"meters"`
+
+	// Charges says what each meter's overage cost, by meter and then by time. With
+	// what handlers spent of the money meter directly, they add up to its Used.
+	Charges []Charge `json:"charges,omitempty"`
 }
 
-// StatementLine is one meter's part of a statement. The split follows from the
-// cycle's totals, and not from the order of events:
+// Charge is what one meter's overage cost while the tier and the rate stayed the same.
+type Charge struct {
+	Meter string `json:"meter"`
+	Tier  string `json:"tier"`
+	Rate  Rate   `json:"rate"`
+
+	// Units follow the first After units of the cycle's overage, which decides their
+	// steps and packages.
+	Units int64 `json:"units"`
+	After int64 `json:"after"`
+
+	// Amount is their price in the rate's currency, rounded once to the nearest millionth.
+	Amount int64 `json:"amount"`
+
+	// From and To enclose the use on these terms. From is included and To is not.
+	From time.Time `json:"from"`
+	To   time.Time `json:"to"`
+
+	// Late marks units of an earlier cycle, which keep the terms of their time.
+	Late bool `json:"late,omitempty"`
+}
+
+// StatementLine is one meter's part of a statement. Units come from the allowance, then
+// from credit, and the rest is Overage. The Overage of a money meter is what to invoice.
+//
+// The units of a priced meter are split by the terms in force when they were used. For
+// any other, the split follows from the cycle's totals, as long as no credit expires:
 //
 //	Included   = min(Used, Allowance)
 //	FromCredit = min(Used - Included, CreditCarried + CreditAdded)
@@ -63,9 +92,13 @@ type StatementLine struct {
 	Overage    int64 `json:"overage"`
 	CreditLeft int64 `json:"creditLeft"`
 
+	// Money says that the meter is a currency, and its amounts are millionths.
+	Money bool `json:"money,omitempty"`
+
 	// Allowance is the highest Included that the account had during the cycle. If
 	// a wrong clock made an earlier statement of this period final, it is less what
-	// that one included.
+	// that one included. For a priced meter in the open cycle, it is the allowance in
+	// force, or what has been included if that is more.
 	Allowance int64 `json:"allowance"`
 
 	// CreditCarried is the previous statement's CreditLeft, and can fall until
@@ -73,12 +106,16 @@ type StatementLine struct {
 	CreditCarried int64 `json:"creditCarried"`
 	CreditAdded   int64 `json:"creditAdded"`
 
+	// CreditExpired is the credit that expired unused. It is negative if late units
+	// have used credit that an earlier statement showed as expired.
+	CreditExpired int64 `json:"creditExpired"`
+
 	// Late is the part of Used that belongs to earlier cycles, and reached the
 	// store after their statements were final.
 	Late int64 `json:"late"`
 
 	// Keys divides Used by key, the largest part first. A key may since have been
-	// deleted.
+	// deleted. Money for units is shared by the keys in proportion to their units.
 	Keys []KeyPart `json:"keys"`
 
 	// Days divides Used by the days of UTC that had any, in order. Late units
@@ -243,6 +280,12 @@ func statementOf(st *billing.Statement) *Statement {
 	for meter, line := range st.Meters {
 		statement.Meters[meter] = statementLineOf(line)
 	}
+	for _, c := range st.Charges {
+		statement.Charges = append(statement.Charges, Charge{
+			Meter: c.Meter, Tier: c.Tier, Rate: rateOf(c.Rate), Units: c.Units, After: c.After, Amount: c.Amount,
+			From: billing.Time(c.Active.First), To: billing.Time(c.Active.Last + 1), Late: c.Late,
+		})
+	}
 	return statement
 }
 
@@ -250,6 +293,7 @@ func statementLineOf(l billing.Line) StatementLine {
 	line := StatementLine{
 		Used: l.Used, Included: l.Included, FromCredit: l.FromCredit, Overage: l.Overage, CreditLeft: l.CreditLeft,
 		Allowance: l.Allowance, CreditCarried: l.CreditCarried, CreditAdded: l.CreditAdded, Late: l.Late,
+		CreditExpired: l.CreditExpired, Money: l.Money,
 		Keys: make([]KeyPart, 0, len(l.Keys)),
 		Days: make([]DayPart, 0, len(l.Days)),
 	}

@@ -19,6 +19,13 @@ import (
 type Tier struct {
 	Name string `json:"name"`
 
+	// Title is the name that people see, if that is not Name.
+	Title string `json:"title,omitempty"`
+
+	// Retired keeps the tier for those who are on it. It is offered and suggested to
+	// nobody, though an operator can still put someone on it.
+	Retired bool `json:"retired,omitempty"`
+
 	// Rank orders tiers for upgrades. If no tier has one, their order in
 	// Config.Tiers counts, lowest first.
 	Rank int `json:"rank"`
@@ -29,6 +36,11 @@ type Tier struct {
 	// that any tier lists here needs an account, and a tier that leaves it out
 	// allows none of it, except from credit.
 	Meters map[string]Allowance `json:"meters,omitempty"`
+
+	// Rates is what the overage of each meter costs. With a rate, the money bounds
+	// the overage, and so does an [Allowance].Overage that is not zero. A meter that
+	// has a rate on any tier needs an account. A tier has at most 10,000 rates.
+	Rates map[string]Rate `json:"rates,omitempty"`
 
 	// Permissions is the most that a key on the tier can be granted.
 	Permissions []Permission `json:"permissions"`
@@ -44,13 +56,15 @@ type Tier struct {
 	MaxKeys int `json:"maxKeys,omitempty"`
 
 	// Shared makes all of one user's keys on the tier draw on the same counters.
+	// Prefer an account ([Service.SetAccount]), which does that and can be billed.
 	Shared bool `json:"shared,omitempty"`
 
 	// Custom makes each key bring its own limits, in its Overrides.
 	Custom bool `json:"custom,omitempty"`
 }
 
-// Price is what a tier costs a month. It is shown, never charged.
+// Price is what a tier costs a month. It is shown, never charged. Its Amount is in
+// cents, whereas that of a [Rate] is in millionths: do not multiply it by [Money].
 type Price struct {
 	Amount   int64  `json:"amount"`   // in the currency's smallest unit, such as cents
 	Currency string `json:"currency"` // an ISO 4217 code, such as "USD"
@@ -83,6 +97,7 @@ func (t Tier) clone() Tier {
 	t.Features = slices.Clone(t.Features)
 	t.Entitlements = maps.Clone(t.Entitlements)
 	t.Meters = maps.Clone(t.Meters)
+	t.Rates = cloneRates(t.Rates)
 	return t
 }
 
@@ -92,6 +107,8 @@ func (t Tier) catalogued() *catalog.Tier {
 		Rank:         t.Rank,
 		Limits:       t.Limits.stored(),
 		Meters:       storedAllowances(t.Meters),
+		Rates:        storedRates(t.Rates),
+		Retired:      t.Retired,
 		Permissions:  permissionSet(t.Permissions),
 		Features:     t.Features,
 		Entitlements: t.Entitlements,
@@ -186,8 +203,11 @@ func (s *Service) CheckEntitlement(ctx context.Context, id, name string, amount 
 }
 
 func (m *fieldErrors) checkTiers(tiers []Tier) {
+	currencies := currenciesOf(tiers)
 	for i, t := range tiers {
 		path := indexed("Tiers", i) + "."
+		m.check(t.Title == "" || text.IsLabel(t.Title), path+"Title", text.LabelRule)
+		m.checkRates(path+"Rates", t.Rates, func(meter string) bool { return currencies[meter] })
 		m.check(text.IsLabel(t.Name), path+"Name", text.LabelRule)
 		m.check(!slices.ContainsFunc(tiers[:i], func(other Tier) bool { return other.Name == t.Name }), path+"Name", "is used by an earlier tier")
 		m.checkLimits(path+"Limits.", t.Limits.stored())

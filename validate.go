@@ -37,7 +37,10 @@ func (r *request) admit(ctx context.Context, credentials []string, route *route)
 		reason, err = r.authorize(ctx, route)
 	}
 	if reason == "" && err == nil {
-		reason, err = r.takeCharge(ctx, r.estimate(route))
+		route, reason, err = r.estimate(route)
+	}
+	if reason == "" && err == nil {
+		reason, err = r.takeCharge(ctx, route)
 	}
 	return r.conclude(reason, err)
 }
@@ -195,7 +198,12 @@ func (r *request) authorize(ctx context.Context, route *route) (Reason, error) {
 		r.denial = denial
 		return reasonOf(denial), nil
 	}
-	if key.Limits.Account == nil && slices.ContainsFunc(route.meters, limit.Meter.Sold) {
+	return r.checkMeters(route)
+}
+
+// checkMeters checks that the route's meters can be billed.
+func (r *request) checkMeters(route *route) (Reason, error) {
+	if r.key.Limits.Account == nil && slices.ContainsFunc(route.meters, limit.Meter.Sold) {
 		return r.requireAccount(), nil
 	}
 	return "", r.checkStore(route)
@@ -243,14 +251,15 @@ func (r *request) checkOwner(ctx context.Context) (Reason, error) {
 // Step 3: charge.
 
 // estimate asks the application what a request of the route may use.
-func (r *request) estimate(route *route) *route {
+func (r *request) estimate(route *route) (*route, Reason, error) {
 	if len(route.estimators) == 0 {
-		return route
+		return route, "", nil
 	}
 	r.reason = ReasonUnavailable // in case it panics
-	route = route.estimated(r.http)
+	route = route.estimatedFor(r.svc, r.key, r.http)
 	r.readClock() // it may have waited for the body
-	return route
+	reason, err := r.checkMeters(route)
+	return route, reason, err
 }
 
 // takeCharge takes the route's cost from all of the key's limits and holds its
@@ -384,8 +393,9 @@ func (r *request) settleMeters() {
 	}
 	r.charge.Release(now)
 	for i := range meters {
-		r.svc.spending.Units(r.key, &r.tallyStripe, meters[i].Name, lastUnits(&meters[i]), now)
-		r.svc.spending.Tell(r.key, meters[i].Name, lastUnits(&meters[i]))
+		meter := &meters[i]
+		r.svc.spending.Units(r.key, &r.tallyStripe, meter.Name, lastUnits(meter), meter.Cost, now)
+		r.svc.spending.Tell(r.key, meter.Name, lastUnits(meter), meter.Cost)
 	}
 }
 

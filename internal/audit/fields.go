@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/apikey/apikey/internal/billing"
+	"github.com/apikey/apikey/internal/collect"
+	"github.com/apikey/apikey/internal/price"
 	"github.com/apikey/apikey/internal/record"
 )
 
@@ -64,13 +66,15 @@ func KeyFields(k *record.Key) Fields {
 
 // AccountFields returns the fields of a. They are empty if a is nil.
 func AccountFields(a *billing.Account, now time.Time) Fields {
-	var status, tier, cycleStart, overrides, allowances, included string
+	var status, tier, cycleStart, overrides, allowances, rates, caps, included string
 	if a != nil {
 		status = a.Status()
 		tier = a.Tier
 		cycleStart = billing.Time(int64(a.Schedule)).Format(time.RFC3339)
 		overrides = string(a.Overrides)
 		allowances = jsonText(a.Allowances)
+		rates = jsonText(collect.MapValues(a.Rates, (*price.Rate).Words))
+		caps = string(a.Caps)
 		if open := a.OpenStatement(now); open != nil {
 			included = jsonText(open.Allowances())
 		}
@@ -81,6 +85,8 @@ func AccountFields(a *billing.Account, now time.Time) Fields {
 		{Field: "cycleStart", To: cycleStart},
 		{Field: "overrides", To: overrides},
 		{Field: "allowances", To: allowances},
+		{Field: "rates", To: rates},
+		{Field: "caps", To: caps},
 		{Field: "cycleAllowance", To: included},
 	}
 }
@@ -96,6 +102,6 @@ func jsonText[V any](byMeter map[string]V) string {
 	if len(byMeter) == 0 {
 		return ""
 	}
-	encoded, _ := json.Marshal(byMeter) // It holds only numbers.
+	encoded, _ := json.Marshal(byMeter) // It holds only numbers or text.
 	return string(encoded)
 }

@@ -1,6 +1,7 @@
 package billing
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"maps"
@@ -21,11 +22,10 @@ type Account struct {
 	// counted for a deleted account reaches its successor.
 	ID string `json:"id"`
 
-	// Tier is empty only if the account was closed before it was ever set.
-	Tier       string               `json:"tier"`
-	Overrides  json.RawMessage      `json:"overrides,omitempty"`  // of the tier's limits; opaque here
-	Allowances map[string]Allowance `json:"allowances,omitempty"` // replace the tier's, by meter
-	Schedule   Schedule             `json:"schedule"`
+	Deal
+	Overrides json.RawMessage `json:"overrides,omitempty"` // of the tier's limits; opaque here
+	Caps      json.RawMessage `json:"caps,omitempty"`      // the customer's own; opaque here
+	Schedule  Schedule        `json:"schedule"`
 
 	// Reset says how far an operator has reset the counters of limits. It is opaque here.
 	Reset json.RawMessage `json:"reset,omitempty"`
@@ -55,6 +55,18 @@ type Account struct {
 	// just after its last. Credit runs low in relation to that.
 	Entries int64            `json:"entries,omitempty"`
 	Funded  map[string]int64 `json:"funded,omitempty"`
+
+	// Purchases lists those that are kept apart, oldest first.
+	Purchases []*Purchase `json:"purchases,omitempty"`
+
+	// Revision is the number of the last revision. Revisions has those that units
+	// may still have been used before, oldest first.
+	Revision  int64      `json:"revision,omitempty"`
+	Revisions []Revision `json:"revisions,omitempty"`
+
+	// These are what the account has last advanced to.
+	now   int64
+	tiers *catalog
 }
 
 // Event is a change as the payment system timed it.
@@ -83,6 +95,9 @@ type Cycle struct {
 	Requests int64              `json:"requests,omitempty"` // of live keys, by their cost
 	Meters   map[string]*Totals `json:"meters,omitempty"`
 
+	// Stretches divides by time the units whose split depends on that.
+	Stretches []Stretch `json:"stretches,omitempty"`
+
 	// Active is when the account was used or changed in it.
 	Active Span `json:"active,omitzero"`
 
@@ -96,8 +111,8 @@ type Cycle struct {
 type Final struct {
 	Number     int64            `json:"number"`
 	To         int64            `json:"to"`
-	CreditLeft map[string]int64 `json:"creditLeft,omitempty"`
-	Unused     map[string]int64 `json:"unused,omitempty"` // of the allowance, if the account is closed
+	CreditLeft map[string]int64 `json:"creditLeft,omitempty"` // that is lasting
+	Unused     map[string]int64 `json:"unused,omitempty"`     // of the allowance, if the account is closed
 	Active     LastActive       `json:"active,omitzero"`
 }
 
@@ -164,6 +179,8 @@ func (a *Account) open(now int64) int {
 // allowance to the highest that the account has had in it. It reports whether
 // the account had to be set back first.
 func (a *Account) advance(now int64, tiers *catalog) (setBack bool) {
+	a.now = now
+	a.tiers = tiers
 	setBack = a.isAhead(now)
 	if setBack {
 		a.setBack(now, tiers)
@@ -176,7 +193,22 @@ func (a *Account) advance(now int64, tiers *catalog) (setBack bool) {
 			a.raiseAllowance(c, now, tiers)
 		}
 	}
+	a.collectRefunds() // a raised allowance may have freed credit
 	return setBack
+}
+
+// offer returns the account's present deal at this node's prices.
+func (a *Account) offer() offer { return offer{Deal: &a.Deal, list: a.tiers.prices} }
+
+// Currency returns that of the account's present rates, or "" if it has none.
+func (a *Account) Currency() string {
+	return cmp.Or(a.Rates.Currency(), a.tiers.prices.Rates[a.Tier].Currency())
+}
+
+// hasNewTerms reports whether the record holds anything that format 1 lacks.
+func (a *Account) hasNewTerms() bool {
+	hasStretches := slices.ContainsFunc(a.Cycles, func(c Cycle) bool { return len(c.Stretches) > 0 })
+	return hasStretches || a.Revision > 0 || len(a.Rates) > 0 || len(a.Caps) > 0 || len(a.Purchases) > 0
 }
 
 // raise makes the cycle include at least so much of a meter.
@@ -274,27 +306,35 @@ func (c *Cycle) bill(meter, keyID string, n, at int64, late bool) {
 		totals.Late = add(totals.Late, n)
 	}
 	totals.Keys = put(totals.Keys, keyID, add(totals.Keys[keyID], n))
-	day := max(c.From, min(at, c.To-1)) / secondsPerDay
+	day := c.dayOf(at)
 	totals.Days = put(totals.Days, day, add(totals.Days[day], n))
 }
 
+// dayOf returns the cycle's day that is nearest to a time.
+func (c *Cycle) dayOf(at int64) int64 { return max(c.From, min(at, c.To-1)) / secondsPerDay }
+
 // finalize removes the cycles that ended by a time, and returns their statements.
 func (a *Account) finalize(endedBy int64) []Statement {
-	statements := a.Statements()
 	count := 0
-	for count < len(statements) && statements[count].To <= endedBy {
+	for count < len(a.Cycles) && a.Cycles[count].To <= endedBy {
 		count++
 	}
 	if count == 0 {
 		return nil
 	}
+	statements, lots := a.reckon(count)
+	for _, l := range lots {
+		l.Final = LotTotals{Shown: l.shown, Spent: l.spent, Carried: l.carried}
+	}
 	last := &statements[count-1]
-	a.Final = Final{Number: last.Number, To: last.To, CreditLeft: last.creditLeft(), Active: a.lastActive(statements[:count])}
+	a.Final = Final{Number: last.Number, To: last.To, CreditLeft: last.lastingLeft(), Active: a.lastActive(statements)}
 	a.Cycles = a.Cycles[count:]
 	if a.Closed() {
 		a.Final.Unused = last.amounts(func(l Line) int64 { return l.Allowance - l.Included })
 	}
-	return statements[:count]
+	a.forgetPurchases()
+	a.forgetRevisions()
+	return statements
 }
 
 // decodeAccount unpacks a stored account.
@@ -308,9 +348,12 @@ func decodeAccount(userID string, data []byte) (*Account, error) {
 
 // encode packs the account, with the figures by which the store finds it.
 func (a *Account) encode(now time.Time) *store.Account {
+	if a.hasNewTerms() {
+		a.Version = pricedVersion
+	}
 	stored := &store.Account{UserID: a.UserID, Tier: a.Tier, Closed: a.Closed(), Data: marshal(a)}
 	if len(a.Cycles) > 0 {
-		stored.DueAt = Time(a.Cycles[0].To)
+		stored.DueAt = Time(min(a.Cycles[0].To, a.nextWarning()))
 	}
 	if open := a.OpenStatement(now); open != nil {
 		stored.Requests = open.Requests

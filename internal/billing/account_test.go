@@ -29,8 +29,9 @@ func (e *Edit) reopen(t *testing.T, now int64) {
 }
 
 func (e *Edit) use(n, at int64) {
-	b := &Books{sold: map[string]bool{"tokens": true}}
-	b.addUnits(e, []tally{{accountID: e.Account.ID, keyID: "key", units: []units{{at: at, name: "tokens", metered: true, n: n}}}})
+	b := &Books{sold: map[string]bool{"tokens": true}, prices: e.tiers.prices}
+	used := tally{accountID: e.Account.ID, keyID: "key", units: []units{{at: at, name: "tokens", metered: true, n: n}}}
+	_ = b.addUnits(context.Background(), e, []tally{used}) // Only a read of the store can fail.
 }
 
 func (e *Edit) credit(t *testing.T, amount int64) (applied int64) {
@@ -140,7 +141,7 @@ func TestNoHistoryOfClocksLosesAUnitOrCredit(t *testing.T) {
 				t.Fatalf("seed %d: statement %d is %+v", seed, i+1, st)
 			}
 		}
-		if left := e.Account.CreditLeft()["tokens"]; used != 0 || bought != left {
+		if left := e.Account.CreditLeft("tokens"); used != 0 || bought != left {
 			t.Fatalf("seed %d: %d units are unbilled, and %d of credit is left where %d should be", seed, used, left, bought)
 		}
 	}

@@ -6,6 +6,8 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -24,6 +26,7 @@ var ErrUnsupported = fmt.Errorf("apikey: accounts need a Store that implements s
 type Config struct {
 	Store store.Accounts
 	Tiers Tiers
+	Rates map[string]Rates // by tier
 	Now   func() time.Time
 
 	// Timeout bounds a transaction, and RequestTimeout a read that a request waits for.
@@ -37,6 +40,9 @@ type Config struct {
 	Thresholds []float64
 	LowCredit  float64
 
+	// ExpiryWarning is how long before its expiry credit is worth a notice.
+	ExpiryWarning time.Duration
+
 	// Alert packs a notice for the store. It returns nil if nobody wants it.
 	Alert func(*Notice) (*store.Alert, error)
 
@@ -48,8 +54,11 @@ type Config struct {
 // Books is one node's way to the stored accounts. It is safe for concurrent use.
 type Books struct {
 	cfg     Config
-	sold    map[string]bool // the meters that some tier has an allowance of
+	sold    map[string]bool // the meters that some tier has an allowance of, or that are priced
 	catalog atomic.Pointer[catalog]
+
+	prices      *priceList                // this node's
+	otherPrices atomic.Pointer[priceList] // the last that was read
 
 	waiting *xsync.Map[string, []*Loaded] // by user ID, the loaded keys that have units
 	pending atomic.Pointer[batch]         // taken from waiting, and not known to be stored
@@ -74,6 +83,7 @@ func New(cfg Config) *Books {
 	b := &Books{
 		cfg:     cfg,
 		sold:    make(map[string]bool),
+		prices:  newPriceList(cfg.Tiers, cfg.Rates),
 		waiting: xsync.NewMap[string, []*Loaded](),
 		turn:    make(chan struct{}, 1),
 		// Any other name would pass for a node that cannot read the journal.
@@ -93,7 +103,9 @@ func New(cfg Config) *Books {
 			b.sold[meter] = true
 		}
 	}
-	b.catalog.Store(&catalog{configured: cfg.Tiers, history: new(history)})
+	maps.Copy(b.sold, b.prices.rated)
+	maps.Copy(b.sold, b.prices.money)
+	b.catalog.Store(b.catalogWith(new(history)))
 	return b
 }
 
@@ -109,10 +121,15 @@ type Edit struct {
 	// Write takes the keys and audit entries that go with the change.
 	Write store.AccountWrite
 
+	records  store.AccountReader // Reader, or the store itself for a copy that is not written
 	tiers    *catalog
 	counters counters
-	dirty    bool // the account is to be written
-	setBack  bool // its cycles have other numbers than nodes may take them to have
+	dirty    bool       // the account is to be written
+	final    *Statement // the last that was read
+
+	// outdatesTerms says that nodes may have worked out terms that no longer hold, though
+	// no caller has changed them: its cycles have other numbers, or earlier terms more use.
+	outdatesTerms bool
 
 	// What the account was like before, to tell what is worth a notice.
 	before        []Statement
@@ -218,7 +235,7 @@ func (b *Books) apply(ctx context.Context, reader store.AccountEditReader, userI
 	}
 	now := b.cfg.Now()
 	for _, userID := range userIDs {
-		e := &Edit{Now: now, Reader: reader, Write: store.AccountWrite{UserID: userID}, tiers: tiers}
+		e := &Edit{Now: now, Reader: reader, records: reader, Write: store.AccountWrite{UserID: userID}, tiers: tiers}
 		if err := e.open(stored[userID]); err != nil {
 			unreadable = put(unreadable, userID, fmt.Errorf("%w: %w", errUnreadable, err))
 			continue
@@ -246,7 +263,7 @@ func (e *Edit) open(stored *store.Account) error {
 	if err != nil {
 		return err
 	}
-	e.setBack = a.advance(a.present(e.Now), e.tiers)
+	e.outdatesTerms = a.advance(a.present(e.Now), e.tiers)
 	a.honourRefunds() // in case an older node has added units
 	e.Account = a
 	e.before = a.Statements()
@@ -260,12 +277,12 @@ func (b *Books) finish(ctx context.Context, e *Edit) error {
 		return nil
 	}
 	after := e.Account.Statements()
-	for _, notice := range b.notices(e, after) {
+	for _, notice := range slices.Concat(b.notices(e, after), e.Account.warn(after)) {
 		if err := b.raise(e, &notice); err != nil {
 			return err
 		}
 	}
-	if e.Write.ChangedKeyIDs == nil && (e.setBack || e.changesCarriedCredit(after)) {
+	if e.Write.ChangedKeyIDs == nil && (e.outdatesTerms || e.changesCarriedCredit(after)) {
 		if err := e.reloadKeys(ctx); err != nil {
 			return err
 		}
@@ -275,6 +292,7 @@ func (b *Books) finish(ctx context.Context, e *Edit) error {
 }
 
 func (e *Edit) encode() *store.Account {
+	e.coverMoney()
 	stored := e.Account.encode(e.Now)
 	stored.Counters = e.counters.encode()
 	return stored

@@ -16,11 +16,12 @@ type Settings struct {
 	CycleStart time.Time
 	Overrides  *json.RawMessage
 	Allowances *map[string]Allowance
+	Rates      *Rates
 
 	// Trial makes the open cycle last until CycleStart, if that is ahead.
 	Trial bool
 
-	// FromCycleStart makes the open cycle forget the allowances that it had before.
+	// FromCycleStart makes the open cycle forget the allowances and rates that it had before.
 	FromCycleStart bool
 
 	EventTime time.Time
@@ -60,6 +61,7 @@ func (e *Edit) Set(ctx context.Context, s Settings) error {
 	if n := len(a.Cycles); a.Closed() && n > 0 && a.Cycles[n-1].To > now+tolerance {
 		a.Cycles[n-1].To = max(now, a.Cycles[n-1].From) // the clock that closed it was ahead
 	}
+	before := a.Deal
 	termsChanged := a.setTerms(s)
 	switch {
 	case !keepSchedule:
@@ -83,12 +85,23 @@ func (e *Edit) Set(ctx context.Context, s Settings) error {
 	if trial {
 		a.runUntil(now, s.CycleStart.Unix())
 	}
+	// Only priced meters need to know what the deal was before.
+	isPriced := len(e.tiers.prices.rated) > 0 || len(before.Rates) > 0 || len(a.Rates) > 0
+	if termsChanged && hasCycles && isPriced {
+		cycle := a.Cycles[a.open(now)].Number
+		if beginsCycle {
+			cycle, _ = a.last()
+		}
+		a.revise(now, cycle, &before)
+		a.Revisions[len(a.Revisions)-1].Whole = beginsCycle
+	}
 	switch {
 	case beginsCycle:
 		a.applyTermsFrom(len(a.Cycles)-1, now, e.tiers)
 	case fromCycleStart:
 		open := a.open(now)
 		a.Cycles[open].forgetAllowance()
+		a.reprice(&a.Cycles[open], e.tiers.prices)
 		a.applyTermsFrom(open, now, e.tiers)
 		// Edits of the new tier count from the cycle's start as well.
 		a.Since = Since{Time: a.Cycles[open].From, Cycle: a.Since.Cycle}
@@ -164,6 +177,8 @@ func (e *Edit) create() {
 		ID:       newID(accountIDPrefix),
 		Schedule: Schedule(e.Now.Unix()),
 		Created:  e.Now,
+		now:      e.Now.Unix(),
+		tiers:    e.tiers,
 	}
 	e.counters = make(counters)
 }
@@ -210,7 +225,7 @@ func finalStatementAt(ctx context.Context, r store.AccountReader, userID string,
 	return decodeStatement(&found[0])
 }
 
-// setTerms reports whether the account's allowances may have changed.
+// setTerms reports whether the account's deal has changed.
 func (a *Account) setTerms(s Settings) (changed bool) {
 	if s.Tier != "" && s.Tier != a.Tier {
 		a.Tier = s.Tier
@@ -218,6 +233,10 @@ func (a *Account) setTerms(s Settings) (changed bool) {
 	}
 	if s.Allowances != nil && !maps.Equal(*s.Allowances, a.Allowances) {
 		a.Allowances = maps.Clone(*s.Allowances)
+		changed = true
+	}
+	if s.Rates != nil && !s.Rates.equal(a.Rates) {
+		a.Rates = *s.Rates
 		changed = true
 	}
 	if s.Overrides != nil {
@@ -256,6 +275,7 @@ func (a *Account) endOpenCycle(now int64) (ahead []Cycle) {
 	ahead = slices.Clone(a.Cycles[open+1:])
 	a.Cycles = a.Cycles[:open+1]
 	a.Cycles[open].To = max(now, a.Cycles[open].From)
+	a.pullBack(open, now)
 	return ahead
 }
 
@@ -266,8 +286,18 @@ func (c *Cycle) absorb(cycles []Cycle) {
 			c.noteActivity(min(active.Last, c.To))
 		}
 		c.Requests = add(c.Requests, other.Requests)
+		for _, theirs := range other.Stretches {
+			s := c.stretch(theirs.stretchID, theirs.Tier)
+			s.Active = s.Active.with(min(theirs.Active.Last, c.To))
+			for meter, use := range theirs.Meters {
+				s.absorb(meter, use)
+			}
+		}
 		for meter, theirs := range other.Meters {
 			totals := c.meter(meter)
+			for _, grant := range theirs.Grants {
+				totals.noteGrant(Grant{Revision: grant.Revision, Before: totals.CreditAdded + grant.Before})
+			}
 			totals.CreditAdded += theirs.CreditAdded
 			totals.Late = add(totals.Late, theirs.Late)
 			for keyID, n := range theirs.Keys {

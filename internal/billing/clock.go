@@ -137,6 +137,7 @@ func (a *Account) setBack(now int64, tiers *catalog) {
 	index := max(0, slices.IndexFunc(a.Cycles, func(c Cycle) bool { return c.To > now }))
 	later := slices.Clone(a.Cycles[index+1:])
 	a.Cycles = a.Cycles[:index+1]
+	a.pullBack(index, now)
 	c := &a.Cycles[index]
 	if c.From > now {
 		a.moveBack(index, now)
@@ -150,6 +151,21 @@ func (a *Account) setBack(now int64, tiers *catalog) {
 	}
 	if a.Since.Cycle > c.Number || a.Since.Time > now {
 		a.applyTermsFrom(index, now, tiers)
+	}
+}
+
+// pullBack moves the revisions and purchases of later cycles, which will not take place,
+// into the cycle with an index.
+func (a *Account) pullBack(index int, now int64) {
+	number := a.Cycles[index].Number
+	for i := range a.Revisions {
+		r := &a.Revisions[i]
+		r.Whole = r.Whole && r.Cycle <= number
+		r.Cycle = min(r.Cycle, number)
+		r.At = min(r.At, now)
+	}
+	for _, p := range a.Purchases {
+		p.Cycle = min(p.Cycle, number)
 	}
 }
 

@@ -19,6 +19,9 @@ const ReportsKeptFor = 400 * 24 * time.Hour
 // ErrTooMuchCredit reports an entry that would take a meter's credit past MaxAmount.
 var ErrTooMuchCredit = errors.New("the credit would be too large")
 
+// ErrExpired reports a new entry of credit whose expiry has passed.
+var ErrExpired = errors.New("the credit has expired")
+
 // Entry is what a reference stands for: an entry of credit, or a job's units.
 type Entry struct {
 	Version   int       `json:"v"`
@@ -31,6 +34,8 @@ type Entry struct {
 	// The rest is for credit only.
 	Applied int64  `json:"applied,omitempty"`
 	Left    int64  `json:"left,omitempty"` // just after the entry
+	Expires int64  `json:"expires,omitempty"`
+	Refunds string `json:"refunds,omitempty"`
 	Actor   string `json:"actor,omitempty"`
 	Reason  string `json:"reason,omitempty"`
 }
@@ -53,18 +58,24 @@ func decodeEntry(stored *store.Reference) (*Entry, error) {
 	return entry, nil
 }
 
-// earlier returns the entry that has the same reference, or nil. If the two
-// differ, it returns a [*ConflictError].
-func (e *Edit) earlier(ctx context.Context, kind string, entry *Entry) (*Entry, error) {
-	found, err := e.Reader.References(ctx, store.ReferenceFilter{UserID: e.Write.UserID, Kind: kind, Text: entry.Reference})
+// entry returns the entry that has a reference, or nil.
+func (e *Edit) entry(ctx context.Context, kind, reference string) (*Entry, error) {
+	found, err := e.Reader.References(ctx, store.ReferenceFilter{UserID: e.Write.UserID, Kind: kind, Text: reference})
 	if err != nil || len(found) == 0 {
 		return nil, err
 	}
-	earlier, err := decodeEntry(&found[0])
-	if err != nil {
+	return decodeEntry(&found[0])
+}
+
+// earlier returns the entry that has the same reference, or nil. If the two
+// differ, it returns a [*ConflictError].
+func (e *Edit) earlier(ctx context.Context, kind string, entry *Entry) (*Entry, error) {
+	earlier, err := e.entry(ctx, kind, entry.Reference)
+	if earlier == nil {
 		return nil, err
 	}
-	if earlier.Meter != entry.Meter || earlier.Amount != entry.Amount {
+	// An expiry may differ: a caller that says "in 14 days" gives another with each retry.
+	if earlier.Meter != entry.Meter || earlier.Amount != entry.Amount || earlier.Refunds != entry.Refunds {
 		return nil, &ConflictError{Earlier: *earlier}
 	}
 	return earlier, nil
@@ -86,32 +97,46 @@ func (e *Edit) AddCredit(ctx context.Context, entry Entry) (result *Entry, repea
 		return earlier, true, err
 	}
 	a := e.Account
-	left := a.CreditLeft()[entry.Meter]
-	if left+entry.Amount > MaxAmount {
+	switch {
+	case entry.Expires != 0 && entry.Expires <= a.now:
+		return nil, false, ErrExpired
+	case a.CreditLeft(entry.Meter)+entry.Amount > MaxAmount:
 		return nil, false, ErrTooMuchCredit
+	case entry.Amount > 0:
+		entry.Applied = a.buy(&entry)
+	case entry.Refunds == "":
+		entry.Applied = -a.takeBack(entry.Meter, -entry.Amount)
+	default:
+		taken, err := e.refund(ctx, entry.Meter, entry.Refunds, -entry.Amount)
+		if err != nil {
+			return nil, false, err
+		}
+		entry.Applied = -taken
 	}
-	entry.Applied = max(entry.Amount, -left)
-	a.applyCredit(entry.Meter, entry.Applied, a.present(e.Now))
-	entry.Left = a.CreditLeft()[entry.Meter]
+	entry.Left = a.CreditLeft(entry.Meter)
 	a.Entries++
 	a.Funded = put(a.Funded, entry.Meter, entry.Left)
 	e.remember(CreditKind, &entry, time.Time{})
 	return &entry, false, nil
 }
 
-// applyCredit adds an amount to the open cycle, or to what waits for the next.
-func (a *Account) applyCredit(meter string, amount, now int64) {
-	open, last := len(a.Cycles), len(a.Cycles)
-	if !a.Closed() {
-		open, last = a.open(now), len(a.Cycles)-1
+// creditCycle returns the index of the cycle in which credit is added now.
+func (a *Account) creditCycle() int {
+	if a.Closed() {
+		return len(a.Cycles)
 	}
-	if amount > 0 {
-		a.moveRefund(open, meter) // or it would be netted against this purchase
-		a.addCredit(open, meter, amount)
+	return a.open(a.now)
+}
+
+// takeLasting takes back lasting credit, of which at least so much is left.
+func (a *Account) takeLasting(meter string, amount int64) {
+	if amount == 0 {
 		return
 	}
+	open := a.creditCycle()
+	last := max(open, len(a.Cycles)-1)
 	// The credit may be in a later cycle, which a node whose clock is ahead has begun.
-	a.addCredit(last, meter, amount)
+	a.addCredit(last, meter, -amount)
 	for index := last; index > open; index-- {
 		a.moveRefund(index, meter)
 	}
@@ -157,7 +182,7 @@ func (a *Account) honourRefunds() {
 		}
 		for meter := range meters {
 			refund := -a.creditAdded(index, meter)
-			if refund > 0 && refund > a.Statements()[index-1].Meters[meter].CreditLeft {
+			if refund > 0 && refund > a.Statements()[index-1].Meters[meter].lastingLeft {
 				a.moveRefund(index, meter)
 			}
 		}
@@ -170,6 +195,12 @@ type Report struct {
 	Test          bool
 	Meter         string
 	Units         int64
+
+	// At is when the work was done, or zero for now.
+	At time.Time
+
+	// Cost is what the node counts of the units' price.
+	Cost Cost
 
 	// Reference tells the report from all others of the same key and meter.
 	Reference string
@@ -195,13 +226,29 @@ func (b *Books) Report(ctx context.Context, r Report) (fresh bool, err error) {
 		if e.Account == nil {
 			return nil
 		}
-		spent := units{at: e.Now.Unix(), name: r.Meter, metered: b.sold[r.Meter], n: r.Units}
-		if open := e.Account.OpenStatement(e.Now); open != nil && open.From <= e.Account.present(e.Now) {
-			spent.cycle = open.Number
-			spent.cycleFrom = open.From
-		}
-		b.addUnits(e, []tally{{keyID: r.KeyID, test: r.Test, accountID: e.Account.ID, units: []units{spent}}})
-		return nil
+		return b.addUnits(ctx, e, []tally{{keyID: r.KeyID, test: r.Test, accountID: e.Account.ID, units: b.unitsOf(e, &r)}})
 	})
 	return fresh && err == nil, err
+}
+
+// unitsOf returns a report's units, and their cost if they have one.
+func (b *Books) unitsOf(e *Edit, r *Report) []units {
+	a := e.Account
+	spent := units{at: e.Now.Unix(), revision: a.Revision, edition: b.prices.Edition, name: r.Meter, metered: true, n: r.Units}
+	open := a.OpenStatement(e.Now)
+	inOpenCycle := open != nil && open.From <= a.now
+	if !r.At.IsZero() && r.At.Unix() < spent.at {
+		spent.at = r.At.Unix()
+		spent.revision = 0
+		spent.edition = min(spent.edition, spent.at)
+		inOpenCycle = inOpenCycle && open.From <= spent.at
+	}
+	if inOpenCycle {
+		spent.cycle = open.Number
+		spent.cycleFrom = open.From
+	}
+	if r.Cost.Currency == "" {
+		return []units{spent}
+	}
+	return []units{spent, spent.costing(r.Cost)}
 }

@@ -68,6 +68,7 @@ func (b *Books) finalize(ctx context.Context, e *Edit, endedBy int64) error {
 	}
 	statements := e.Account.finalize(endedBy)
 	if len(statements) == 0 {
+		e.dirty = e.Account.warningIsDue()
 		return nil
 	}
 	e.dirty = true

@@ -22,6 +22,29 @@ type units struct {
 	name             string
 	metered          bool
 	n                int64
+
+	// revision and edition say which of the account's terms and which prices the node
+	// knew. Until is when those terms were due to change.
+	revision, edition, until int64
+
+	// bound is what the node has added to a money meter's allowance counter for units
+	// of other meters. It is not billed.
+	bound int64
+}
+
+// isLike reports whether two differ in no more than their amounts and their times.
+func (u *units) isLike(other *units) bool {
+	sameTerms := u.cycle == other.cycle && u.revision == other.revision && u.until == other.until
+	return sameTerms && u.metered == other.metered && u.name == other.name
+}
+
+// costing returns units that count a cost, at the time of u.
+func (u units) costing(cost Cost) units {
+	u.name = cost.Currency
+	u.metered = false
+	u.n = cost.Likely
+	u.bound = cost.Bound
+	return u
 }
 
 // tally is one key's units on their way to the store.
@@ -170,9 +193,8 @@ func (b *Books) write(ctx context.Context, pending *batch) error {
 		if b.journal != nil {
 			return b.appendBatch(ctx, pending)
 		}
-		return b.editEach(ctx, pending.scope, &pending.unreadable, func(_ context.Context, e *Edit) error {
-			b.addUnits(e, pending.tallies[e.Write.UserID])
-			return nil
+		return b.editEach(ctx, pending.scope, &pending.unreadable, func(ctx context.Context, e *Edit) error {
+			return b.addUnits(ctx, e, pending.tallies[e.Write.UserID])
 		})
 	})
 	if timedOut && accounts > 1 {
@@ -213,21 +235,24 @@ func (p *batch) putBack(userID string) {
 
 // addUnits adds tallies to an account's cycles and counters. It drops those that
 // were counted for an account that has since been deleted.
-func (b *Books) addUnits(e *Edit, tallies []tally) {
+func (b *Books) addUnits(ctx context.Context, e *Edit, tallies []tally) error {
 	for i := range tallies {
 		t := &tallies[i]
 		if e.Account == nil || e.Account.ID != t.accountID {
 			continue
 		}
 		for j := range t.units {
-			b.addTo(e, t, &t.units[j])
+			if err := b.addTo(ctx, e, t, &t.units[j]); err != nil {
+				return err
+			}
 		}
 		e.Account.honourRefunds()
 		e.dirty = true
 	}
+	return nil
 }
 
-func (b *Books) addTo(e *Edit, t *tally, u *units) {
+func (b *Books) addTo(ctx context.Context, e *Edit, t *tally, u *units) error {
 	a := e.Account
 	if _, end := a.last(); u.at >= end {
 		a.advance(u.at, e.tiers) // the clock has stepped back since
@@ -247,6 +272,9 @@ func (b *Books) addTo(e *Edit, t *tally, u *units) {
 		switch {
 		case billed:
 			c.bill(u.name, t.keyID, u.n, u.at, late)
+			if err := b.file(ctx, e, c, t.keyID, u, late); err != nil {
+				return err
+			}
 		case u.name == "" && !t.test:
 			c.Requests = max(0, add(c.Requests, u.n))
 		}
@@ -257,5 +285,8 @@ func (b *Books) addTo(e *Edit, t *tally, u *units) {
 	e.counters.add(counterID{keyID: t.keyID, name: u.name, test: t.test}, at, u.n)
 	if sold {
 		e.counters.add(counterID{name: u.name, test: t.test, allowance: true}, at, u.n)
+	} else if u.bound > 0 {
+		e.counters.add(counterID{name: u.name, test: t.test, allowance: true}, at, u.bound)
 	}
+	return nil
 }

@@ -62,12 +62,14 @@ func (b *Books) readAccounts(ctx context.Context, filter store.AccountFilter) ([
 	if err != nil {
 		return nil, err
 	}
-	e := &Edit{Now: b.cfg.Now(), Write: store.AccountWrite{UserID: stored.UserID}, tiers: b.catalog.Load()}
+	e := &Edit{Now: b.cfg.Now(), Write: store.AccountWrite{UserID: stored.UserID}, records: b.cfg.Store, tiers: b.catalog.Load()}
 	e.Reader, _ = b.cfg.Store.(store.AccountEditReader) // as every Service's store is
 	if err := e.open(stored); err != nil {
 		return nil, err
 	}
-	b.addUnits(e, tallies)
+	if err := b.addUnits(ctx, e, tallies); err != nil {
+		return nil, err
+	}
 	return []store.Account{*e.encode()}, nil
 }
 
@@ -180,13 +182,13 @@ func (b *Books) fold(ctx context.Context, reader store.AccountEditReader, found 
 		byUser[u.UserID] = append(byUser[u.UserID], u)
 	}
 	undecoded := make(map[string]error)
-	writes, unreadable, err := b.apply(ctx, reader, slices.Sorted(maps.Keys(byUser)), found, func(_ context.Context, e *Edit) error {
-		if tallies, err := decodeTallies(byUser[e.Write.UserID]); err != nil {
+	writes, unreadable, err := b.apply(ctx, reader, slices.Sorted(maps.Keys(byUser)), found, func(ctx context.Context, e *Edit) error {
+		tallies, err := decodeTallies(byUser[e.Write.UserID])
+		if err != nil {
 			undecoded[e.Write.UserID] = fmt.Errorf("%w: %w", errUnreadable, err)
-		} else {
-			b.addUnits(e, tallies)
+			return nil
 		}
-		return nil
+		return b.addUnits(ctx, e, tallies)
 	})
 	maps.Copy(undecoded, unreadable)
 	return writes, undecoded, err
@@ -211,13 +213,13 @@ func (u *units) appendTo(data []byte) []byte {
 	data = wire.AppendInts(data, u.at, u.cycle, u.cycleFrom)
 	data = wire.AppendString(data, u.name)
 	data = wire.AppendBool(data, u.metered)
-	return wire.AppendInts(data, u.n)
+	return wire.AppendInts(data, u.n, u.revision, u.edition, u.until, u.bound)
 }
 
 // readUnits is the inverse of appendTo. Its literal has no keys, so that a field which
 // is added to units cannot be left out of the journal unnoticed.
 func readUnits(in *wire.Reader) units {
-	return units{in.Int(), in.Int(), in.Int(), in.Text(), in.Bool(), in.Int()}
+	return units{in.Int(), in.Int(), in.Int(), in.Text(), in.Bool(), in.Int(), in.Int(), in.Int(), in.Int(), in.Int()}
 }
 
 // decodeTallies unpacks units of one user.

@@ -15,6 +15,7 @@ const (
 	ThresholdReached
 	CreditLow
 	OverageBegan
+	CreditExpiring
 )
 
 // Notice is something about an account that is worth an alert. Notices follow
@@ -23,8 +24,9 @@ type Notice struct {
 	Kind      NoticeKind
 	Time      time.Time
 	Statement *Statement
-	Meter     string  // empty for StatementClosed
-	Threshold float64 // for ThresholdReached
+	Meter     string   // empty for StatementClosed
+	Threshold float64  // for ThresholdReached
+	Expiring  Expiring // for CreditExpiring
 
 	// Level tells the notice from others of its kind, statement and meter: a
 	// raised allowance has new thresholds, and a top-up can run low again.
@@ -52,7 +54,8 @@ func (b *Books) notices(e *Edit, after []Statement) []Notice {
 			if _, levelBefore := b.reached(was); level > 0 && level != levelBefore {
 				notices = append(notices, Notice{Kind: ThresholdReached, Statement: st, Meter: meter, Threshold: threshold, Level: level})
 			}
-			if line.Overage > 0 && was.Overage == 0 {
+			// A meter that is paid for from its first unit has no overage that could begin.
+			if line.Overage > 0 && was.Overage == 0 && (line.Allowance > 0 || !st.charges(meter)) {
 				notices = append(notices, Notice{Kind: OverageBegan, Statement: st, Meter: meter})
 			}
 
@@ -82,4 +85,40 @@ func (b *Books) reached(line Line) (threshold float64, level int64) {
 		}
 	}
 	return 0, 0
+}
+
+func (st *Statement) charges(meter string) bool {
+	return slices.ContainsFunc(st.Charges, func(c *Charge) bool { return c.Meter == meter })
+}
+
+// nextWarning returns the time at which the account must be due for Maintain to warn of
+// its next expiry, or Unlimited.
+func (a *Account) nextWarning() int64 {
+	next := Unlimited
+	for _, p := range a.Purchases {
+		if p.Expires != 0 && !p.Warned && !a.Closed() {
+			next = min(next, p.Expires-a.tiers.expiryWarning-a.tiers.finalAfter)
+		}
+	}
+	return next
+}
+
+func (a *Account) warningIsDue() bool { return a.nextWarning() <= a.now-a.tiers.finalAfter }
+
+// warn returns a notice for each purchase that expires soon and has something left, once.
+func (a *Account) warn(statements []Statement) (notices []Notice) {
+	if !a.warningIsDue() {
+		return nil
+	}
+	soon := a.now + a.tiers.expiryWarning
+	_, expiring := a.credit()
+	for _, e := range expiring {
+		if e.Expires <= soon && !e.Warned {
+			notices = append(notices, Notice{Kind: CreditExpiring, Statement: &statements[a.open(a.now)], Meter: e.Meter, Expiring: e})
+		}
+	}
+	for _, p := range a.Purchases {
+		p.Warned = p.Expires != 0 && (p.Warned || p.Expires <= soon)
+	}
+	return notices
 }

@@ -48,7 +48,7 @@ func (b *Books) StatementAt(ctx context.Context, a *Account, at time.Time) (*Sta
 		for meter, allowance := range a.AllowancesOn(b.cfg.Tiers) {
 			future.meter(meter).Allowance = allowance.Included
 		}
-		st := a.statementOf(&future, a.CreditLeft())
+		st := a.statementOf(&future, a.creditAt(from), nil)
 		st.ID = "" // It is not yet known how many cycles will come before it.
 		return &st, nil
 	}

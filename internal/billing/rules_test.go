@@ -147,7 +147,7 @@ var start = at("2030-01-15 12:00:00")
 
 // newEdit returns the edit of a new account whose tier includes 1,000 tokens.
 func newEdit(t *testing.T) *Edit {
-	tiers := &catalog{configured: Tiers{"team": {"tokens": {Included: 1000}}}, history: new(history)}
+	tiers := &catalog{configured: Tiers{"team": {"tokens": {Included: 1000}}}, prices: new(priceList), history: new(history)}
 	tiers.history.note(tiers.configured, 0)
 	e := &Edit{Now: Time(start), Reader: noRecords{}, tiers: tiers}
 	if err := e.Set(context.Background(), Settings{Tier: "team"}); err != nil {

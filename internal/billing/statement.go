@@ -3,7 +3,6 @@ package billing
 import (
 	"encoding/json"
 	"fmt"
-	"maps"
 	"math"
 	"strings"
 
@@ -44,13 +43,16 @@ type Period struct {
 // Totals are the facts about one meter in one cycle.
 type Totals struct {
 	Allowance   int64 `json:"allowance,omitempty"`   // the highest Included so far
-	CreditAdded int64 `json:"creditAdded,omitempty"` // less what was taken back
+	CreditAdded int64 `json:"creditAdded,omitempty"` // less what was taken back; in a Cycle, only what is lasting
 	Used        int64 `json:"used,omitempty"`
 	Late        int64 `json:"late,omitempty"` // the part of Used from cycles that were final
 
 	// Keys and Days each divide Used. A day counts from the Unix epoch.
 	Keys map[string]int64 `json:"keys,omitempty"`
 	Days map[int64]int64  `json:"days,omitempty"`
+
+	// Grants is those of lasting credit, if the meter has a rate. They pay only for later use.
+	Grants []Grant `json:"grants,omitempty"`
 }
 
 // Line is one meter's totals with the split that follows from them.
@@ -61,6 +63,12 @@ type Line struct {
 	FromCredit    int64 `json:"fromCredit,omitempty"`
 	Overage       int64 `json:"overage,omitempty"`
 	CreditLeft    int64 `json:"creditLeft,omitempty"`
+	CreditExpired int64 `json:"creditExpired,omitempty"`
+	Money         bool  `json:"money,omitempty"`
+
+	// These are not stored with a final statement.
+	lastingLeft int64  // the part of CreditLeft that never expires
+	own         *track // of the cycle's own units; nil unless they were taken in order
 }
 
 // split divides a cycle's use among its allowance, its credit and overage.
@@ -70,11 +78,12 @@ func split(totals Totals, carried int64) Line {
 	line.FromCredit = min(line.Used-line.Included, line.credit())
 	line.Overage = line.Used - line.Included - line.FromCredit
 	line.CreditLeft = line.credit() - line.FromCredit
+	line.lastingLeft = line.CreditLeft
 	return line
 }
 
 // credit is what the cycle has to draw on. Only older nodes leave a negative sum.
-func (l Line) credit() int64 { return max(0, add(l.CreditCarried, l.CreditAdded)) }
+func (l Line) credit() int64 { return max(0, add(l.CreditCarried, l.CreditAdded)-l.CreditExpired) }
 
 // Statement is a cycle with its split. A final one is stored in this form, so
 // that no later change to the arithmetic can change it.
@@ -83,6 +92,7 @@ type Statement struct {
 	Period
 	Requests int64           `json:"requests,omitempty"`
 	Meters   map[string]Line `json:"meters,omitempty"`
+	Charges  []*Charge       `json:"charges,omitempty"` // by meter, and then by time
 
 	ID     string `json:"-"`
 	UserID string `json:"-"`
@@ -91,16 +101,24 @@ type Statement struct {
 
 // Statements returns one statement for each cycle that is not final, oldest first.
 func (a *Account) Statements() []Statement {
-	statements := make([]Statement, len(a.Cycles))
-	carried := a.Final.CreditLeft
-	for i := range a.Cycles {
-		statements[i] = a.statementOf(&a.Cycles[i], carried)
-		carried = statements[i].creditLeft()
-	}
+	statements, _ := a.reckon(len(a.Cycles))
 	return statements
 }
 
-func (a *Account) statementOf(c *Cycle, carried map[string]int64) Statement {
+// reckon returns the statements of the account's first cycles, and its lots after them.
+func (a *Account) reckon(cycles int) ([]Statement, []lot) {
+	statements := make([]Statement, cycles)
+	carried := a.Final.CreditLeft
+	lots := a.lots()
+	for i := range statements {
+		statements[i] = a.statementOf(&a.Cycles[i], carried, lots)
+		carried = statements[i].lastingLeft()
+	}
+	return statements, lots
+}
+
+// statementOf is given the lasting credit that is carried in. It draws on the lots.
+func (a *Account) statementOf(c *Cycle, carried map[string]int64, lots []lot) Statement {
 	st := Statement{
 		Version:  version,
 		Period:   c.Period,
@@ -115,12 +133,36 @@ func (a *Account) statementOf(c *Cycle, carried map[string]int64) Statement {
 	for meter, totals := range c.Meters {
 		st.Meters[meter] = split(*totals, carried[meter])
 	}
+	if len(c.Stretches) > 0 || len(lots) > 0 {
+		reckon(&st, c, lots, a.now)
+	}
+	if o := a.offer(); len(o.list.rated) > 0 || len(o.Rates) > 0 {
+		isOpen := !a.Closed() && c.From <= a.now && a.now < c.To
+		st.showTerms(o, isOpen)
+	}
 	return st
 }
 
-// creditLeft returns what the statement carries on to the next, without zeros.
-func (st *Statement) creditLeft() map[string]int64 {
-	return st.amounts(func(l Line) int64 { return l.CreditLeft })
+// showTerms marks the money meters. If the cycle is open, it gives priced meters the
+// allowance that is in force, in place of the highest.
+func (st *Statement) showTerms(o offer, isOpen bool) {
+	for meter, line := range st.Meters {
+		class := o.class(meter)
+		if class == unpriced {
+			continue
+		}
+		if isOpen {
+			line.Allowance = min(line.Allowance, o.allowance(meter).Included)
+		}
+		line.Allowance = max(line.Allowance, line.Included)
+		line.Money = line.Money || class == money
+		st.Meters[meter] = line
+	}
+}
+
+// lastingLeft returns the lasting credit that the statement carries on, without zeros.
+func (st *Statement) lastingLeft() map[string]int64 {
+	return st.amounts(func(l Line) int64 { return l.lastingLeft })
 }
 
 func (st *Statement) amounts(of func(Line) int64) map[string]int64 {
@@ -157,18 +199,6 @@ func (st *Statement) Share() float64 {
 // Fullness is a share in the form that a store sorts by.
 func Fullness(share float64) int64 { return int64(math.Round(share * 1e9)) }
 
-// CreditLeft returns the account's credit by meter, given all units stored so far.
-func (a *Account) CreditLeft() map[string]int64 {
-	left := maps.Clone(a.Final.CreditLeft)
-	if statements := a.Statements(); len(statements) > 0 {
-		left = statements[len(statements)-1].creditLeft()
-	}
-	for meter, added := range a.CreditWhileClosed {
-		left = put(left, meter, max(0, add(left[meter], added)))
-	}
-	return left
-}
-
 // put sets an element of a map that may be nil, and returns the map.
 func put[K comparable, V any](m map[K]V, key K, value V) map[K]V {
 	if m == nil {
@@ -191,8 +221,15 @@ func decodeStatement(stored *store.Statement) (*Statement, error) {
 	return st, nil
 }
 
-// version is the format of every record that this package stores.
-const version = 1
+const (
+	// version is the format of the records that this package stores.
+	version = 1
+
+	// pricedVersion is the format of an account that has rates, caps or purchases that
+	// are kept apart. A node that knows only version 1 cannot read it, and so cannot
+	// rewrite it without them.
+	pricedVersion = 2
+)
 
 func marshal(record any) []byte {
 	data, _ := json.Marshal(record) // Its types always encode, and its times were checked.
@@ -204,7 +241,7 @@ func unmarshal(data []byte, record any, format *int) error {
 	if err := json.Unmarshal(data, record); err != nil {
 		return fmt.Errorf("the record is corrupt: %w", err)
 	}
-	if *format != version {
+	if *format != version && *format != pricedVersion {
 		return fmt.Errorf("the record has format %d, which this version does not know; upgrade the program", *format)
 	}
 	return nil

@@ -104,10 +104,30 @@ func (h *history) during(tier string, first, last, seq int64, yield func(include
 	}
 }
 
+// lastEdited returns when what a tier includes was last changed, or zero.
+func (h *history) lastEdited(tier string) int64 {
+	if edits := h.Edits[tier]; len(edits) > 0 {
+		return edits[len(edits)-1].Since
+	}
+	return 0
+}
+
 // catalog is what a node knows of tiers. It never changes.
 type catalog struct {
 	configured Tiers
+	prices     *priceList
 	history    *history
+
+	// Credit is worth a notice for so many seconds before its expiry. An account is due
+	// finalAfter seconds before Maintain attends to it.
+	expiryWarning, finalAfter int64
+}
+
+func (b *Books) catalogWith(h *history) *catalog {
+	return &catalog{
+		configured: b.cfg.Tiers, prices: b.prices, history: h,
+		expiryWarning: int64(b.cfg.ExpiryWarning.Seconds()), finalAfter: int64(b.cfg.FinalAfter.Seconds()),
+	}
 }
 
 // readCatalog reads the history of tiers, and keeps it for loaded accounts.
@@ -120,7 +140,7 @@ func (b *Books) readCatalog(ctx context.Context, r store.AccountReader) (*catalo
 	if err != nil {
 		return nil, err
 	}
-	tiers := &catalog{configured: b.cfg.Tiers, history: h}
+	tiers := b.catalogWith(h)
 	b.catalog.Store(tiers)
 	return tiers, nil
 }

@@ -21,6 +21,7 @@ const (
 	StatementClosed = "statement.closed"
 	Allowance       = "allowance.threshold"
 	CreditLow       = "credit.low"
+	CreditExpiring  = "credit.expiring"
 	Overage         = "overage.began"
 )
 
@@ -53,6 +54,8 @@ type Billing struct {
 	Allowance   int64     `json:"allowance,omitempty"`
 	Overage     int64     `json:"overage,omitempty"`
 	CreditLeft  int64     `json:"creditLeft,omitempty"`
+	Reference   string    `json:"reference,omitempty"`
+	Expiring    int64     `json:"expiring,omitempty"`
 }
 
 // clockMargin keeps an alert's ID known to nodes whose clocks lag.

@@ -33,6 +33,8 @@ type Charge struct {
 	list    counter.Charge
 	parts   []part // one for each draw in the list
 	meters  []Running
+	purses  []Running // the money meters that its units draw on, unless they are among meters
+	pricing pricing
 	changes []counter.Change // that the cache has yet to be given
 }
 
@@ -45,7 +47,7 @@ type part struct {
 
 // Emptied returns a zero Charge that uses c's memory.
 func (c *Charge) Emptied() Charge {
-	return Charge{list: counter.Charge{Draws: c.list.Draws[:0]}, parts: c.parts[:0], meters: c.meters[:0], changes: c.changes[:0]}
+	return Charge{list: counter.Charge{Draws: c.list.Draws[:0]}, parts: c.parts[:0], meters: c.meters[:0], purses: c.purses[:0], changes: c.changes[:0]}
 }
 
 // Ask gets the decision. Unless the mode reads, it takes the cost and holds the
@@ -70,8 +72,9 @@ func (c *Charge) ask(ctx context.Context, l *Limiter, key *Key, now time.Time, m
 	c.list.Now = now.UnixMicro()
 
 	// If this node's clock lags, the subject may have reached later spans. The cache
-	// then gives its time, and the draws are made again.
-	for again := true; again; again = err == nil && c.list.Outdated {
+	// then gives its time, and the draws are made again. So they are if a price was wrong.
+	c.pricing = pricing{looks: c.pricing.looks}
+	for again := true; again; again = err == nil && (c.list.Outdated || c.reconsider(ctx)) {
 		c.begin(ctx)
 		add()
 		err = c.decide(ctx)
@@ -84,6 +87,7 @@ func (c *Charge) ask(ctx context.Context, l *Limiter, key *Key, now time.Time, m
 		for i := range c.meters {
 			c.meters[i].held = c.meters[i].wanted()
 		}
+		c.takePrices()
 	}
 	return err
 }

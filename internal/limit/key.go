@@ -78,18 +78,18 @@ type Account struct {
 	// Digest finds the key in the key table again, for a request that outlasts a
 	// change of the account. It is zero if the key was loaded by its ID.
 	Digest secret.Digest
+
+	audits audits
 }
 
 // Allowed returns how many units of a meter the key's account may use in a cycle.
 func (a *Account) Allowed(terms *billing.Terms, meter string) int64 {
-	if a.Test {
-		return terms.Meters[meter].Test
+	if terms.Priced() {
+		q := terms.Quote(meter, a.Test)
+		return q.Allowed + min(q.Surplus.Load(), billing.Unlimited-q.Allowed)
 	}
-	return terms.Meters[meter].Live()
-}
-
-// CreditUsed returns how much of its credit an account has used, if it has used so
-// many units in the cycle.
-func CreditUsed(available billing.Available, used int64) int64 {
-	return min(max(0, used-available.Included), available.Credit)
+	if a.Test {
+		return terms.Meter(meter).Test
+	}
+	return terms.Meter(meter).Live()
 }

@@ -2,6 +2,7 @@ package limit
 
 import (
 	"context"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -16,6 +17,8 @@ type Limiter struct {
 	cache  cache.Limiter
 	engine *engine.Engine // nil for a user's own cache; see released.go
 	latest atomic.Pointer[minute]
+
+	moneyMeters sync.Map // a Meter for each currency
 }
 
 // NewLimiter returns a Limiter.

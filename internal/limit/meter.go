@@ -3,13 +3,12 @@ package limit
 // This file has the part of a charge that is held, and settled later.
 
 import (
-	"context"
+	"slices"
 	"time"
 
 	"github.com/apikey/apikey/internal/billing"
 	"github.com/apikey/apikey/internal/calendar"
 	"github.com/apikey/apikey/internal/counter"
-	"github.com/apikey/apikey/internal/window"
 )
 
 // Meter is a meter that a route has. Make one with NewMeter.
@@ -41,6 +40,11 @@ type Running struct {
 	held       int64 // what is left of its hold
 	spentSince int64 // the part of Spent that came after the decision
 	from, to   int   // its draws
+
+	priced
+
+	// For a money meter, these are what the other meters want to hold of it, and hold.
+	wantedForUnits, heldForUnits int64
 }
 
 // wanted returns the estimate, less what an outer handler has spent of it.
@@ -73,26 +77,39 @@ func (c *Charge) Meter(name string) *Running {
 
 // addMeters holds each meter's estimate against its limits and its allowance.
 func (c *Charge) addMeters() {
+	c.price()
 	for i := range c.meters {
-		meter := &c.meters[i]
-		meter.spentSince = 0
-		meter.from = len(c.parts)
-		c.addQuota(meter.Name, meter.wanted(), meter)
-		if meter.Sold() && c.key.Account != nil {
-			c.addAllowance(meter)
-		}
-		meter.to = len(c.parts)
+		c.addMeter(&c.meters[i])
 	}
+	for i := range c.purses {
+		c.addMeter(&c.purses[i])
+	}
+	c.guardPrices()
 }
 
-func (c *Charge) addAllowance(meter *Running) {
-	d := c.add(meter.allowance, meter.wanted(), meter)
-	d.Observe = d.Observe || c.key.Plan.Observe
-	d.Limit = max(0, c.key.Account.Allowed(c.terms, meter.Name))
-	if d.Limit > counter.MaxCount {
-		d.Limit = counter.Unlimited
+func (c *Charge) addMeter(meter *Running) {
+	amount := min(meter.wanted()+meter.wantedForUnits, counter.MaxCount)
+	meter.spentSince = 0
+	meter.from = len(c.parts)
+	c.addQuota(meter.Name, amount, meter)
+	if meter.Sold() && c.key.Account != nil {
+		d := c.add(meter.allowance, amount, meter)
+		d.Observe = d.Observe || c.key.Plan.Observe
+		d.Limit = asLimit(c.key.Account.Allowed(c.terms, meter.Name))
 	}
+	meter.to = len(c.parts)
 }
+
+// asLimit converts an amount that may be billing.Unlimited.
+func asLimit(allowed int64) int64 {
+	if allowed > counter.MaxCount {
+		return counter.Unlimited
+	}
+	return max(0, allowed)
+}
+
+// allowanceOf returns the draw on the allowance of a meter that is sold.
+func (c *Charge) allowanceOf(meter *Running) *counter.Draw { return &c.list.Draws[meter.to-1] }
 
 // CountedAt returns the time at which the cache counts units that are reported now.
 // That is later if this node's clock lags the decision's. By its own clock the node
@@ -108,108 +125,67 @@ func (c *Charge) CountedAt(now time.Time) time.Time {
 // hold for as long as that lasts. Now comes from CountedAt.
 func (c *Charge) Spend(meter *Running, units int64, now time.Time) {
 	meter.Reported = true
-	c.note(meter, units, min(units, meter.held), now)
+	c.note(meter, units, false, now)
 	c.apply(now)
 }
 
 // Settle notes the last units of a meter, and that the rest of its hold goes back.
 // Release must follow. Now comes from CountedAt.
 func (c *Charge) Settle(meter *Running, units int64, now time.Time) {
-	c.note(meter, units, meter.held, now)
+	c.note(meter, units, true, now)
 }
 
-// note adds a change to each of a meter's counters to those that wait.
-func (c *Charge) note(meter *Running, spent, released int64, now time.Time) {
-	if spent == 0 && released == 0 {
+// note adds a change to each of a meter's counters to those that wait. The last
+// releases all that is left of the hold.
+func (c *Charge) note(meter *Running, spent int64, last bool, now time.Time) {
+	released := meter.held
+	if !last {
+		released = min(spent, meter.held)
+	}
+	meter.Cost = billing.Cost{}
+	if spent == 0 && released == 0 && meter.money == 0 {
 		return
 	}
 	meter.Spent = min(meter.Spent+spent, counter.MaxCount)
 	meter.spentSince = min(meter.spentSince+spent, counter.MaxCount)
 	meter.held -= released
 
-	minute, cycle := c.minute, c.cycle
+	at := spans{minute: c.minute, terms: c.terms}
 	if spent > 0 {
-		minute = c.limiter.minuteAt(now.UnixMicro())
+		at.minute = c.limiter.minuteAt(now.UnixMicro())
 		if account := c.key.Account; account != nil {
-			cycle = account.At(now).Cycle
+			at.terms = account.At(now)
 		}
 	}
 	for i := meter.from; i < meter.to; i++ {
-		span := minute.span(c.parts[i].window, cycle)
-		c.changes = append(c.changes, counter.Change{Draw: &c.list.Draws[i], Span: span, Spent: spent, Released: released})
+		c.change(i, at, spent, released)
+	}
+	if meter.purse != nil {
+		c.pay(meter, at, spent, spent > released, last)
 	}
 }
 
-// askAbout makes a charge that has only some meters' counters, and so is no request.
-func (l *Limiter) askAbout(ctx context.Context, key *Key, now time.Time, mode counter.Mode, meters ...Meter) (*Charge, error) {
-	c := new(Charge)
-	for _, meter := range meters {
-		c.meters = append(c.meters, Running{Meter: meter})
-	}
-	return c, c.ask(ctx, l, key, now, mode, c.addMeters)
+// spans says in which spans some units count.
+type spans struct {
+	minute *minute
+	terms  *billing.Terms // nil without an account
 }
 
-// Hold holds units that no running request reports. They are never refused. The caller
-// calls settle once, with how many of them count, even after an error. Other nodes see
-// the outcome when that returns, if the cache works.
-func (l *Limiter) Hold(ctx context.Context, key *Key, meter Meter, units int64, now time.Time) (settle func(spent int64, now time.Time), err error) {
-	meter.Estimate = units
-	c, err := l.askAbout(ctx, key, now, counter.Count, meter)
-	return func(spent int64, now time.Time) {
-		if !c.Taken {
+// change adds to the change that waits for a draw.
+func (c *Charge) change(draw int, at spans, spent, released int64) {
+	var cycle int64
+	if at.terms != nil {
+		cycle = at.terms.Cycle
+	}
+	change := counter.Change{Draw: &c.list.Draws[draw], Span: at.minute.span(c.parts[draw].window, cycle), Spent: spent, Released: released}
+	if c.pricing.any { // Several meters may draw on the same money.
+		if i := slices.IndexFunc(c.changes, func(other counter.Change) bool { return other.Draw == change.Draw }); i >= 0 {
+			waiting := &c.changes[i]
+			waiting.Span = max(waiting.Span, change.Span)
+			waiting.Spent = min(waiting.Spent+spent, counter.MaxCount)
+			waiting.Released += released
 			return
 		}
-		now = c.CountedAt(now)
-		c.Settle(&c.meters[0], spent, now)
-		c.Release(now)
-		_, _ = l.askAbout(ctx, key, now, counter.Read, meter) // which the settlement rides with
-	}, err
-}
-
-// OwnHold is what one request holds of a meter. The zero value is nothing.
-type OwnHold struct {
-	at    window.Moment
-	units int64
-}
-
-// HoldOf returns what a charge that is taken still holds of a meter.
-func (c *Charge) HoldOf(meter *Running) OwnHold { return OwnHold{at: c.Moment(), units: meter.held} }
-
-// Left returns how many more units of a meter fit within all limits that are
-// enforced, for a request with this hold. It is billing.Unlimited if there are none.
-func (l *Limiter) Left(ctx context.Context, key *Key, meter Meter, own OwnHold, now time.Time) (int64, error) {
-	meter.Estimate = 0
-	c, err := l.askAbout(ctx, key, now, counter.Read, meter)
-	if err != nil {
-		return 0, err
 	}
-	left := billing.Unlimited
-	for i := range c.list.Draws {
-		d := &c.list.Draws[i]
-		if d.Observe || d.Limit == counter.Unlimited {
-			continue
-		}
-		room := d.Room()
-		if d.Met.Span == own.at.Span(c.parts[i].window) {
-			room += min(own.units, d.Met.Held)
-		}
-		left = min(left, max(0, room))
-	}
-	return left, nil
-}
-
-// Allowances reads what an account has used and holds of each sold meter in its
-// open cycle, and the terms of that cycle.
-func (l *Limiter) Allowances(ctx context.Context, key *Key, sold []string, now time.Time) ([]counter.Reading, *billing.Terms, error) {
-	c := new(Charge)
-	err := c.ask(ctx, l, key, now, counter.ReadExactly, func() {
-		for _, name := range sold {
-			c.add(allowanceRule(name), 0, nil).Limit = counter.Unlimited
-		}
-	})
-	readings := make([]counter.Reading, len(c.list.Draws))
-	for i := range readings {
-		readings[i] = c.list.Draws[i].Met
-	}
-	return readings, c.terms, err
+	c.changes = append(c.changes, change)
 }

@@ -109,8 +109,6 @@ func (c *Charge) renewedAllowance(meter string, allowed, used int64) int64 {
 	if c.key.Account.Test {
 		return allowed
 	}
-	available := c.terms.Meters[meter]
-	available.Credit -= CreditUsed(available, used)
-	available.Included = available.NextIncluded
-	return available.Live()
+	available := c.terms.Meter(meter)
+	return available.Renewed(used)
 }

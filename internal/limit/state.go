@@ -28,7 +28,7 @@ func (c *Charge) after(i int) (used, held int64) {
 	d, meter := &c.list.Draws[i], c.parts[i].meter
 	switch {
 	case meter != nil:
-		return d.Met.Used + meter.spentSince, d.Met.Held + meter.held
+		return d.Met.Used + meter.spentSince, d.Met.Held + meter.held + meter.heldForUnits
 	case !c.Taken:
 		return d.Met.Used, d.Met.Held
 	case d.Kind == counter.Slot:

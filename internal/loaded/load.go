@@ -193,7 +193,7 @@ func (t *Table) fillLimits(ctx context.Context, key *Key, k *record.Key) error {
 	}
 
 	name := limit.AccountName{UserID: k.UserID, ID: account.ID, Test: k.Environment == record.Test}
-	limits.DrawOnAccount(name, account, tier.Plan(limit.Owner{Account: true}, account.Overrides, nil))
+	limits.DrawOnAccount(name, account, tier.Plan(limit.Owner{Account: true}, account.Overrides, account.Caps))
 	limits.Reset = limit.DecodeReset(key.ResetName(), now, account.Reset, k.Reset)
 	if !limit.HasCaps(k) {
 		t.tryStored(ctx, limits, name)
@@ -224,7 +224,7 @@ func (t *Table) tryStored(ctx context.Context, limits *limit.Key, name limit.Acc
 // no caps.
 func (t *Table) AccountLimits(ctx context.Context, name limit.AccountName, account *billing.Loaded, tier *catalog.Tier) *limit.Key {
 	limits := new(limit.Key)
-	limits.DrawOnAccount(name, account, tier.Plan(limit.Owner{Account: true}, account.Overrides, nil))
+	limits.DrawOnAccount(name, account, tier.Plan(limit.Owner{Account: true}, account.Overrides, account.Caps))
 	limits.Reset = limit.DecodeReset(limits.Subject, t.cfg.Now(), account.Reset)
 	t.tryStored(ctx, limits, name)
 	return limits

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strconv"
 	"time"
 
 	"github.com/apikey/apikey/internal/billing"
@@ -12,6 +13,7 @@ import (
 	"github.com/apikey/apikey/internal/keystore"
 	"github.com/apikey/apikey/internal/limit"
 	"github.com/apikey/apikey/internal/loaded"
+	"github.com/apikey/apikey/internal/price"
 	"github.com/apikey/apikey/internal/record"
 	"github.com/apikey/apikey/internal/window"
 	"github.com/apikey/apikey/store"
@@ -107,20 +109,35 @@ func (b *Outbox) BillingAlert(n *billing.Notice) (*store.Alert, error) {
 		Overage:     line.Overage,
 		CreditLeft:  line.CreditLeft,
 	}}
+	amount := func(units int64) string {
+		if line.Money {
+			return price.Format(units, n.Meter)
+		}
+		return strconv.FormatInt(units, 10)
+	}
+	occurrence := Occurrence{Subject: st.ID, Name: n.Meter, Level: n.Level}
 	switch n.Kind {
 	case billing.StatementClosed:
 		alert.Kind = delivery.StatementClosed
 		alert.Message = "The statement of the cycle that ended at " + alert.Billing.To.Format(time.RFC3339) + " is final."
 	case billing.ThresholdReached:
 		alert.Kind = delivery.Allowance
-		alert.Message = fmt.Sprintf("The account has used %.4g%% of its %q allowance of %d.", n.Threshold*100, n.Meter, line.Allowance)
+		alert.Message = fmt.Sprintf("The account has used %.4g%% of its %q allowance of %s.", n.Threshold*100, n.Meter, amount(line.Allowance))
 	case billing.CreditLow:
 		alert.Kind = delivery.CreditLow
-		alert.Message = fmt.Sprintf("The account's %q credit is down to %d.", n.Meter, line.CreditLeft)
+		alert.Message = fmt.Sprintf("The account's %q credit is down to %s.", n.Meter, amount(line.CreditLeft))
+	case billing.CreditExpiring:
+		alert.Kind = delivery.CreditExpiring
+		alert.ExpiresAt = billing.Time(n.Expiring.Expires)
+		alert.Billing.Reference = n.Expiring.Reference
+		alert.Billing.Expiring = n.Expiring.Left
+		alert.Message = fmt.Sprintf("Of the account's %q credit, %s expires at %s.", n.Meter, amount(n.Expiring.Left), alert.ExpiresAt.Format(time.RFC3339))
+		occurrence.Name = n.Expiring.Reference
 	case billing.OverageBegan:
 		alert.Kind = delivery.Overage
 		alert.Message = fmt.Sprintf("The account has used up its %q allowance and credit, and is in overage.", n.Meter)
 	}
-	alert.ID = Occurrence{Kind: alert.Kind, Subject: st.ID, Name: n.Meter, Level: n.Level}.ID()
+	occurrence.Kind = alert.Kind
+	alert.ID = occurrence.ID()
 	return delivery.Seal(b.cfg.Audit.Ring, alert, alert.Billing.To.Add(b.cfg.FinalAfter))
 }

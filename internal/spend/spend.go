@@ -43,6 +43,7 @@ type Observation struct {
 	Key   *loaded.Key
 	Meter string
 	Units int64
+	Cost  billing.Cost
 }
 
 // New returns a Recorder.
@@ -67,12 +68,13 @@ func (r *Recorder) costOf(key *loaded.Key, stripe *ledger.Stripe, charge *limit.
 }
 
 // Units notes units of a meter, for reports too. The caller goes on to Tell.
-func (r *Recorder) Units(key *loaded.Key, stripe *ledger.Stripe, meter string, units int64, now time.Time) {
+func (r *Recorder) Units(key *loaded.Key, stripe *ledger.Stripe, meter string, units int64, cost billing.Cost, now time.Time) {
 	if units == 0 {
 		return
 	}
 	r.cfg.Ledger.AddUnits(&key.Tally, stripe, now, meter, units)
 	if account := key.Limits.Account; account != nil {
+		account.Pay(now, cost)
 		account.Spend(now, meter, units)
 	} else {
 		r.cfg.Ledger.Spend(&key.Tally, stripe, key.SharedTier, meter, window.MomentAt(now, 0), units)
@@ -81,9 +83,9 @@ func (r *Recorder) Units(key *loaded.Key, stripe *ledger.Stripe, meter string, u
 
 // Tell shows units to the Observers. These are the application's, so the caller
 // must hold no lock.
-func (r *Recorder) Tell(key *loaded.Key, meter string, units int64) {
+func (r *Recorder) Tell(key *loaded.Key, meter string, units int64, cost billing.Cost) {
 	if units > 0 && r.Observers.Any() {
-		r.Observers.Tell(Observation{Key: key, Meter: meter, Units: units})
+		r.Observers.Tell(Observation{Key: key, Meter: meter, Units: units, Cost: cost})
 	}
 }
 
@@ -92,48 +94,55 @@ func (r *Recorder) Late(ctx context.Context, key *loaded.Key, meter limit.Meter,
 	now := r.cfg.Now()
 	// The cache comes first: if it had to restore the counters after the units
 	// were stored, it would count them twice.
-	settle := r.hold(ctx, key, meter, units, now)
-	settle(units, now)
-	r.Units(key, new(ledger.Stripe), meter.Name, units, now)
-	r.Tell(key, meter.Name, units)
+	held := r.hold(ctx, key, meter, units, now)
+	held.Settle(ctx, units, now)
+	r.Units(key, new(ledger.Stripe), meter.Name, units, held.Cost, now)
+	r.Tell(key, meter.Name, units, held.Cost)
 }
 
-// Job counts the units of a job, unless its reference is known.
-func (r *Recorder) Job(ctx context.Context, key *loaded.Key, meter limit.Meter, units int64, reference string) (counted bool, err error) {
+// Job counts the units of a job, unless its reference is known. At is when it did its
+// work, or zero for now.
+func (r *Recorder) Job(ctx context.Context, key *loaded.Key, meter limit.Meter, units int64, reference string, at time.Time) (counted bool, err error) {
 	// The units are held from before the commit. So a cache that compares its counters
 	// with the store meanwhile finds them counted, and does not add them twice.
-	settle := r.hold(ctx, key, meter, units, r.cfg.Now())
+	var held limit.Held
+	account, now := key.Limits.Account, r.cfg.Now()
+	if ofEarlierCycle := account != nil && !at.IsZero() && at.Before(account.At(now).From); !ofEarlierCycle {
+		held = r.hold(ctx, key, meter, units, now)
+	}
 	counted, err = r.cfg.Books.Report(ctx, billing.Report{
 		UserID:    key.UserID(),
 		KeyID:     key.ID(),
 		Test:      key.Environment == record.Test,
 		Meter:     meter.Name,
 		Units:     units,
+		At:        at,
+		Cost:      held.Cost,
 		Reference: reference,
 	})
-	now := r.cfg.Now()
+	now = r.cfg.Now()
 	if !counted {
-		settle(0, now) // if it was committed after all, the counters follow the books
+		held.Settle(ctx, 0, now) // if it was committed after all, the counters follow the books
 		return false, err
 	}
-	settle(units, now)
-	if key.Limits.Account != nil { // whose totals the report has written
+	held.Settle(ctx, units, now)
+	if account != nil { // whose totals the report has written
 		r.cfg.Ledger.AddUnits(&key.Tally, new(ledger.Stripe), now, meter.Name, units)
 	} else {
-		r.Units(key, new(ledger.Stripe), meter.Name, units, now)
+		r.Units(key, new(ledger.Stripe), meter.Name, units, held.Cost, now)
 	}
-	r.Tell(key, meter.Name, units)
+	r.Tell(key, meter.Name, units, held.Cost)
 	return true, nil
 }
 
 // hold is [limit.Limiter.Hold]. The units are billed even if it fails.
-func (r *Recorder) hold(ctx context.Context, key *loaded.Key, meter limit.Meter, units int64, now time.Time) (settle func(int64, time.Time)) {
+func (r *Recorder) hold(ctx context.Context, key *loaded.Key, meter limit.Meter, units int64, now time.Time) limit.Held {
 	// A request's context has usually ended by now. The cache has its own deadlines.
-	settle, err := r.cfg.Limiter.Hold(context.WithoutCancel(ctx), &key.Limits, meter, units, now)
+	held, err := r.cfg.Limiter.Hold(context.WithoutCancel(ctx), &key.Limits, meter, units, now)
 	if err != nil {
 		r.logSparsely.Do(func() {
 			r.cfg.Logger.Warn("apikey: units were stored, but the cache could not count them", "meter", meter.Name, "error", err)
 		})
 	}
-	return settle
+	return held
 }

@@ -11,13 +11,13 @@ import (
 	"github.com/apikey/apikey"
 )
 
-// A user may read their own account, and change nothing about it: its tier and
-// its credit are what they paid for. A user may leave userID empty to mean
+// A user may read their own account, and change nothing about it but its caps: its
+// tier and its credit are what they paid for. A user may leave userID empty to mean
 // themselves.
 
-// SellsMeters reports whether any tier has an allowance.
+// SellsMeters reports whether any tier has an allowance or a rate.
 func (s *Session) SellsMeters() bool {
-	return slices.ContainsFunc(s.svc.Tiers(), func(t apikey.Tier) bool { return len(t.Meters) > 0 })
+	return slices.ContainsFunc(s.svc.Tiers(), func(t apikey.Tier) bool { return len(t.Meters) > 0 || len(t.Rates) > 0 })
 }
 
 // operatorOnlyFor refuses anyone but an operator an action on a user. Another
@@ -62,6 +62,16 @@ func (s *Session) SetAccount(ctx context.Context, userID string, req apikey.Acco
 		return nil, err
 	}
 	return s.svc.SetAccount(ctx, userID, req)
+}
+
+// SetAccountCaps replaces an account's caps. They can only lower a limit, so a user may
+// set their own.
+func (s *Session) SetAccountCaps(ctx context.Context, userID string, caps apikey.Caps) (*apikey.Account, error) {
+	userID, err := s.scope(userID)
+	if err != nil {
+		return nil, err
+	}
+	return s.svc.SetAccountCaps(ctx, userID, caps)
 }
 
 // CloseAccount ends an account's cycle, and stops its keys.

@@ -26,9 +26,12 @@ type Offer struct {
 // TierOffer is a tier, and what may be granted on it.
 type TierOffer struct {
 	Name        string                      `json:"name"`
+	Title       string                      `json:"title,omitempty"`
+	Retired     bool                        `json:"retired,omitempty"`
 	Limits      apikey.Limits               `json:"limits"`
 	Price       apikey.Price                `json:"price,omitzero"`
 	Meters      map[string]apikey.Allowance `json:"meters,omitempty"`
+	Rates       map[string]apikey.Rate      `json:"rates,omitempty"`
 	Custom      bool                        `json:"custom"`
 	Permissions []apikey.Permission         `json:"permissions"`
 	Roles       []string                    `json:"roles"`
@@ -78,9 +81,12 @@ func (s *Session) Offer(ctx context.Context) (*Offer, error) {
 func (s *Session) offerOn(t apikey.Tier, roles map[string][]apikey.Permission) TierOffer {
 	offer := TierOffer{
 		Name:        t.Name,
+		Title:       t.Title,
+		Retired:     t.Retired,
 		Limits:      t.Limits,
 		Price:       t.Price,
 		Meters:      t.Meters,
+		Rates:       t.Rates,
 		Custom:      t.Custom,
 		Permissions: t.Permissions,
 		Roles:       []string{},
@@ -129,7 +135,7 @@ func (c Caller) mayChooseTier(t apikey.Tier, accountTier string) bool {
 	case accountTier != "":
 		return t.Name == accountTier
 	default:
-		return slices.Contains(c.Choices.Tiers, t.Name)
+		return !t.Retired && slices.Contains(c.Choices.Tiers, t.Name)
 	}
 }
 

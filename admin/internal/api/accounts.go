@@ -33,16 +33,9 @@ func getAccount(r *request) (*apikey.Account, error) {
 func setAccount(r *request) (*apikey.Account, error) {
 	var req apikey.AccountRequest
 	var allowances *amount.Allowances
-	err := r.readBody(fields{
-		"tier":           into(&req.Tier),
-		"cycleStart":     into(&req.CycleStart),
-		"trial":          into(&req.Trial),
-		"fromCycleStart": into(&req.FromCycleStart),
-		"eventTime":      into(&req.EventTime),
-		"overrides":      patch(&req.Overrides),
-		"allowances":     patch(&allowances),
-	})
-	if err != nil {
+	known := fieldsOf(&req)
+	known["allowances"] = patch(&allowances) // which may say "unlimited"
+	if err := r.readBody(known); err != nil {
 		return nil, err
 	}
 	if allowances != nil {
@@ -51,9 +44,17 @@ func setAccount(r *request) (*apikey.Account, error) {
 	return r.session.SetAccount(r.ctx, r.id, req)
 }
 
+func setAccountCaps(r *request) (*apikey.Account, error) {
+	var caps apikey.Caps
+	if err := r.readBody(fieldsOf(&caps)); err != nil {
+		return nil, err
+	}
+	return r.session.SetAccountCaps(r.ctx, r.id, caps)
+}
+
 func closeAccount(r *request) (*apikey.Account, error) {
 	var req apikey.CloseAccountRequest
-	if err := r.readBody(fields{"reason": into(&req.Reason), "eventTime": into(&req.EventTime)}); err != nil {
+	if err := r.readBody(fieldsOf(&req)); err != nil {
 		return nil, err
 	}
 	return r.session.CloseAccount(r.ctx, r.id, req)
@@ -110,13 +111,7 @@ func listCredit(r *request) (*apikey.Page[apikey.CreditEntry], error) {
 
 func addCredit(r *request) (*apikey.CreditResult, error) {
 	var req apikey.CreditRequest
-	err := r.readBody(fields{
-		"meter":     into(&req.Meter),
-		"amount":    into(&req.Amount),
-		"reference": into(&req.Reference),
-		"reason":    into(&req.Reason),
-	})
-	if err != nil {
+	if err := r.readBody(fieldsOf(&req)); err != nil {
 		return nil, err
 	}
 	return r.session.AddCredit(r.ctx, r.id, req)

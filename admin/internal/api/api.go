@@ -75,6 +75,7 @@ var routes = map[string]func(*request) error{
 	"GET /accounts":                    answer(http.StatusOK, listAccounts),
 	"GET /accounts/{id}":               answer(http.StatusOK, getAccount),
 	"PUT /accounts/{id}":               answer(http.StatusOK, setAccount),
+	"PUT /accounts/{id}/caps":          answer(http.StatusOK, setAccountCaps),
 	"POST /accounts/{id}/close":        answer(http.StatusOK, closeAccount),
 	"DELETE /accounts/{id}":            answer(http.StatusOK, deleteAccount),
 	"GET /accounts/{id}/balance":       answer(http.StatusOK, balance),

@@ -36,6 +36,23 @@ func patch[T any](target **T) func(*json.Decoder) error {
 	}
 }
 
+// fieldsOf has a decoder for each field of a struct, under its name in JSON. So a new
+// field of one of the service's requests needs no code here. A pointer is read as by patch.
+func fieldsOf[T any](target *T) fields {
+	known := fields{}
+	for field, value := range reflect.ValueOf(target).Elem().Fields() {
+		name, _, _ := strings.Cut(field.Tag.Get("json"), ",")
+		known[name] = func(d *json.Decoder) error {
+			if value.Kind() != reflect.Pointer {
+				return d.Decode(value.Addr().Interface())
+			}
+			value.Set(reflect.New(field.Type.Elem()))
+			return d.Decode(value.Interface())
+		}
+	}
+	return known
+}
+
 func malformed(detail string) error {
 	return access.Refuse(http.StatusBadRequest, "malformed_request", detail)
 }

@@ -135,18 +135,7 @@ func deleteUserKeys(r *request) (*changed, error) {
 
 func setCaps(r *request) (*apikey.Key, error) {
 	var caps apikey.Caps
-	err := r.readBody(fields{
-		"perMinute":  into(&caps.PerMinute),
-		"perHour":    into(&caps.PerHour),
-		"perDay":     into(&caps.PerDay),
-		"perWeek":    into(&caps.PerWeek),
-		"perMonth":   into(&caps.PerMonth),
-		"total":      into(&caps.Total),
-		"burst":      into(&caps.Burst),
-		"concurrent": into(&caps.Concurrent),
-		"named":      into(&caps.Named),
-	})
-	if err != nil {
+	if err := r.readBody(fieldsOf(&caps)); err != nil {
 		return nil, err
 	}
 	return r.session.SetCaps(r.ctx, r.id, caps)
@@ -164,7 +153,7 @@ func resetLimits(r *request) (*apikey.RateLimit, error) {
 
 func spendForKey(r *request) (*apikey.SpendResult, error) {
 	req := apikey.SpendRequest{Units: -1} // A report without units is refused, and keeps its reference free.
-	if err := r.readBody(fields{"meter": into(&req.Meter), "units": into(&req.Units), "reference": into(&req.Reference)}); err != nil {
+	if err := r.readBody(fieldsOf(&req)); err != nil {
 		return nil, err
 	}
 	return r.session.SpendForKey(r.ctx, r.id, req)
