@@ -41,6 +41,7 @@ import (
 	"github.com/apikey/apikey/internal/spend"
 	"github.com/apikey/apikey/internal/streams"
 	"github.com/apikey/apikey/internal/throttle"
+	"github.com/apikey/apikey/internal/token"
 	"github.com/apikey/apikey/store"
 )
 
@@ -75,6 +76,7 @@ type Service struct {
 	// What a request passes through.
 	inFlight  *inflight.Set[handle]
 	table     *loaded.Table
+	tokens    *token.Signer // nil without Security.TokenKeys
 	throttle  *throttle.Throttle
 	users     *loaded.Users // nil without Config.Users
 	streams   *streams.Watcher
@@ -123,6 +125,7 @@ func New(ctx context.Context, cfg Config) (*Service, error) {
 		catalog:    cfg.catalog(),
 		hasher:     cfg.hasher(),
 		inFlight:   inflight.New[handle](),
+		tokens:     token.NewSigner(cfg.Prefix, cfg.Security.TokenKeys),
 		throttle:   throttle.New(cfg.Security.UnknownKeysPerMinute),
 		users:      cfg.users(),
 		streams:    streams.NewWatcher(),

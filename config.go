@@ -21,6 +21,7 @@ import (
 	"github.com/apikey/apikey/internal/seal"
 	"github.com/apikey/apikey/internal/secret"
 	"github.com/apikey/apikey/internal/text"
+	"github.com/apikey/apikey/internal/token"
 )
 
 // Config describes a Service. Only Store and Cache are required: any other
@@ -154,6 +155,7 @@ func (c Config) withDefaults() Config {
 
 	sec := &c.Security
 	sec.Keyring.Keys = collect.MapValues(sec.Keyring.Keys, bytes.Clone)
+	sec.TokenKeys = collect.Map(sec.TokenKeys, bytes.Clone)
 	sec.RiskThreshold = cmp.Or(sec.RiskThreshold, detect.DefaultThreshold)
 	sec.AlertScore = cmp.Or(sec.AlertScore, detect.DefaultAlertScore)
 	sec.MinHistory = cmp.Or(sec.MinHistory, detect.DefaultPolicy.MinAge)
@@ -215,6 +217,9 @@ func (c *Config) validate() error {
 	m.check(u.Retention.Daily >= u.Retention.Hourly, "Usage.Retention.Daily", "must be at least Retention.Hourly")
 
 	m.checkKeyring(sec.Keyring)
+	for i, key := range sec.TokenKeys {
+		m.check(len(key) >= token.MinKeyLen, indexed("Security.TokenKeys", i), fmt.Sprintf("must be at least %d bytes", token.MinKeyLen))
+	}
 	m.checkShare("Security.RiskThreshold", sec.RiskThreshold)
 	m.checkShare("Security.AlertScore", sec.AlertScore)
 	for _, threshold := range c.Alerts.QuotaThresholds {

@@ -60,6 +60,11 @@ func (g *guard) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	var room [2]string // on the stack
 	credentials := g.extractor.Append(room[:0], r)
+	inSubprotocol := false
+	if len(credentials) == 0 {
+		credentials = middleware.AppendSubprotocols(credentials, r.Header, g.svc.wellFormed)
+		inSubprotocol = len(credentials) > 0
+	}
 	outer, nested := r.Context().Value(positionKey{}).(position)
 	route := &g.route
 	if nested && outer.svc == g.svc {
@@ -91,6 +96,9 @@ func (g *guard) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	g.style.describeLimits(&c.headers, req)
 	c.headers.SetLimits(w.Header())
 	c.copied = *r.WithContext(c)
+	if inSubprotocol {
+		c.hideSubprotocol(req.secret)
+	}
 	c.body = response.WatchBody(&c.copied)
 	watched := c.writer.Wrap(w, c)
 	if req.isDurable() { // even without a meter, since an inner guard may add one
@@ -389,7 +397,7 @@ func (g *guard) join(outer position, route *route, credentials []string, answer 
 	if req == nil || req.reason != "" || req.inner.depth != outer.depth {
 		return nil, false
 	}
-	anotherKey := !slices.Contains(credentials, req.secret) && slices.ContainsFunc(credentials, g.svc.hasher.WellFormed)
+	anotherKey := !slices.Contains(credentials, req.secret) && slices.ContainsFunc(credentials, g.svc.wellFormed)
 	if anotherKey {
 		return nil, false
 	}

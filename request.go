@@ -20,11 +20,13 @@ import (
 	"github.com/apikey/apikey/internal/limit"
 	"github.com/apikey/apikey/internal/loaded"
 	"github.com/apikey/apikey/internal/permission"
+	"github.com/apikey/apikey/internal/record"
 	"github.com/apikey/apikey/internal/response"
 	"github.com/apikey/apikey/internal/rollup"
 	"github.com/apikey/apikey/internal/secret"
 	"github.com/apikey/apikey/internal/streams"
 	"github.com/apikey/apikey/internal/text"
+	"github.com/apikey/apikey/internal/token"
 )
 
 // request carries one request through the steps of validate.go. Each step reads
@@ -44,6 +46,8 @@ type request struct {
 
 	// From identify.
 	secret    string
+	token     *token.Token  // nil unless the secret is one
+	ref       *loaded.Ref   // from the token, or from ValidateRequest.KeyID
 	key       *loaded.Key   // nil unless the key is known
 	warm      bool          // the key was in memory
 	throttled time.Duration // until the address may cause a look-up
@@ -134,12 +138,13 @@ type handle struct {
 
 	mu      sync.Mutex
 	request *request      // nil once it has ended
-	ended   *endedRequest // nil unless it had a user or meters
+	ended   *endedRequest // nil unless it had a user, a token or meters
 }
 
 // endedRequest is what a handler can still ask for once its request has ended.
 type endedRequest struct {
 	key    *loaded.Key
+	token  *token.Token
 	user   *loaded.User
 	meters []limit.Meter
 }
@@ -160,8 +165,8 @@ func (h *handle) take() *request {
 	defer h.mu.Unlock()
 	r := h.request
 	h.request = nil
-	if r != nil && (r.user != nil || len(r.meters) > 0) {
-		h.ended = &endedRequest{key: r.key, user: r.user, meters: r.meters}
+	if r != nil && (r.user != nil || r.token != nil || len(r.meters) > 0) {
+		h.ended = &endedRequest{key: r.key, token: r.token, user: r.user, meters: r.meters}
 	}
 	return r
 }
@@ -287,13 +292,16 @@ func (r *Result) Stream(ctx context.Context) context.Context {
 // watch has the request's secret checked until the stream ends.
 func (r *request) watch(cancel func(error), cutOff func()) *streams.Stream {
 	if r.stream == nil {
-		r.stream = &streams.Stream{Cancel: cancel, CutOff: cutOff, Secret: &streamSecret{
-			svc:       r.svc,
-			plain:     strings.Clone(r.secret), // some servers use a header's memory again
-			digest:    secret.Sum(r.secret),
-			addr:      r.addr,
-			confirmed: time.Now(),
-		}}
+		st := &streamSecret{svc: r.svc, addr: r.addr, confirmed: time.Now()}
+		if r.ref != nil {
+			st.ref = *r.ref
+		} else { // Some servers use a header's memory again.
+			st.ref = loaded.Ref{Digest: secret.Sum(r.secret), Text: strings.Clone(r.secret)}
+		}
+		if r.token != nil {
+			st.expires = r.token.Expires
+		}
+		r.stream = &streams.Stream{Cancel: cancel, CutOff: cutOff, Secret: st}
 		r.svc.streams.Watch(r.stream)
 	}
 	return r.stream
@@ -303,15 +311,15 @@ func (r *request) watch(cancel func(error), cutOff func()) *streams.Stream {
 // that hold for every route.
 type streamSecret struct {
 	svc       *Service
-	plain     string
-	digest    secret.Digest
+	ref       loaded.Ref
+	expires   record.Instant // the token, if it is one
 	addr      netip.Addr
 	confirmed time.Time // when it was last known to work
 }
 
 func (st *streamSecret) Works() bool {
 	at := time.Now()
-	key := st.svc.table.Peek(st.digest, at)
+	key := st.svc.table.Peek(st.ref.Digest, at)
 	if key == nil || st.refusal(key) != "" {
 		return false
 	}
@@ -326,11 +334,14 @@ func (st *streamSecret) Works() bool {
 
 func (st *streamSecret) Recheck(ctx context.Context) error {
 	s := st.svc
-	key := s.table.Peek(st.digest, time.Now())
+	if st.expires.Reached(s.Now()) { // which needs no store to tell
+		return &StoppedError{Reason: ReasonTokenExpired}
+	}
+	key := s.table.Peek(st.ref.Digest, time.Now())
 	var reason Reason
 	var err error
 	if key == nil {
-		key, _, err = s.table.Get(ctx, st.digest, st.plain, func() bool { return true })
+		key, err = s.table.ByRef(ctx, &st.ref)
 	}
 	if err == nil {
 		reason = st.refusal(key)
@@ -352,6 +363,9 @@ func (st *streamSecret) Recheck(ctx context.Context) error {
 // refusal returns why the key, which may be nil, no longer works for the client.
 func (st *streamSecret) refusal(key *loaded.Key) Reason {
 	now := st.svc.Now()
+	if st.expires.Reached(now) {
+		return ReasonTokenExpired
+	}
 	if key == nil || key.Retired(now) {
 		return ReasonUnknownKey
 	}

@@ -24,6 +24,8 @@ const (
 	ReasonMissingKey       Reason = "missing_key"
 	ReasonConflictingKeys  Reason = "conflicting_keys" // two different keys in one request
 	ReasonMalformedKey     Reason = "malformed_key"
+	ReasonInvalidToken     Reason = "invalid_token" // forged, altered, or made for another service or environment
+	ReasonTokenExpired     Reason = "token_expired"
 	ReasonUnknownKey       Reason = "unknown_key" // never issued, deleted, or replaced by a new secret
 	ReasonKeyCompromised   Reason = "key_compromised"
 	ReasonKeyRevoked       Reason = "key_revoked"
@@ -61,6 +63,8 @@ var reasons = map[Reason]struct {
 	ReasonMissingKey:       {http.StatusUnauthorized, "", "The request has no API key."},
 	ReasonConflictingKeys:  {http.StatusBadRequest, invalidRequest, "The request has more than one API key."},
 	ReasonMalformedKey:     {http.StatusUnauthorized, invalidToken, "The API key is malformed. Check that it was copied whole."},
+	ReasonInvalidToken:     {http.StatusUnauthorized, invalidToken, "The token is not valid here."},
+	ReasonTokenExpired:     {http.StatusUnauthorized, invalidToken, "The token has expired."},
 	ReasonUnknownKey:       {http.StatusUnauthorized, invalidToken, "The API key is not known."},
 	ReasonKeyCompromised:   {http.StatusUnauthorized, invalidToken, "The API key is compromised and must be regenerated."},
 	ReasonKeyRevoked:       {http.StatusUnauthorized, invalidToken, "The API key has been revoked."},

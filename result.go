@@ -12,12 +12,19 @@ import (
 	"github.com/apikey/apikey/internal/collect"
 	"github.com/apikey/apikey/internal/limit"
 	"github.com/apikey/apikey/internal/loaded"
+	"github.com/apikey/apikey/internal/permission"
+	"github.com/apikey/apikey/internal/record"
 )
 
 // ValidateRequest describes a request that did not come through [Middleware].
 // Its fields mean what the options of the same names do.
 type ValidateRequest struct {
+	// Secret is a key's secret, or a token.
 	Secret string
+
+	// KeyID, in place of Secret, admits a caller whom the application has identified
+	// in another way, such as OAuth. An ID is no secret, so never take it from a client.
+	KeyID string
 
 	// ClientIP is needed by keys that have an allow-list.
 	ClientIP netip.Addr
@@ -66,8 +73,15 @@ func (s *Service) ValidateKey(ctx context.Context, req ValidateRequest) (*Result
 		credentials = []string{plain}
 	}
 
+	if req.KeyID != "" && (credentials != nil || !record.IsKeyID(req.KeyID)) {
+		return nil, invalid("KeyID", "must be the ID of a key, and cannot go with a Secret")
+	}
+
 	open := new(openResult)
 	r := s.begin(&open.handle)
+	if req.KeyID != "" {
+		r.ref = new(loaded.RefTo(req.KeyID, loaded.AnySecret))
+	}
 	r.addr = req.ClientIP.Unmap().WithZone("")
 	r.dryRun = req.DryRun
 	r.usage.Route = req.Endpoint
@@ -97,6 +111,10 @@ type Result struct {
 	// with the operator's note in StatusReason, which is not for the client.
 	Key *Key `json:"key,omitempty"`
 
+	// Token is set, without its secret, if the caller presented one. Key then has only
+	// the permissions that the token leaves it, and no roles.
+	Token *Token `json:"token,omitempty"`
+
 	// User is set if Config.Users was asked.
 	User *User `json:"user,omitempty"`
 
@@ -110,11 +128,12 @@ type Result struct {
 	// Allowance is set if the request did not fit the allowance of a meter.
 	Allowance *AllowanceState `json:"allowance,omitempty"`
 
-	key      *loaded.Key // nil in a refusal
-	handle   *handle     // nil in a refusal and a dry run
-	headline limit.State // for the X-RateLimit headers
-	realm    string
-	open     *openResult // nil unless it awaits Finish
+	key       *loaded.Key    // nil in a refusal
+	permitted permission.Set // empty in a refusal
+	handle    *handle        // nil in a refusal and a dry run
+	headline  limit.State    // for the X-RateLimit headers
+	realm     string
+	open      *openResult // nil unless it awaits Finish
 }
 
 // AllowanceState describes an allowance that a request did not fit.
@@ -153,11 +172,15 @@ func (r *request) result() *Result {
 		result.User = &User{ID: r.user.ID, Active: r.user.Active, Attributes: maps.Clone(r.user.Attributes)}
 	}
 	if r.key != nil {
-		result.Key = viewLoaded(r.key, r.now)
+		result.Key = r.viewKey()
+	}
+	if r.token != nil {
+		result.Token = viewToken(&r.token.Claims)
 	}
 	if r.key != nil && result.Allowed {
 		result.key = r.key
-		result.Permissions = collect.Convert[Permission](r.key.Permissions)
+		result.permitted = r.grant().Permissions
+		result.Permissions = collect.Convert[Permission](result.permitted)
 	}
 
 	state := &result.RateLimit
@@ -171,6 +194,16 @@ func (r *request) result() *Result {
 		r.describeLimits(result)
 	}
 	return result
+}
+
+// viewKey narrows the key to its token, for handlers that read Key.Permissions.
+func (r *request) viewKey() *Key {
+	key := viewLoaded(r.key, r.now)
+	if r.token != nil {
+		key.Permissions = collect.Convert[Permission](r.grant().Permissions)
+		key.Roles = []string{}
+	}
+	return key
 }
 
 // retryWhenUnavailable is the wait that a 503 suggests.
@@ -239,8 +272,8 @@ func (r *Result) Finish(u Usage) {
 	req.release()
 }
 
-// Can reports whether the request was allowed and its key has a permission.
-func (r *Result) Can(p Permission) bool { return r.key != nil && r.key.Permissions.Permits(string(p)) }
+// Can reports whether the request was allowed and has a permission.
+func (r *Result) Can(p Permission) bool { return r.permitted.Permits(string(p)) }
 
 // HasFeature reports whether the request was allowed and its key's tier has a
 // feature.
@@ -300,22 +333,35 @@ func (r *Result) identity() (Identity, bool) {
 	if key == nil {
 		return Identity{}, false
 	}
-	return Identity{KeyID: key.ID, UserID: key.UserID, Tier: key.Tier, Environment: key.Environment}, true
+	id := Identity{KeyID: key.ID, UserID: key.UserID, Tier: key.Tier, Environment: key.Environment}
+	if r.Token != nil {
+		id.Label = r.Token.Label
+	}
+	return id, true
+}
+
+// current returns the admitted request, or what is left of it once it has ended. It
+// returns nil if it was refused. The caller holds the lock.
+func (h *handle) current() *request {
+	key := h.admitted.Load()
+	switch {
+	case key == nil:
+		return nil
+	case h.request != nil:
+		return h.request
+	case h.ended != nil:
+		return &request{key: key, now: h.svc.Now(), token: h.ended.token, user: h.ended.user}
+	default:
+		return &request{key: key, now: h.svc.Now()}
+	}
 }
 
 func (h *handle) currentResult() *Result {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	key := h.admitted.Load()
-	if key == nil {
-		return nil
-	}
-	r := h.request
+	r := h.current()
 	if r == nil {
-		r = &request{key: key, now: h.svc.Now()}
-	}
-	if h.ended != nil {
-		r.user = h.ended.user
+		return nil
 	}
 	result := r.result()
 	result.handle = h
@@ -325,15 +371,10 @@ func (h *handle) currentResult() *Result {
 func (h *handle) currentKey() *Key {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	key := h.admitted.Load()
-	switch {
-	case key == nil:
-		return nil
-	case h.request != nil:
-		return viewLoaded(key, h.request.now)
-	default:
-		return viewLoaded(key, h.svc.Now())
+	if r := h.current(); r != nil {
+		return r.viewKey()
 	}
+	return nil
 }
 
 func (h *handle) identity() (Identity, bool) {
@@ -341,11 +382,28 @@ func (h *handle) identity() (Identity, bool) {
 	if key == nil {
 		return Identity{}, false
 	}
-	return identityOf(key), true
+	id := identityOf(key)
+	if key.Indirect { // so that a key's own requests take no lock
+		id.Label = h.label()
+	}
+	return id, true
 }
 
 func identityOf(key *loaded.Key) Identity {
 	return Identity{KeyID: key.ID(), UserID: key.UserID(), Tier: key.TierName, Environment: Environment(key.Environment)}
+}
+
+func (h *handle) label() string {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	switch {
+	case h.request != nil && h.request.token != nil:
+		return h.request.token.Label
+	case h.ended != nil && h.ended.token != nil:
+		return h.ended.token.Label
+	default:
+		return ""
+	}
 }
 
 // NewContext returns a context that carries r, as that of a request behind
@@ -360,6 +418,9 @@ type Identity struct {
 	UserID      string      `json:"userId"`
 	Tier        string      `json:"tier"`
 	Environment Environment `json:"environment"`
+
+	// Label is that of the caller's token, if there is one.
+	Label string `json:"label,omitempty"`
 }
 
 // IdentityFromContext returns who the request was admitted for. It allocates

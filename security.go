@@ -24,6 +24,10 @@ type SecurityConfig struct {
 	// Keyring, if set, encrypts private data in the store.
 	Keyring Keyring
 
+	// TokenKeys sign the tokens of [Service.MintToken]. Each is at least 32 random bytes.
+	// The first signs, and all verify. Without any, there are no tokens.
+	TokenKeys [][]byte
+
 	// AlertScore is the score at which a key is reported as suspicious, and
 	// goes on working. Default 0.24.
 	AlertScore float64

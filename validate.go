@@ -76,6 +76,8 @@ func (r *request) identify(ctx context.Context, credentials []string) (reason Re
 	switch {
 	case !r.inFlight:
 		return "", ErrClosed
+	case r.ref != nil: // the host has identified the caller
+		r.key, reason, err = r.findRef(ctx)
 	case len(credentials) == 0:
 		return ReasonMissingKey, nil
 	case len(credentials) == 1:
@@ -84,7 +86,7 @@ func (r *request) identify(ctx context.Context, credentials []string) (reason Re
 	default:
 		reason, err = r.findAmong(ctx, credentials)
 	}
-	invalid := reason != "" && reason != ReasonConflictingKeys
+	invalid := reason != "" && reason != ReasonConflictingKeys && reason != ReasonTokenExpired
 	if invalid && err == nil && !r.dryRun {
 		r.svc.throttle.Count(r.addr)
 	}
@@ -93,10 +95,13 @@ func (r *request) identify(ctx context.Context, credentials []string) (reason Re
 
 // find looks a secret up in memory, and failing that in the store.
 func (r *request) find(ctx context.Context, plain string) (*loaded.Key, Reason, error) {
+	s := r.svc
+	if s.tokens.Recognizes(plain) {
+		return r.findByToken(ctx, plain)
+	}
 	if len(plain) > secret.MaxLen {
 		return nil, ReasonMalformedKey, nil
 	}
-	s := r.svc
 	digest := secret.Sum(plain)
 	key := s.table.Peek(digest, r.arrived)
 	r.warm = key != nil
@@ -144,7 +149,7 @@ func (r *request) findAmong(ctx context.Context, credentials []string) (reason R
 	var ours []string
 	reason = ReasonMalformedKey // unless one of them gives a better answer
 	for _, plain := range credentials {
-		if secret.Valid(plain) && secret.HasPrefix(plain, s.cfg.Prefix) {
+		if s.tokens.Recognizes(plain) || (secret.Valid(plain) && secret.HasPrefix(plain, s.cfg.Prefix)) {
 			ours = append(ours, plain)
 			continue
 		}
@@ -186,15 +191,18 @@ func (r *request) authorize(ctx context.Context, route *route) (Reason, error) {
 		return reason, nil
 	}
 	if route.environment != "" && string(route.environment) != key.Environment {
+		if r.token != nil { // A 401 tells its holder to fetch another.
+			return ReasonInvalidToken, nil
+		}
 		return ReasonWrongEnvironment, nil
 	}
-	if !key.Allows(r.addr) {
+	if !key.Allows(r.addr) || (r.token != nil && !r.token.Allows(r.addr)) {
 		return ReasonIPNotAllowed, nil
 	}
 	if reason, err := r.checkOwner(ctx); reason != "" || err != nil {
 		return reason, err
 	}
-	if denial := r.svc.catalog.DenyNeeds(key.Grant, route.needs); denial != nil {
+	if denial := r.svc.catalog.DenyNeeds(r.grant(), route.needs); denial != nil {
 		r.denial = denial
 		return reasonOf(denial), nil
 	}
@@ -426,6 +434,10 @@ func (r *request) record() {
 		usage.Time = r.started
 		usage.Addr = r.addr
 		usage.AllowListed = r.key.VouchesFor(r.addr)
+		usage.Indirect = r.key.Indirect
+		if r.token != nil {
+			usage.Metadata = r.token.Annotate(usage.Metadata)
+		}
 		if r.key.Imported {
 			r.redactSecret()
 		}

@@ -27,6 +27,9 @@ type contender struct {
 	peer    bool
 	versus  string // the name of another, to whose rate its own is compared
 
+	svc     *apikey.Service // nil for a peer
+	bearers []string        // what its clients present, if not the load's secrets
+
 	// settle is timed with a round. Verify is not, and is told how many
 	// requests have been admitted at least and at most.
 	settle func() error
@@ -132,6 +135,7 @@ func (l *lab) ours(s setup, secrets []string) (contender, error) {
 	}
 	return contender{
 		name:    s.name,
+		svc:     svc,
 		handler: guard(svc, s.handler),
 		settle:  func() error { return svc.Flush(ctx) },
 		verify:  func(least, most int64) error { return verifyStored(svc, least, most) },

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -140,7 +141,9 @@ func (l *lab) open(db database) (*apikey.Service, error) {
 	svc, err := apikey.New(ctx, apikey.Config{
 		Store: store, Cache: cache, ImportedPrefixes: []string{"ak_"}, Usage: apikey.UsageConfig{FlushInterval: db.flushInterval},
 		Logger: slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelError})),
-		Tiers:  db.tiers, Billing: apikey.BillingConfig{Durable: db.durable},
+		Tiers:  db.tiers,
+
+		Security: apikey.SecurityConfig{TokenKeys: [][]byte{[]byte(rand.Text() + rand.Text())}}, Billing: apikey.BillingConfig{Durable: db.durable},
 	})
 	if err == nil {
 		l.later(func() error { return svc.Close(ctx) })

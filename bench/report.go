@@ -24,6 +24,9 @@ type result struct {
 }
 
 func (r *result) warm(bearers []string) error {
+	if r.bearers != nil {
+		bearers = r.bearers
+	}
 	if err := useEach(r.handler, bearers); err != nil || r.settle == nil {
 		return err
 	}

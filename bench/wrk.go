@@ -33,16 +33,22 @@ end
 // overHTTP measures real requests over loopback. The client shares the cores.
 func overHTTP(l *lab) error {
 	secrets := newSecrets(*manyKeys)
-	script, keys := filepath.Join(l.dir, "keys.lua"), filepath.Join(l.dir, "keys.txt")
-	err := errors.Join(os.WriteFile(script, []byte(wrkScript), 0o600), os.WriteFile(keys, []byte(strings.Join(secrets, "\n")), 0o600))
+	run, err := l.wrk(secrets)
 	for _, b := range []backEnd{embedded, fleet} {
 		if err == nil {
 			title := fmt.Sprintf("%s, HTTP with wrk, keys: %d, connections: %d", b, len(secrets), callers)
 			enter := func() ([]contender, error) { return l.contenders(load{backEnd: b}, secrets) }
-			err = l.race(title, secrets, enter, func(c contender) (round, error) { return runWrk(c, script, keys) })
+			err = l.race(title, secrets, enter, run)
 		}
 	}
 	return err
+}
+
+// wrk returns a function that runs one round with these secrets.
+func (l *lab) wrk(secrets []string) (func(contender) (round, error), error) {
+	script, keys := filepath.Join(l.dir, "keys.lua"), filepath.Join(l.dir, "keys.txt")
+	err := errors.Join(os.WriteFile(script, []byte(wrkScript), 0o600), os.WriteFile(keys, []byte(strings.Join(secrets, "\n")), 0o600))
+	return func(c contender) (round, error) { return runWrk(c, script, keys) }, err
 }
 
 func runWrk(c contender, script, keys string) (round, error) {

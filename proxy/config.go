@@ -3,8 +3,9 @@
 // a proxy that is there already. The command "apikey proxy" serves either.
 //
 // The service learns who is calling from the headers Apikey-User, Apikey-Key,
-// Apikey-Tier and Apikey-Environment. In their values a space, a percent sign and
-// each byte that is not printable ASCII are percent-encoded.
+// Apikey-Tier and Apikey-Environment, and a token's label from Apikey-Label. In their
+// values a space, a percent sign and each byte that is not printable ASCII are
+// percent-encoded.
 package proxy
 
 import (

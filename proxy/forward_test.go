@@ -126,13 +126,15 @@ func TestBehindARealProxyClientsGetTheRefusalsOfMiddleware(t *testing.T) {
 
 func TestBehindARealProxyAClientForgesNothing(t *testing.T) {
 	behind(t, func(t *testing.T, front client, c *checker) {
-		forged := []string{bearer(c.key.Secret), "X-API-Key: " + c.key.Secret, "Apikey-User: forged", "Apikey-Tier: forged"}
+		forged := []string{bearer(c.key.Secret), "X-API-Key: " + c.key.Secret, "Apikey-User: forged", "Apikey-Tier: forged", "Apikey-Label: forged"}
 		for path, want := range map[string]string{"/any": identityOf(c.key), "/public": ""} {
 			for _, connection := range []string{"Connection: keep-alive", "Connection: Apikey-User, Apikey-Key"} {
 				got := front.send("GET "+path, append(forged, connection)...).seen("forged", c.key.Secret)
 				equal(t, "identity with "+connection, identityIn(got.Header), want)
 			}
 		}
+		token := must(c.svc.MintToken(t.Context(), c.key.ID, apikey.TokenRequest{Label: "ada"})).Secret
+		equal(t, "a token's label", front.send("GET /any", bearer(token)).seen(token).Header.Get("Apikey-Label"), "ada")
 		if r := front.send("GET /any", bearer(c.key.Secret), "Apikey_User: forged"); r.StatusCode != http.StatusBadRequest {
 			r.seen("forged")
 		}
@@ -159,7 +161,7 @@ func TestEachFormBelievesOnlyItsOwnHeaders(t *testing.T) {
 	c.send("GET /", nginx...).want(400, "invalid_check")
 	c.send("GET /", append(caddy, "X-Forwarded-Uri: /admin")...).want(400, "once each")
 	public := c.send("GET /", caddy...).want(200).Header
-	for _, name := range []string{"Apikey-User", "Apikey-Key", "Apikey-Tier", "Apikey-Environment"} {
+	for _, name := range []string{"Apikey-User", "Apikey-Key", "Apikey-Tier", "Apikey-Environment", "Apikey-Label"} {
 		equal(t, name+" on a public route", fmt.Sprintf("%q", public[name]), `[""]`)
 	}
 	newChecker(t, proxy.Caddy, netip.MustParsePrefix("192.0.2.0/24")).send("GET /", caddy...).want(403, "untrusted_proxy")

@@ -34,6 +34,7 @@ func equal[T comparable](t *testing.T, what string, got, want T) {
 
 func newService(t *testing.T) *apikeytest.Service {
 	return apikeytest.New(t, func(cfg *apikey.Config) {
+		cfg.Security.TokenKeys = [][]byte{[]byte(strings.Repeat("k", 32))}
 		cfg.Tiers = []apikey.Tier{{
 			Name: "pro", Permissions: []apikey.Permission{"docs:read", "docs:admin"},
 			Limits: apikey.Limits{PerHour: 1000, Named: map[string]apikey.Quota{"search": {PerHour: 2}}},

@@ -15,11 +15,11 @@ const (
 )
 
 // identityHeaders are in the order of the values in setIdentity.
-var identityHeaders = [...]string{"Apikey-User", "Apikey-Key", "Apikey-Tier", "Apikey-Environment"}
+var identityHeaders = [...]string{"Apikey-User", "Apikey-Key", "Apikey-Tier", "Apikey-Environment", "Apikey-Label"}
 
 // setIdentity sets every identity header, even to nothing.
 func setIdentity(h http.Header, id apikey.Identity) {
-	values := []string{id.UserID, id.KeyID, id.Tier, string(id.Environment)} // one allocation for all
+	values := []string{id.UserID, id.KeyID, id.Tier, string(id.Environment), id.Label} // one allocation for all
 	for i, name := range identityHeaders {
 		values[i] = escapeValue(values[i])
 		h[name] = values[i : i+1 : i+1]

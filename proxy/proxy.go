@@ -104,7 +104,7 @@ func (u *upstream) rewrite(r *httputil.ProxyRequest) {
 			delete(h, name)
 		}
 	}
-	dropSecretProtocols(h)
+	middleware.RemoveSubprotocols(h, text.HoldsSecret) // Middleware has not, on a public route
 	if upgrade := h["Upgrade"]; len(upgrade) > 0 && !strings.EqualFold(upgrade[0], "websocket") {
 		// After an upgrade to h2c the client could send any request, unchecked.
 		delete(h, "Upgrade")
@@ -131,19 +131,6 @@ func withheld(name string) bool {
 	credential := passesFor(name, "Authorization", "X-Api-Key")
 	ours := startsAs(name, ownPrefix) || startsAs(name, "X-Forwarded-") || passesFor(name, "X-Real-Ip")
 	return credential || ours || overridesPath(name)
-}
-
-// dropSecretProtocols removes the WebSocket subprotocols that hold a secret.
-func dropSecretProtocols(h http.Header) {
-	const name = "Sec-Websocket-Protocol"
-	if len(h[name]) == 0 {
-		return
-	}
-	offered := strings.Split(strings.Join(h[name], ","), ",")
-	delete(h, name)
-	if kept := slices.DeleteFunc(offered, text.HoldsSecret); len(kept) > 0 {
-		h.Set(name, strings.TrimSpace(strings.Join(kept, ",")))
-	}
 }
 
 // fail answers a request that got no response. Its status charges no estimate.

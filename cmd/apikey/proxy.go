@@ -31,10 +31,12 @@ in the configuration file:
     ]
   }
 
-A route may also have "namedLimits", "cost" and "keepStreamsOpen". A path that no
-route covers is refused. The upstream finds the caller in the headers Apikey-User,
-Apikey-Key, Apikey-Tier and Apikey-Environment, and reports units with
-"Apikey-Spend: pages=3".
+A route may also have "namedLimits", "cost" and "keepStreamsOpen". With "serve":
+"tokens", holders of keys mint short-lived tokens there. A path that no route
+covers is refused.
+
+The upstream finds the caller in the headers Apikey-User, Apikey-Key, Apikey-Tier
+and Apikey-Environment, and reports units with "Apikey-Spend: pages=3".
 
 With "forwardAuth" in place of "upstream", the command answers the checks of another
 proxy: "nginx", "caddy", "traefik", "envoy" (under /check), or "json". Beside them

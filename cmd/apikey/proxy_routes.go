@@ -43,11 +43,16 @@ func (a *app) serveOwn(svc *apikey.Service, cfg *proxy.Config, i int) error {
 		return a.settings.Mistake(fmt.Sprintf("proxy.routes[%d].serve", i), message)
 	}
 	route := &cfg.Routes[i]
-	switch {
+	switch serve := a.settings.Proxy.Routes[i].Serve; {
 	case cfg.Upstream == "":
 		return mistake(`needs "upstream", since in forward auth another proxy serves the request`)
-	case a.settings.Proxy.Routes[i].Serve != "dashboard":
-		return mistake(`must be "dashboard"`)
+	case serve == "tokens" && (route.Public || len(a.settings.TokenKeys) == 0):
+		return mistake(`minting needs "tokenKeys", and a route that is not public`)
+	case serve == "tokens":
+		route.Handler = apikey.TokenHandler(svc)
+		return nil
+	case serve != "dashboard":
+		return mistake(`must be "dashboard" or "tokens"`)
 	}
 
 	isFolder := strings.HasPrefix(route.Pattern, "/") && strings.HasSuffix(route.Pattern, "/")
@@ -79,6 +84,9 @@ func (c *customerSignIn) caller(r *http.Request) (admin.Caller, error) {
 		return admin.Caller{}, err
 	}
 	key := result.Key
+	if result.Token != nil { // Its holder could rotate the key, and so gain a secret.
+		return admin.Caller{}, nil
+	}
 	if key == nil || (!result.Allowed && result.Reason != apikey.ReasonRateLimited) {
 		return admin.Caller{}, nil
 	}

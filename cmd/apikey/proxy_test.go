@@ -30,7 +30,7 @@ type addresses struct{ URL, Dashboard string }
 // sellPages configures a proxy, and returns a key of a customer.
 func (s *shell) sellPages(proxySettings string) apikey.IssuedKey {
 	s.env["APIKEY_TOKEN"] = adminToken
-	s.configure(`{"tiers": [` + pagesTier + `], "proxy": {` + proxySettings + `}}`)
+	s.configure(`{"tiers": [` + pagesTier + `], "tokenKeys": [{"value": "` + adminToken + adminToken + `", "encoding": "text"}], "proxy": {` + proxySettings + `}}`)
 	s.ok("migrate")
 	s.ok("account", "set", "u1", "--tier", "pro")
 	return decode[apikey.IssuedKey](s.ok(createWith("--permission", "docs:read")...))
@@ -87,8 +87,9 @@ func TestTheProxyBillsAndServesCustomersAndOperators(t *testing.T) {
 	defer upstream.Close()
 	alerts := make(chan string, 100)
 	receiver := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
-		body, _ := io.ReadAll(r.Body)
-		alerts <- string(body)
+		if body, _ := io.ReadAll(r.Body); strings.Contains(string(body), `"userId":"u1"`) {
+			alerts <- string(body)
+		}
 	}))
 	defer receiver.Close()
 
@@ -96,11 +97,13 @@ func TestTheProxyBillsAndServesCustomersAndOperators(t *testing.T) {
 	key := s.sellPages(`"upstream": "` + upstream.URL + `", "webhook": {"url": "` + receiver.URL + `", "secret": "` + webhook.NewSecret() + `"},
 		"routes": [
 			{"pattern": "GET /read", "meters": {"pages": 10}},
+			{"pattern": "POST /tokens", "serve": "tokens"},
 			{"pattern": "/account/", "permissions": ["account:manage"], "serve": "dashboard"}
 		]`)
 	owner := decode[apikey.IssuedKey](s.ok(createWith("--permission", "account:manage", "--limit", "hour=1", "--user", "u2", "--name", "Owner")...))
 	at, stop := s.proxy()
-	s.call(at.URL+"/read", key.Secret, "").has("200 OK")
+	mint := func(secret string) string { return decode[apikey.Token](s.call(at.URL+"/tokens", secret, "{}")).Secret }
+	s.call(at.URL+"/read", mint(key.Secret), "").has("200 OK")
 	s.call(at.URL+"/metrics", key.Secret, "").has("no_route")
 
 	signedIn := func(secret string) string {
@@ -108,6 +111,7 @@ func TestTheProxyBillsAndServesCustomersAndOperators(t *testing.T) {
 	}
 	s.call(at.URL+"/account/", "", "").has("401 Unauthorized Basic")
 	s.call(signedIn(key.Secret), "", "").has("401 Unauthorized Basic")
+	s.call(signedIn(mint(owner.Secret)), "", "").has("401 Unauthorized Basic") // which also uses up the owner's hour
 	s.call(signedIn(owner.Secret), "", "").has("200 OK", "Owner").lacks(key.Name)
 	s.call(signedIn(owner.Secret)+"api/v1/keys/"+key.ID, "", "").has("404")
 
@@ -116,7 +120,7 @@ func TestTheProxyBillsAndServesCustomersAndOperators(t *testing.T) {
 	const job = `{"meter": "pages", "units": 120, "reference": "job-17"}`
 	s.call(at.Dashboard+"api/v1/keys/"+key.ID+"/spend", key.Secret, job).has("401")
 	s.call(at.Dashboard+"api/v1/keys/"+key.ID+"/spend", adminToken, job).has("200 OK")
-	output{t: t, stdout: <-alerts}.has(`"userId":"u1"`)
+	output{t: t, stdout: <-alerts}.has("pages")
 	stop()
 	if used := s.statement().Meters["pages"].Used; used != 123 {
 		t.Errorf("%d pages are billed, want 123", used)
@@ -145,6 +149,7 @@ func TestAMistakeStopsTheProxyWithItsLine(t *testing.T) {
 		`line 3: proxy.routes[1].permissions: no tier allows`:    first + `{"pattern": "/b", "permissions": ["doc:read"]}]`,
 		`line 3: proxy.routes[1].serve: must be`:                 first + `{"pattern": "/b", "serve": "files"}]`,
 		`line 3: proxy.routes[1].serve: the dashboard needs`:     first + `{"pattern": "/b/", "serve": "dashboard"}]`,
+		`line 3: proxy.routes[1].serve: minting needs`:           first + `{"pattern": "/b", "serve": "tokens"}]`,
 		`line 3: proxy.routes.cost must be a whole number`:       first + `{"pattern": "/b", "cost": "2"}]`,
 		`line 3: "name" is not a setting`:                        first + `{"pattern": "/b", "name": "b"}]`,
 		`line 3: "cost" is given twice`:                          first + `{"pattern": "/b", "cost": 5, "cost": 1}]`,

@@ -42,8 +42,9 @@ see "apikey help proxy".
 
 A secret is {"env": NAME}, {"file": PATH} or {"value": TEXT}; the database, the
 Redis URL and the token may also be plain strings. Paths start from the file's
-folder. A pepper or a keyring key also needs an "encoding": base64, hex, text
-(without surrounding white space) or raw (byte for byte).
+folder. A pepper, a keyring key or one of "tokenKeys", which is a list like
+"peppers", also needs an "encoding": base64, hex, text (without surrounding white
+space) or raw (byte for byte).
 
 APIKEY_DB, APIKEY_REDIS and APIKEY_TOKEN win over the file, and flags over both.
 With _FILE after its name, each of them names a file that holds the value.`,

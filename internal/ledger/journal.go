@@ -33,10 +33,12 @@ const (
 )
 
 // isQuiet reports whether a tally's log tells all that it counted, in few records.
-// Refusals are never put off, since they lead to audit entries.
+// Refusals are never put off, since they lead to audit entries. Nor are indirect
+// requests, which a fold would show to the detector.
 func (t *tally) isQuiet() bool {
 	whollyLogged := t.shedLog == 0 && t.logged > 0
-	return whollyLogged && t.logged <= maxQuietRequests && !t.regenerated && t.counts().Refused == 0
+	ordinary := !t.regenerated && !t.indirect && t.counts().Refused == 0
+	return whollyLogged && t.logged <= maxQuietRequests && ordinary
 }
 
 // mayPutOff reports whether a flush of so many keys may use the journal.

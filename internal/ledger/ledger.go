@@ -157,6 +157,10 @@ type Record struct {
 	// AllowListed says that the key's allow-list vouches for Addr.
 	AllowListed bool
 
+	// Indirect says that the request did not present the key's secret, as one with a
+	// token does not. It is then no evidence of a theft, and detection never sees it.
+	Indirect bool
+
 	Addr      netip.Addr
 	Country   string // as a trusted proxy gave it
 	UserAgent string

@@ -40,6 +40,7 @@ type figures struct {
 	generation  int64 // of the key's secret
 	regenerated bool  // the generation rose while this tally counted
 	side        bool
+	indirect    bool  // some request was
 	detailTaken int32 // from the ledger's budget
 	spends      rollup.Spends
 	firstSpend  [1]rollup.Spend
@@ -82,9 +83,10 @@ type cellCounts struct{ count, micros, cost int64 }
 
 // source is where requests came from.
 type source struct {
-	addr    netip.Addr
-	country string
-	shed    bool // there was no room to keep the address
+	addr     netip.Addr
+	country  string
+	shed     bool // there was no room to keep the address
+	indirect bool // as in Record
 }
 
 func newTally(key *Key, side bool) *tally {
@@ -174,6 +176,7 @@ func (t *tally) record(l *Ledger, r *Record) {
 	counts.count++
 	counts.micros += micros
 	counts.cost = rollup.CappedSum(counts.cost, r.cost())
+	t.indirect = t.indirect || r.Indirect
 	if !r.ForState {
 		t.source(l, h, r).record(r, at)
 	}
@@ -249,10 +252,10 @@ func (t *tally) cell(l *Ledger, h *hour, r *Record) *cellCounts {
 // source returns the counts of requests from where r came. If there is no room
 // for another address, they are those of its country alone.
 func (t *tally) source(l *Ledger, h *hour, r *Record) *sourceCounts {
-	s := source{addr: r.Addr, country: r.Country}
+	s := source{addr: r.Addr, country: r.Country, indirect: r.Indirect}
 	counts := h.sources.find(&s)
 	if counts == nil && !t.admitsRow(l, len(h.sources.rows)) {
-		s = source{country: r.Country, shed: true}
+		s = source{country: r.Country, shed: true, indirect: r.Indirect}
 		counts = h.sources.find(&s)
 	}
 	switch {

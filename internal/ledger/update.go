@@ -74,7 +74,7 @@ func (l *Ledger) prepare(t *tally) *update {
 			at := l.locate(*s.key)
 			b.addPlace(at, s.value.admitted)
 			// After a regeneration, nobody knows which secret a request had.
-			if l.cfg.Detection != nil && !t.regenerated {
+			if l.cfg.Detection != nil && !t.regenerated && !s.key.indirect {
 				sample := l.sample(s.key.addr, at.country, s.value)
 				sample.Reputation = l.reputation(s.key.addr)
 				u.samples = append(u.samples, sample)

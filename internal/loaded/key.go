@@ -28,9 +28,13 @@ type Key struct {
 	inService  bool           // neither suspended, compromised nor revoked
 	restricted bool           // it has an allow-list
 	Imported   bool           // the secret lacks the form of ours
+	Indirect   bool           // it was loaded for tokens or by its ID, and not for a secret
 
 	Limits limit.Key
 	Tally  ledger.Key
+
+	// SecretGeneration is the number of the secret that it was loaded for.
+	SecretGeneration int64
 
 	state   string
 	allowed []netip.Prefix

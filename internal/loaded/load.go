@@ -49,7 +49,7 @@ func Open(ctx context.Context, cfg Config) (_ *Table, err error) {
 	defer cancel()
 	t := &Table{cfg: cfg}
 	t.Table, err = keytable.Open(ctx, keytable.Config[Key]{
-		Load:         t.bySecret,
+		Load:         t.load,
 		Changes:      t.changes,
 		Size:         cfg.Size,
 		Timeout:      cfg.RequestTimeout,
@@ -64,12 +64,12 @@ func (t *Table) changes(ctx context.Context, cursor string) (store.Changes, erro
 	return changes, t.cfg.Faults.Count(err)
 }
 
-// bySecret reads the key that a secret opens, or opened in a grace period. It
-// returns an empty ID if there is none.
-func (t *Table) bySecret(ctx context.Context, plain string, key *Key) (id string, err error) {
-	hashes := t.cfg.Hasher.Candidates(plain)
+// load reads the key that a Ref's text opens, or opened in a grace period. It returns
+// an empty ID if there is none.
+func (t *Table) load(ctx context.Context, text string, key *Key) (id string, err error) {
+	wanted := t.lookUpOf(text)
 	mark := t.cfg.Ledger.Mark()
-	found, err := t.cfg.Store.Keys(ctx, store.KeyFilter{Hashes: hashes})
+	found, err := t.cfg.Store.Keys(ctx, wanted.filter)
 	if err != nil {
 		return "", t.cfg.Faults.Count(err)
 	}
@@ -78,15 +78,18 @@ func (t *Table) bySecret(ctx context.Context, plain string, key *Key) (id string
 		if err != nil {
 			return "", err
 		}
-		match, opens := k.Find(hashes)
-		if !opens {
+		generation, opens := wanted.generation(k)
+		match, kept := k.SecretOf(generation)
+		if !opens || !kept {
 			continue
 		}
 		key.retires = match.Until
-		key.Imported = !secret.Valid(plain)
+		key.SecretGeneration = generation
+		key.Indirect = wanted.byID
+		key.Imported = !wanted.byID && !secret.Valid(text)
 		err = t.fill(ctx, key, k, use)
 		if account := key.Limits.Account; account != nil {
-			account.Digest = secret.Sum(plain)
+			account.Digest = wanted.digest
 		}
 		t.keepTotals(key, found[i:i+1], mark)
 		return k.ID, err

@@ -161,6 +161,23 @@ func (k *Key) Find(hashes [][]byte) (Secret, bool) {
 	return Secret{}, false
 }
 
+// GenerationOf returns the number of the key's secret that has one of the hashes.
+func (k *Key) GenerationOf(hashes [][]byte) (int64, bool) {
+	found, ok := k.Find(hashes)
+	age := slices.IndexFunc(k.Secrets, func(s Secret) bool { return bytes.Equal(s.Hash, found.Hash) })
+	return k.Generation - int64(age), ok
+}
+
+// SecretOf returns the key's secret with this number, if it still has it. An older
+// secret never outlasts a newer one, so the list has no gaps.
+func (k *Key) SecretOf(generation int64) (Secret, bool) {
+	age := k.Generation - generation
+	if age < 0 || age >= int64(len(k.Secrets)) {
+		return Secret{}, false
+	}
+	return k.Secrets[age], true
+}
+
 // Hashes returns all the hashes by which the store must find the key.
 func (k *Key) Hashes() [][]byte {
 	var hashes [][]byte

@@ -85,19 +85,24 @@ func Hint(s string) string {
 	return head + "…" + s[len(s)-hintLen:]
 }
 
+// TokenMarker follows the prefix in a short-lived token, as the environment does in a
+// secret. The rest of such a token is base64url.
+const TokenMarker = "_tok1_"
+
 // Redacted stands for a secret that was cut out of a text.
 const Redacted = "[redacted]"
 
-// Redact cuts the token out of everything in text that looks like a secret. It
-// ignores the checksum, because a secret with a typo is nearly as dangerous.
+// Redact cuts the secret part out of everything in text that looks like a secret or a
+// short-lived token. It ignores the checksum, because a secret with a typo is nearly
+// as dangerous.
 func Redact(text string) string {
 	var out strings.Builder
 	done := 0 // how much of text is in out
 	for i := 0; i+markerLen+minTailLen <= len(text); i++ {
-		if text[i] != '_' || !isMarker(text[i:]) {
+		if text[i] != '_' {
 			continue
 		}
-		if run := base62Run(text[i+markerLen:]); run >= minTailLen {
+		if run := secretRun(text[i:]); run >= minTailLen {
 			out.WriteString(text[done : i+markerLen])
 			out.WriteString(Redacted)
 			done = i + markerLen + run
@@ -108,6 +113,19 @@ func Redact(text string) string {
 		return text
 	}
 	return out.String() + text[done:]
+}
+
+// secretRun returns the length of what is secret after the marker that s begins with.
+// It is zero without a marker.
+func secretRun(s string) int {
+	switch rest := s[markerLen:]; {
+	case isMarker(s):
+		return base62Run(rest)
+	case strings.HasPrefix(s, TokenMarker):
+		return len(rest) - len(strings.TrimLeft(rest, alphabet+"-_"))
+	default:
+		return 0
+	}
 }
 
 func isMarker(s string) bool {

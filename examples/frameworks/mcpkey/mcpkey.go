@@ -79,7 +79,11 @@ func (g Guard) identify(r *http.Request) *caller {
 		trial.DryRun = true
 		result, err := g.Service.ValidateKey(r.Context(), trial)
 		if err == nil && result.Key != nil && (result.Allowed || result.Reason == apikey.ReasonRateLimited) {
-			return &caller{session: result.Key.ID, request: req}
+			who := &caller{session: result.Key.ID, request: req}
+			if result.Token != nil { // One key's tokens may be for many people, whom their labels tell apart.
+				who.session += " " + result.Token.Label
+			}
+			return who
 		}
 	}
 	return nil

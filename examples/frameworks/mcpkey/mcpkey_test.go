@@ -8,6 +8,7 @@ import (
 	"net/http/httptest"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/modelcontextprotocol/go-sdk/mcp"
 
@@ -40,6 +41,7 @@ type site struct {
 func newSite(t *testing.T, options *mcp.StreamableHTTPOptions) *site {
 	s := &site{T: t, waiting: make(chan struct{}, 1)}
 	s.svc = apikeytest.New(t, func(cfg *apikey.Config) {
+		cfg.Security.TokenKeys = [][]byte{[]byte(strings.Repeat("k", 32))}
 		cfg.Tiers = []apikey.Tier{{
 			Name: "pro", Permissions: []apikey.Permission{"docs:read", "docs:write"}, Limits: apikey.Limits{PerHour: 20},
 			Meters: map[string]apikey.Allowance{"pages": {Included: 30}},
@@ -170,11 +172,22 @@ func (s *site) ping(sessionID, secret string) *http.Response {
 func TestASessionBelongsToItsCaller(t *testing.T) {
 	s := newSite(t, nil)
 	owner := s.svc.Key()
-	id := s.connect(owner.Secret).ID()
-	for secret, want := range map[string]int{owner.Secret: 200, s.svc.Key().Secret: 403, "": 401} {
+	tokenFor := func(label string) string {
+		token, err := s.svc.MintToken(t.Context(), owner.ID, apikey.TokenRequest{Label: label})
+		if err != nil {
+			t.Fatal(err)
+		}
+		s.svc.Clock.Advance(time.Second) // so that the next one differs
+		return token.Secret
+	}
+	id := s.connect(tokenFor("ada")).ID()
+	for secret, want := range map[string]int{tokenFor("ada"): 200, tokenFor("eve"): 403, s.svc.Key().Secret: 403, "": 401} {
 		if got := s.ping(id, secret).StatusCode; got != want {
 			t.Errorf("got %d, want %d", got, want)
 		}
+	}
+	if got := s.ping(s.connect(owner.Secret).ID(), s.svc.Key().Secret).StatusCode; got != http.StatusForbidden {
+		t.Errorf("another key gets %d", got)
 	}
 	if got, want := s.ping(id, "").Header.Get("WWW-Authenticate"), `Bearer realm="api", resource_metadata="`+metadataURL+`"`; got != want {
 		t.Errorf("the challenge is %s, want %s", got, want)

@@ -36,6 +36,7 @@ type File struct {
 	Tiers            []Tier                         `json:"tiers"`
 	Roles            map[string][]apikey.Permission `json:"roles"`
 	MaxKeysPerUser   int                            `json:"maxKeysPerUser"`
+	TokenKeys        []Source                       `json:"tokenKeys"`
 	Keyring          *Keyring                       `json:"keyring"`
 	Disable          Disable                        `json:"disable"`
 
@@ -193,6 +194,13 @@ func (f *File) Service() (apikey.Config, error) {
 			return cfg, f.Mistake(fmt.Sprintf("peppers[%d]", i), err.Error())
 		}
 		cfg.Peppers = append(cfg.Peppers, pepper)
+	}
+	for i, source := range f.TokenKeys {
+		key, err := f.bytesWithin(&room, source)
+		if err != nil {
+			return cfg, f.Mistake(fmt.Sprintf("tokenKeys[%d]", i), err.Error())
+		}
+		cfg.Security.TokenKeys = append(cfg.Security.TokenKeys, key)
 	}
 	if f.Keyring == nil {
 		return cfg, nil

@@ -99,7 +99,7 @@ func (f *File) Text(variable, setting string, s Source) (text string, own bool, 
 	case s == Source{}:
 		return "", false, nil
 	case s.Encoding != "":
-		err = errors.New(`only peppers and keyring keys take an "encoding"`)
+		err = errors.New(`only peppers and keys take an "encoding"`)
 	default:
 		value, err = f.read(s)
 		own = true
