@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"fmt"
 	"sync/atomic"
+	"time"
 
 	"github.com/jmoiron/sqlx"
 
@@ -24,7 +25,8 @@ const durably = "SELECT set_config('synchronous_commit', 'local', true) WHERE cu
 
 // database implements sqlstore.DB. All but onStandby is fixed once learn has run.
 type database struct {
-	conns *connections
+	conns      *connections
+	cacheConns *connections
 
 	// begin starts a transaction and sets it up, in one round trip.
 	begin string
@@ -42,13 +44,14 @@ type database struct {
 }
 
 func newDatabase(pool *sql.DB, cfg config) *database {
-	return &database{
-		conns: newConnections(sqlx.NewDb(pool, "postgres")),
-		// At a stricter level, a statement would not see what was committed
-		// while the one before it waited for a lock.
-		begin: fmt.Sprintf("BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = %d",
-			cfg.idleTimeout.Milliseconds()),
-	}
+	return &database{conns: newConnections(sqlx.NewDb(pool, "postgres")), begin: beginWith(cfg.idleTimeout)}
+}
+
+// beginWith starts a transaction. At a stricter level, a statement would not see what
+// was committed while the one before it waited for a lock.
+func beginWith(idleTimeout time.Duration) string {
+	return fmt.Sprintf("BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = %d",
+		idleTimeout.Milliseconds())
 }
 
 // learn asks the server for what changes how it must be spoken to.

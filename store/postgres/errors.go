@@ -28,6 +28,7 @@ var (
 // The SQLSTATE codes that this package acts on.
 const (
 	protocolViolation    = "08P01" // also a pooler's refusal of a parameter
+	featureNotSupported  = "0A000"
 	uniqueViolation      = "23505"
 	readOnlyTransaction  = "25006"
 	undefinedObject      = "42704"

@@ -31,6 +31,7 @@ func WithoutMigration() Option {
 
 // WithMaxConns sets the size of the pool that [Open] makes. The default is 10.
 // Reports take at most half, and from 4 up one is kept for the change feed.
+// cache/pgcache has up to three connections besides.
 func WithMaxConns(n int) Option {
 	return func(c *config) error {
 		if n < 1 {

@@ -22,6 +22,7 @@ const maxIdleTime = 3 * time.Minute
 // for ever if the server says nothing.
 type pool struct {
 	*sql.DB
+	addr      *address
 	hangUpAll context.CancelFunc
 }
 
@@ -30,13 +31,16 @@ func openPool(dsn string, size int) (*pool, error) {
 	if err != nil {
 		return nil, err
 	}
+	return newPool(addr, cmp.Or(size, defaultMaxConns)), nil
+}
+
+func newPool(addr *address, size int) *pool {
 	open, hangUpAll := context.WithCancel(context.Background())
 	db := sql.OpenDB(connector{addr, open})
-	size = cmp.Or(size, defaultMaxConns)
 	db.SetMaxOpenConns(size)
 	db.SetMaxIdleConns(size)
 	db.SetConnMaxIdleTime(maxIdleTime)
-	return &pool{db, hangUpAll}, nil
+	return &pool{db, addr, hangUpAll}
 }
 
 // close takes leave of idle connections, and hangs up on the rest.

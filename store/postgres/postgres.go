@@ -1,10 +1,11 @@
 // Package postgres keeps API keys, their usage and their audit log in
 // PostgreSQL 13 or later, for any number of nodes to share.
 //
-// Its tables are named apikey_* and are found through the connection's
-// search_path, so they can live beside an application's own or in a schema
-// apart. It keeps no state in a session, and so works through PgBouncer in
-// transaction mode. It must reach the primary: a standby gives [ErrStandby].
+// Its tables are named apikey_*, and those of cache/pgcache apikeycache_*. They are
+// found through the connection's search_path, so they can live beside an
+// application's own or in a schema apart. It keeps no state in a session, and so
+// works through PgBouncer in transaction mode.
+// It must reach the primary: a standby gives [ErrStandby].
 //
 // # Rights
 //
@@ -38,8 +39,11 @@ var schema = sqlstore.Schema{Dialect: dialect, Files: migrations}
 type Store struct {
 	*shared
 
-	db  *database
-	own *pool // nil if the caller brought the connections
+	db *database
+
+	// These are nil if the caller brought the connections. The second connects only
+	// when cache/pgcache uses it.
+	own, forCache *pool
 }
 
 var (
@@ -71,6 +75,8 @@ func Open(ctx context.Context, dsn string, opts ...Option) (*Store, error) {
 		return nil, err
 	}
 	s.own = own
+	s.forCache = newPool(own.addr, cacheConns)
+	db.cacheConns = newCacheConnections(s.forCache.DB, cacheConns)
 	return s, nil
 }
 
@@ -92,7 +98,9 @@ func New(ctx context.Context, db *sql.DB, opts ...Option) (*Store, error) {
 	case cfg.maxConns != 0:
 		return nil, errors.New("postgres: WithMaxConns is for Open: call SetMaxOpenConns on your own *sql.DB")
 	}
-	return start(ctx, newDatabase(db, cfg), cfg)
+	borrowed := newDatabase(db, cfg)
+	borrowed.shareWithCache(db)
+	return start(ctx, borrowed, cfg)
 }
 
 func start(ctx context.Context, db *database, cfg config) (*Store, error) {
@@ -134,7 +142,7 @@ func (s *Store) Close() error {
 	if s.own == nil {
 		return nil
 	}
-	if err := s.own.close(); err != nil {
+	if err := errors.Join(s.own.close(), s.forCache.close()); err != nil {
 		return fmt.Errorf("postgres: close: %w", err)
 	}
 	return nil
