@@ -1,0 +1,4 @@
+package stripebilling
+
+// CollectLike is for the kinds of subscription that the stand-in lacks.
+var CollectLike = collectLike
