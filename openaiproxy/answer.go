@@ -8,8 +8,6 @@ import (
 	"strconv"
 	"sync/atomic"
 	"time"
-
-	"github.com/apikey/apikey"
 )
 
 // answer relays one answer of the upstream, and charges it. It belongs to the
@@ -45,8 +43,9 @@ func (a *answer) settle() {
 		return
 	}
 	a.settled = true
-	tokens := a.tally.due(a.request, a.cfg.HardLimit).total()
-	if err := apikey.Spend(a.ctx, a.cfg.Meter, tokens); err != nil {
+	due := a.tally.due(a.request, a.cfg.HardLimit)
+	tokens := due.total()
+	if err := a.request.meters.spend(a.ctx, due); err != nil {
 		a.cfg.Logger.Error("openaiproxy: tokens could not be charged", "tokens", tokens, "error", err)
 	}
 	name := ChargedHeader

@@ -15,7 +15,7 @@ import (
 // middleware between the guard and the proxy can still read it.
 type body struct {
 	proxy     *Proxy
-	request   *request // nil if there is a rejection
+	request   *request // nil if it cannot be parsed
 	rejection *apiError
 	claim     *claim
 
@@ -24,12 +24,16 @@ type body struct {
 	replayed bool  // somebody has read it, and may have put another in its place
 }
 
-// bodyOf returns the body that Estimate left in r, or else reads and parses it.
+// bodyOf returns the body that an estimator left in r, or else reads and parses it.
 func (p *Proxy) bodyOf(r *http.Request) *body {
+	var estimated *request
 	if r.GetBody != nil {
 		earlier, _ := r.GetBody() // one that fails is not the proxy's
-		if b, ok := earlier.(*body); ok && b.proxy == p && !b.replayed {
-			return b
+		if b, ok := earlier.(*body); ok && b.proxy == p {
+			if !b.replayed {
+				return b
+			}
+			estimated = b.request
 		}
 	}
 
@@ -48,6 +52,9 @@ func (p *Proxy) bodyOf(r *http.Request) *body {
 	}
 	b.replay.Reset(data)
 	b.request, b.rejection = parseRequest(&p.cfg, endpoint, data)
+	if b.rejection == nil {
+		b.rejection = p.quote(r.Context(), b.request, estimated)
+	}
 	return b
 }
 

@@ -8,8 +8,6 @@ import (
 	"net/http"
 	"slices"
 	"time"
-
-	"github.com/apikey/apikey"
 )
 
 // Config describes the upstream, and how its use is metered.
@@ -20,8 +18,16 @@ type Config struct {
 	// UpstreamKey is sent to the upstream as a bearer token, unless it is empty.
 	UpstreamKey string
 
-	// Meter is what tokens are spent on. Required. The proxy's route must have it.
+	// Meter is what all tokens are spent on, whatever their model. It is required
+	// without ByModel. The proxy's route must have it.
 	Meter string
+
+	// ByModel spends tokens on the meters MODEL/input, MODEL/cached and MODEL/output,
+	// where MODEL is the name that the client asked for. Cached tokens are input if
+	// the caller's tier does not sell them. A model that it does not sell is not found.
+	//
+	// The route needs [Proxy.Estimates]. A Meter beside this can limit all tokens together.
+	ByModel bool
 
 	// Models lists the models that clients may ask for, and is the answer to GET
 	// /models. By default that list is empty, and clients may use any model that
@@ -42,11 +48,8 @@ type Config struct {
 	// maximum is given DefaultOutput, or less if the caller has less left. A prompt
 	// holds a token for each byte, since text can be chosen to cost that much.
 	//
-	// It needs Service, and a proxy that is behind [apikey.Middleware].
+	// The route needs [Proxy.Estimates] or [Proxy.Estimate].
 	HardLimit bool
-
-	// Service is the one whose middleware guards the proxy. Only HardLimit uses it.
-	Service *apikey.Service
 
 	// LegacyMaxTokens sends a chat's maximum as max_tokens. Set it if the upstream
 	// ignores or refuses max_completion_tokens.
@@ -95,12 +98,10 @@ func (c Config) withDefaults() Config {
 
 func (c *Config) validate() error {
 	switch {
-	case c.Meter == "":
-		return errors.New("openaiproxy: Meter is required")
+	case c.Meter == "" && !c.ByModel:
+		return errors.New("openaiproxy: Meter is required without ByModel")
 	case c.DefaultOutput < 0, c.DefaultOutput > maxOutput:
 		return errors.New("openaiproxy: DefaultOutput must be from 0 to 10^9")
-	case c.HardLimit && c.Service == nil:
-		return errors.New("openaiproxy: HardLimit needs Service")
 	case c.AttachmentTokens < 0, c.AttachmentTokens > 10_000_000:
 		return errors.New("openaiproxy: AttachmentTokens must be from 0 to 10^7")
 	case c.MaxRequestBytes < 0, c.MaxRequestBytes > 1<<30:

@@ -1,9 +1,9 @@
 // Package openaiproxy sells the tokens of an OpenAI-compatible upstream. A
 // [Proxy] forwards chat completions, responses, completions and embeddings, and
-// spends what each answer used on a meter.
+// spends what each answer used on one meter, or on its model's own.
 //
 //	guard := apikey.Middleware(svc,
-//		apikey.MeterFunc("tokens", proxy.Estimate),
+//		apikey.Estimates(proxy.Estimates),
 //		apikey.OnRefusal(openaiproxy.Refuse),
 //	)
 //	mux.Handle("/v1/", guard(proxy))

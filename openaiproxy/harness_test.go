@@ -74,7 +74,7 @@ func newGatewayOn(t testing.TB, tier apikey.Tier, upstream http.HandlerFunc, con
 	t.Cleanup(behind.Close)
 
 	cfg := openaiproxy.Config{
-		Upstream: behind.URL + "/base?version=1", UpstreamKey: "sellers-key", Meter: "tokens", Service: svc.Service,
+		Upstream: behind.URL + "/base?version=1", UpstreamKey: "sellers-key", Meter: "tokens",
 		Logger: slog.New(slog.NewTextHandler(t.Output(), nil)),
 	}
 	for _, change := range configure {
@@ -84,7 +84,11 @@ func newGatewayOn(t testing.TB, tier apikey.Tier, upstream http.HandlerFunc, con
 	if err != nil {
 		t.Fatal(err)
 	}
-	guarded := apikey.Middleware(svc.Service, apikey.MeterFunc("tokens", proxy.Estimate), apikey.OnRefusal(openaiproxy.Refuse))(proxy)
+	estimates := apikey.MeterFunc("tokens", proxy.Estimate)
+	if cfg.ByModel {
+		estimates = apikey.Estimates(proxy.Estimates)
+	}
+	guarded := apikey.Middleware(svc.Service, estimates, apikey.OnRefusal(openaiproxy.Refuse))(proxy)
 
 	g := &gateway{Service: svc, t: t, key: svc.Subscribe("plan"), left: make(chan struct{}, 100), ended: make(chan struct{}, 100)}
 	g.proxy = proxy

@@ -3,6 +3,7 @@ package openaiproxy_test
 import (
 	"encoding/json"
 	"fmt"
+	"io"
 	"net/http"
 	"net/http/httptest"
 	"strings"
@@ -10,7 +11,6 @@ import (
 	"testing"
 
 	"github.com/apikey/apikey"
-	"github.com/apikey/apikey/apikeytest"
 	"github.com/apikey/apikey/openaiproxy"
 )
 
@@ -130,22 +130,17 @@ func TestHardLimitHoldsATokenForEachByte(t *testing.T) {
 	}
 }
 
-func TestHardLimitChargesTheKeyThatWasAdmitted(t *testing.T) {
-	g := newGateway(t, writesTheMaximum(func() {}), hardLimit)
-	other, err := g.CreateKey(t.Context(), apikeytest.UserID, apikey.CreateRequest{
-		Name: "other", Environment: apikey.Test, Permissions: []apikey.Permission{"chat:write"},
-	})
-	if err != nil {
-		t.Fatal(err)
-	}
-	guard := apikey.Middleware(g.Service.Service, apikey.MeterFunc("tokens", g.proxy.Estimate))
-	swapKey := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		r.Header.Set("Authorization", "Bearer "+other.Secret) // as if the guard had read another header
+func TestHardLimitKeepsTheMaximumThatWasHeldWhenMiddlewareReadsTheBody(t *testing.T) {
+	g := newGatewayOn(t, including(1000), writesTheMaximum(func() {}), hardLimit)
+	guard := apikey.Middleware(g.Service.Service, apikey.Estimates(g.proxy.Estimates))
+	readBody := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		body, _ := io.ReadAll(r.Body)
+		r.Body = io.NopCloser(strings.NewReader(string(body)))
 		g.proxy.ServeHTTP(w, r)
 	})
-	guard(swapKey).ServeHTTP(httptest.NewRecorder(), g.request(chatPath, hi))
-	if used := g.Used("tokens"); used != 10+1024 {
-		t.Errorf("the admitted key was charged %d tokens", used)
+	guard(readBody).ServeHTTP(httptest.NewRecorder(), g.request(chatPath, hi))
+	if used := g.Used("tokens"); used < 980 || used > 1000 {
+		t.Errorf("charged %d tokens", used)
 	}
 }
 

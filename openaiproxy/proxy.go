@@ -1,6 +1,7 @@
 package openaiproxy
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"net/http"
@@ -41,78 +42,65 @@ func New(cfg Config) (*Proxy, error) {
 	return &Proxy{cfg: cfg, upstream: upstream}, nil
 }
 
-// Estimate is the function for [apikey.MeterFunc]. It gives the prompt's tokens,
-// plus the most that the request lets the model write. It gives 0 for a request
-// that the proxy is going to reject.
+// Estimates is the function for [apikey.Estimates]. It gives the prompt's tokens, and
+// the most that the request lets the model write. It gives nothing for the list of
+// models, or for a request that the proxy is going to reject.
 //
 // It replaces r.Body, and sets r.GetBody so that the proxy finds what was parsed.
+func (p *Proxy) Estimates(r *http.Request) map[string]int64 {
+	req := p.readAhead(r)
+	if req == nil {
+		return nil
+	}
+	return req.meters.units(p.held(req))
+}
+
+// Estimate is [Proxy.Estimates] for [apikey.MeterFunc] and [Config].Meter.
 func (p *Proxy) Estimate(r *http.Request) int64 {
+	req := p.readAhead(r)
+	if req == nil {
+		return 0
+	}
+	return p.held(req).total()
+}
+
+// readAhead returns nil if the request is not going upstream.
+func (p *Proxy) readAhead(r *http.Request) *request {
 	b := p.bodyOf(r)
 	b.putBack(r)
 	if b.rejection != nil {
-		return 0
+		return nil
 	}
-	maximum := b.request.maximum
-	switch {
-	case maximum > 0:
-	case p.cfg.HardLimit:
-		maximum = b.request.endpoint.leastMaximum // limitAndForward raises the hold
-	default:
-		maximum = p.cfg.DefaultOutput
-	}
-	return b.request.hold(maximum).total()
+	return b.request
 }
+
+func (p *Proxy) held(req *request) usage { return req.hold(cmp.Or(req.maximum, p.cfg.DefaultOutput)) }
 
 // ServeHTTP forwards a request, relays the answer, and spends its tokens.
 func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	// Spending 0 keeps the estimate from being charged. It also finds a route that
-	// lacks the meter, before anything is given away.
-	unmetered := apikey.Spend(r.Context(), p.cfg.Meter, 0)
 	if r.Method == http.MethodGet && strings.HasSuffix(r.URL.Path, "/models") {
-		p.listModels(w)
+		_ = apikey.Spend(r.Context(), p.cfg.Meter, 0) // in case the route has a fixed estimate
+		p.listModels(w, r)
 		return
 	}
-	if unmetered != nil {
-		p.cfg.Logger.Error("openaiproxy: a request cannot be metered", "error", unmetered)
+	b := p.bodyOf(r)
+	defer b.drop()
+	if b.rejection != nil {
+		b.rejection.write(w)
+		return
+	}
+	// Spending 0 keeps the estimates from being charged. It also finds a route that
+	// lacks a meter, before anything is given away.
+	if err := b.request.meters.spend(r.Context(), usage{}); err != nil {
+		p.cfg.Logger.Error("openaiproxy: a request cannot be metered", "error", err)
 		notMetered.write(w)
 		return
 	}
-
-	b := p.bodyOf(r)
-	defer b.drop()
-	switch {
-	case b.rejection != nil:
-		b.rejection.write(w)
-	case p.cfg.HardLimit && b.request.unbounded():
-		p.limitAndForward(w, r, b)
-	default:
-		p.forward(r.Context(), w, b)
-	}
-}
-
-// limitAndForward gives a request the largest maximum that its caller can pay for.
-func (p *Proxy) limitAndForward(w http.ResponseWriter, r *http.Request, b *body) {
-	req := b.request
-	req.maximum = p.cfg.DefaultOutput
-	// If the cache cannot say what is left, the guard's outage policy decides.
-	if left, err := apikey.Remaining(r.Context(), p.cfg.Meter); err == nil && left != apikey.Unlimited {
-		affordable := (left - req.hold(0).total()) / req.written
-		req.maximum = min(req.maximum, affordable)
-	}
-	req.maximum = max(req.maximum, req.endpoint.leastMaximum)
-
-	// Requests that race may all have seen the same tokens left. An inner guard
-	// raises the hold in one atomic step, so only one of them gets those tokens.
-	guard := apikey.Middleware(p.cfg.Service, apikey.Meter(p.cfg.Meter, req.hold(req.maximum).total()))
-	inner := r.WithContext(r.Context())
-	inner.Header = http.Header{} // or the guard could find a second key there, and charge that
-	guard(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		p.forward(r.Context(), w, b)
-	})).ServeHTTP(w, inner)
+	p.forward(r.Context(), w, b)
 }
 
 // listModels does not ask the upstream, whose list has the seller's private models.
-func (p *Proxy) listModels(w http.ResponseWriter) {
+func (p *Proxy) listModels(w http.ResponseWriter, r *http.Request) {
 	type model struct {
 		ID      string `json:"id"`
 		Object  string `json:"object"`
@@ -123,7 +111,7 @@ func (p *Proxy) listModels(w http.ResponseWriter) {
 		Object string  `json:"object"`
 		Data   []model `json:"data"`
 	}{Object: "list", Data: []model{}}
-	for _, name := range p.cfg.Models {
+	for _, name := range p.modelsFor(r.Context()) {
 		list.Data = append(list.Data, model{ID: name, Object: "model", OwnedBy: "system"})
 	}
 	w.Header().Set("Content-Type", "application/json")

@@ -9,7 +9,6 @@ import (
 	"net/http"
 	"slices"
 	"strconv"
-	"strings"
 
 	"github.com/go-json-experiment/json/jsontext"
 )
@@ -48,6 +47,8 @@ type request struct {
 	input         int64 // the prompt's likely tokens
 	heldInput     int64
 	heldPredicted int64 // for each choice
+
+	meters meters // set by Proxy.quote
 }
 
 // field has slices of the client's body.
@@ -78,10 +79,6 @@ func parseRequest(cfg *Config, e *endpoint, data []byte) (*request, *apiError) {
 		return nil, rejectionFor(p.err)
 	}
 
-	if len(cfg.Models) > 0 && !slices.Contains(cfg.Models, req.model) {
-		message := "The model must be one of: " + strings.Join(cfg.Models, ", ") + "."
-		return nil, &apiError{status: http.StatusNotFound, code: "model_not_found", param: "model", message: message}
-	}
 	if e.maximumName != "" {
 		req.written = req.prompts * max(req.n, req.bestOf)
 	}

@@ -152,7 +152,6 @@ func TestNewNamesTheFieldAtFault(t *testing.T) {
 		{"MaxBufferedBytes", openaiproxy.Config{Upstream: upstream, Meter: "m", MaxBufferedBytes: 100}},
 		{"AttachmentTokens", openaiproxy.Config{Upstream: upstream, Meter: "m", AttachmentTokens: -1}},
 		{"IdleTimeout", openaiproxy.Config{Upstream: upstream, Meter: "m", IdleTimeout: -1}},
-		{"Service", openaiproxy.Config{Upstream: upstream, Meter: "m", HardLimit: true}},
 		{"Allow", openaiproxy.Config{Upstream: upstream, Meter: "m", Allow: []string{"STREAM"}}},
 	} {
 		if _, err := openaiproxy.New(c.cfg); err == nil || !strings.Contains(err.Error(), c.field) {

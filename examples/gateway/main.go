@@ -1,5 +1,6 @@
-// Gateway sells tokens in front of an OpenAI-compatible upstream. Without flags it
-// starts a stand-in upstream, and prints a key, curl lines and the customer's page.
+// Gateway sells two models of an OpenAI-compatible upstream from one prepaid balance.
+// Without flags it starts a stand-in upstream, and prints a key, curl lines and the
+// customer's page.
 package main
 
 import (
@@ -27,19 +28,30 @@ var (
 	addr     = flag.String("addr", "127.0.0.1:8080", "where to listen")
 	database = flag.String("db", ":memory:", "a SQLite file in which to keep the key and the account")
 	upstream = flag.String("upstream", "", "the base URL of a real upstream, whose key is in $UPSTREAM_API_KEY")
-	model    = flag.String("model", "stand-in", "the model to sell")
+	large    = flag.String("large", "large", "the name of the expensive model")
+	small    = flag.String("small", "small", "the name of the cheap model")
 	legacy   = flag.Bool("legacy-max-tokens", false, "for an upstream that knows max_tokens, and not max_completion_tokens")
 )
 
 const customer = "acme"
 
-// starter is small enough to use up by hand. Limits protect the upstream, and
-// refuse with 429. Meters are what the customer bought, and refuse with 402.
-var starter = apikey.Tier{
-	Name:        "starter",
-	Permissions: []apikey.Permission{"chat:write"},
-	Limits:      apikey.Limits{Burst: 10, BurstWindow: 20 * time.Second},
-	Meters:      map[string]apikey.Allowance{"tokens": {Included: 10_000}},
+// prepaid allows no overage of money, so its customers spend only their credit. Limits
+// protect the upstream and refuse with 429, and an empty balance refuses with 402.
+func prepaid() apikey.Tier {
+	perMillion := func(amount int64) apikey.Rate { return apikey.Rate{Currency: "USD", Amount: amount, Per: 1_000_000} }
+	return apikey.Tier{
+		Name:        "prepaid",
+		Title:       "Pay as you go",
+		Permissions: []apikey.Permission{"chat:write"},
+		Limits:      apikey.Limits{Burst: 10, BurstWindow: 20 * time.Second},
+		Rates: map[string]apikey.Rate{
+			*large + "/input":  perMillion(2.50 * apikey.Money),
+			*large + "/cached": perMillion(1.25 * apikey.Money),
+			*large + "/output": perMillion(10 * apikey.Money),
+			*small + "/input":  perMillion(0.15 * apikey.Money),
+			*small + "/output": perMillion(0.60 * apikey.Money),
+		},
+	}
 }
 
 func main() {
@@ -53,7 +65,7 @@ func main() {
 }
 
 func run(ctx context.Context) (err error) {
-	cfg := openaiproxy.Config{Upstream: *upstream, Meter: "tokens", Models: []string{*model}, HardLimit: true, LegacyMaxTokens: *legacy}
+	cfg := openaiproxy.Config{Upstream: *upstream, ByModel: true, Models: []string{*large, *small}, HardLimit: true, LegacyMaxTokens: *legacy}
 	if *upstream == "" {
 		standIn := startStandIn()
 		defer standIn.Close()
@@ -71,13 +83,12 @@ func run(ctx context.Context) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, store.Close()) }()
-	svc, err := apikey.New(ctx, apikey.Config{Store: store, Cache: memory.New(), Tiers: []apikey.Tier{starter}})
+	svc, err := apikey.New(ctx, apikey.Config{Store: store, Cache: memory.New(), Tiers: []apikey.Tier{prepaid()}})
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, svc.Close(ctx)) }() // ends open streams, and writes the last usage
 
-	cfg.Service = svc
 	proxy, err := openaiproxy.New(cfg)
 	if err != nil {
 		return err
@@ -95,31 +106,32 @@ func run(ctx context.Context) (err error) {
 
 	guard := apikey.Middleware(svc,
 		apikey.Require("chat:write"),
-		apikey.MeterFunc("tokens", proxy.Estimate), // held until the proxy knows the real usage
+		apikey.Estimates(proxy.Estimates), // held until the proxy knows the real usage
 		apikey.OnRefusal(openaiproxy.Refuse),
 	)
 	mux := http.NewServeMux()
-	mux.Handle("POST /v1/chat/completions", guard(proxy))
-	mux.Handle("POST /v1/responses", guard(proxy))
-	// This route has no meter, so a customer with no tokens left can still list the models.
-	mux.Handle("GET /v1/models", apikey.Middleware(svc, apikey.OnRefusal(openaiproxy.Refuse))(proxy))
+	mux.Handle("/v1/", guard(proxy))
 	mux.Handle("/dashboard/", admin.RequireToken(token, http.StripPrefix("/dashboard", pages)))
 
-	fmt.Printf(instructions, secret, listener.Addr(), *model, token)
+	fmt.Printf(instructions, secret, listener.Addr(), *large, token, *small)
 	return serve(ctx, listener, mux)
 }
 
-// signUp does what a real gateway does when a customer subscribes. A secret can be
+// signUp does what a real gateway does when a customer signs up. A secret can be
 // shown only once, so on a database from an earlier run it returns "$KEY".
 func signUp(ctx context.Context, svc *apikey.Service) (secret string, err error) {
 	if _, err := svc.GetAccount(ctx, customer); !errors.Is(err, apikey.ErrNoAccount) {
 		return "$KEY", err
 	}
-	if _, err := svc.SetAccount(ctx, customer, apikey.AccountRequest{Tier: starter.Name}); err != nil {
+	if _, err := svc.SetAccount(ctx, customer, apikey.AccountRequest{Tier: "prepaid"}); err != nil {
+		return "", err
+	}
+	// This is little enough to use up by hand.
+	if _, err := svc.AddCredit(ctx, customer, apikey.CreditRequest{Meter: "USD", Amount: 0.02 * apikey.Money, Reference: "welcome"}); err != nil {
 		return "", err
 	}
 	key, err := svc.CreateKey(ctx, customer, apikey.CreateRequest{
-		Name: "Chat app", Environment: apikey.Live, Permissions: starter.Permissions,
+		Name: "Chat app", Environment: apikey.Live, Permissions: prepaid().Permissions,
 	})
 	if err != nil {
 		return "", err
@@ -149,16 +161,16 @@ func serve(ctx context.Context, listener net.Listener, handler http.Handler) err
 const instructions = `Base URL: http://%[2]s/v1
 Key:      %[1]s
 
-An answer, with its cost in X-Tokens-Charged:
+An answer, with its tokens in X-Tokens-Charged:
   curl -i http://%[2]s/v1/chat/completions -H "Authorization: Bearer %[1]s" \
     -d '{"model":"%[3]s","messages":[{"role":"user","content":"Hello there"}]}'
-A stream:
+A stream of the cheap model:
   curl -N http://%[2]s/v1/chat/completions -H "Authorization: Bearer %[1]s" \
-    -d '{"model":"%[3]s","messages":[{"role":"user","content":"Hello there"}],"stream":true}'
+    -d '{"model":"%[5]s","messages":[{"role":"user","content":"Hello there"}],"stream":true}'
 The Responses API:
   curl -N http://%[2]s/v1/responses -H "Authorization: Bearer %[1]s" \
     -d '{"model":"%[3]s","input":"Hello there","stream":true}'
-More than the plan has left (402):
+More than the balance buys (402):
   curl http://%[2]s/v1/chat/completions -H "Authorization: Bearer %[1]s" \
     -d '{"model":"%[3]s","messages":[{"role":"user","content":"Write a novel"}],"max_tokens":50000}'
 Too fast (429):

@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -34,6 +35,7 @@ func TestGateway(t *testing.T) {
 	for name, test := range map[string]func(*testing.T, string){
 		"the statement is what the client saw": testStatement,
 		"responses and models":                 testResponses,
+		"two models share one balance":         testBalance,
 		"a client hangs up":                    testHangUp,
 		"the upstream is given by a flag":      testUpstreamFlag,
 		"a restart keeps the key":              testRestart,
@@ -76,10 +78,6 @@ func testStatement(t *testing.T, program string) {
 		}
 		return nil
 	}
-	spent := wantRefusal(t, exhaust(ask(strings.Repeat("a ", 1000))), 402, "insufficient_quota", "allowance_spent")
-	if seen < 7900 || !strings.Contains(spent.Message, "renews") {
-		t.Errorf("after %d tokens: %s", seen, spent.Message)
-	}
 	limited := wantRefusal(t, exhaust(ask("Hi")), 429, "rate_limit_error", "rate_limited")
 	if limited.Response.Header.Get("Retry-After") == "" {
 		t.Errorf("no Retry-After in %v", limited.Response.Header)
@@ -105,7 +103,7 @@ func testResponses(t *testing.T, program string) {
 	g := start(t, program)
 	client := g.client(g.key)
 	models, err := client.Models.List(t.Context())
-	if err != nil || len(models.Data) != 1 || models.Data[0].ID != "stand-in" {
+	if err != nil || len(models.Data) != 2 || models.Data[0].ID != "large" {
 		t.Fatalf("got %+v, %v", models, err)
 	}
 
@@ -134,6 +132,53 @@ func testResponses(t *testing.T, program string) {
 	}
 	if billed := g.billed(); billed != 6+12 {
 		t.Errorf("billed %d tokens", billed)
+	}
+}
+
+func testBalance(t *testing.T, program string) {
+	g := start(t, program)
+	client := g.client(g.key)
+	// Each request has 1,000 tokens of input and 16 of output. It holds a token for each byte.
+	text := strings.Repeat("a ", 1000)
+	chat := func(model string) error {
+		params := ask(text)
+		params.Model = model
+		params.MaxCompletionTokens = openai.Int(16)
+		return drain(client.Chat.Completions.NewStreaming(t.Context(), params))
+	}
+	respond := func(model string) error {
+		params := prompt(text)
+		params.Model = model
+		params.MaxOutputTokens = openai.Int(16)
+		return drain(client.Responses.NewStreaming(t.Context(), params))
+	}
+	for range 3 { // of 0.00266 each
+		if err := errors.Join(chat("large"), respond("large")); err != nil {
+			t.Fatal(err)
+		}
+	}
+	for _, err := range []error{chat("large"), respond("large")} {
+		if refusal := wantRefusal(t, err, 402, "insufficient_quota", "allowance_spent"); !strings.Contains(refusal.Message, "0.00404 USD left") {
+			t.Errorf("got %s", refusal.Message)
+		}
+	}
+	if err := chat("small"); err != nil {
+		t.Fatal(err)
+	}
+
+	// The page is as of the last flush.
+	missing := func() []string {
+		page := g.customersPage()
+		shown := []string{"large/input", "$0.015", "large/output", "$0.00096", "small/input", "$0.00015", "small/output"}
+		return slices.DeleteFunc(shown, func(text string) bool { return strings.Contains(page, text) })
+	}
+	for deadline := time.Now().Add(20 * time.Second); len(missing()) > 0; time.Sleep(100 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatalf("the customer's page lacks %q:\n%s", missing(), g.customersPage())
+		}
+	}
+	if money := g.statement().Meters["USD"]; money.FromCredit != 6*2660+150+10 || money.Overage != 0 {
+		t.Errorf("the statement has %+v", money)
 	}
 }
 
@@ -188,11 +233,11 @@ func testRestart(t *testing.T, program string) {
 }
 
 func ask(text string) openai.ChatCompletionNewParams {
-	return openai.ChatCompletionNewParams{Model: "stand-in", Messages: []openai.ChatCompletionMessageParamUnion{openai.UserMessage(text)}}
+	return openai.ChatCompletionNewParams{Model: "large", Messages: []openai.ChatCompletionMessageParamUnion{openai.UserMessage(text)}}
 }
 
 func prompt(text string) responses.ResponseNewParams {
-	return responses.ResponseNewParams{Model: "stand-in", Input: responses.ResponseNewParamsInputUnion{OfString: openai.String(text)}}
+	return responses.ResponseNewParams{Model: "large", Input: responses.ResponseNewParamsInputUnion{OfString: openai.String(text)}}
 }
 
 func wantRefusal(t *testing.T, err error, status int, errorType, code string) *openai.Error {
@@ -265,8 +310,16 @@ func (g *gateway) customersPage() string {
 	return string(page)
 }
 
-// billed stops the gateway, and reads the statement from its database.
-func (g *gateway) billed() int64 {
+// billed returns the tokens of the gateway's statement.
+func (g *gateway) billed() (tokens int64) {
+	for _, charge := range g.statement().Charges {
+		tokens += charge.Units
+	}
+	return tokens
+}
+
+// statement stops the gateway, and reads the statement from its database.
+func (g *gateway) statement() *apikey.Statement {
 	g.stop()
 	store, err := sqlite.Open(g.t.Context(), g.database)
 	if err != nil {
@@ -281,5 +334,5 @@ func (g *gateway) billed() int64 {
 	if err != nil {
 		g.t.Fatal(err)
 	}
-	return statement.Meters["tokens"].Used
+	return statement
 }

@@ -33,7 +33,7 @@ func newClient(t *testing.T, upstream http.HandlerFunc) (*openai.Client, *apikey
 	behind := httptest.NewServer(upstream)
 	t.Cleanup(behind.Close)
 	proxy, err := openaiproxy.New(openaiproxy.Config{
-		Upstream: behind.URL, Meter: "tokens", HardLimit: true, Service: svc.Service,
+		Upstream: behind.URL, Meter: "tokens", HardLimit: true,
 		Logger: slog.New(slog.NewTextHandler(t.Output(), nil)),
 	})
 	if err != nil {
