@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/apikey/apikey/internal/fault"
 	"github.com/apikey/apikey/internal/lease"
@@ -27,11 +28,9 @@ import (
 func (s *Service) Exclusively(ctx context.Context, name string, work func(context.Context, *Note) error) error {
 	keeper, ok := s.cfg.Store.(lease.Store)
 	if !ok {
-		return fmt.Errorf("apikey: Exclusively needs a Store that implements store.Notes: %w", errors.ErrUnsupported)
+		return errNoNotes
 	}
-	// The hash fits any database's encoding, and keeps a deleted user's ID out of it.
-	stored := fmt.Sprintf("work_%x", sha256.Sum256([]byte(name)))
-	held, err := lease.Take(ctx, keeper, stored, s.cfg.callTimeout())
+	held, err := lease.Take(ctx, keeper, leaseName(name), s.cfg.callTimeout())
 	if err != nil {
 		return fault.In("wait for exclusive work", err)
 	}
@@ -43,6 +42,24 @@ func (s *Service) Exclusively(ctx context.Context, name string, work func(contex
 	}
 	return work(held.Context(), &Note{data: data, lease: held})
 }
+
+// ReadNote returns what [Service.Exclusively] last saved under a name. It does not
+// wait for work that is running, so it suits a report.
+func (s *Service) ReadNote(ctx context.Context, name string) ([]byte, error) {
+	keeper, ok := s.cfg.Store.(lease.Store)
+	if !ok {
+		return nil, errNoNotes
+	}
+	ctx, cancel := context.WithTimeout(ctx, s.cfg.callTimeout())
+	defer cancel()
+	data, err := keeper.Note(ctx, leaseName(name))
+	return data, fault.In("read the note", err)
+}
+
+var errNoNotes = fmt.Errorf("apikey: exclusive work needs a Store that implements store.Notes: %w", errors.ErrUnsupported)
+
+// leaseName is a hash, which fits any database's encoding and keeps a deleted user's ID out of it.
+func leaseName(name string) string { return fmt.Sprintf("work_%x", sha256.Sum256([]byte(name))) }
 
 // Note is what one call of [Service.Exclusively] leaves for the next with the same
 // name. It is in the database with the accounts, so a restore takes both back to
@@ -63,4 +80,15 @@ func (n *Note) Save(data []byte) error {
 	}
 	n.data = data
 	return nil
+}
+
+// BillingFailure is work that a payment system's connector has not managed yet.
+// Operators see these with admin.WithBillingFailures.
+type BillingFailure struct {
+	UserID      string // if it is known
+	StatementID string // if a statement has not been invoiced
+	Object      string // otherwise, the payment system's ID for what could not be applied
+
+	Since   time.Time
+	Message string // why the last attempt failed
 }

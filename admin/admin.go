@@ -9,6 +9,7 @@ package admin
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -32,6 +33,7 @@ type settings struct {
 	logger        *slog.Logger
 	origins       []string
 	links         func(*apikey.Account) pages.Links
+	failures      func(context.Context) ([]apikey.BillingFailure, error)
 }
 
 // WithTitle names the dashboard, in its header and its tabs. Default "API keys".
@@ -69,7 +71,7 @@ func New(svc *apikey.Service, authorize Authorizer, options ...Option) (http.Han
 		signIn:    s.signIn,
 		mux:       http.NewServeMux(),
 		manager:   access.NewManager(svc, cmp.Or(s.logger, slog.Default())),
-		site:      pages.Site{Title: cmp.Or(s.title, "API keys"), Links: s.links},
+		site:      pages.Site{Title: cmp.Or(s.title, "API keys"), Links: s.links, Failures: s.failures},
 	}
 	for _, origin := range s.origins {
 		if err := h.origins.AddTrustedOrigin(origin); err != nil {

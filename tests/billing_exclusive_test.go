@@ -32,6 +32,9 @@ func TestExclusiveWorkTakesTurnsAndKeepsItsNote(t *testing.T) {
 		var kept *apikey.Note
 		check(t, first.Exclusively(t.Context(), name, func(ctx context.Context, note *apikey.Note) error {
 			kept = note
+			read, err := first.ReadNote(ctx, name)
+			check(t, err)
+			equal(t, "the note, read while it is held", string(read), "xxxxxxxxxx")
 			return first.Exclusively(ctx, "another", func(_ context.Context, other *apikey.Note) error {
 				equal(t, "another name's note", len(other.Data()), 0)
 				return nil

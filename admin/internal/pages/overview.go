@@ -25,6 +25,7 @@ type overviewPage struct {
 	Compromised     []apikey.Key
 	MoreCompromised bool
 	Suspicious      *trail
+	Failures        *billingFailures
 
 	// An application with accounts gets its customers, and any other its keys.
 	Near, Busiest []apikey.Account
@@ -38,7 +39,7 @@ type overviewPage struct {
 
 // Calm reports whether nothing needs a person.
 func (p *overviewPage) Calm() bool {
-	return len(p.GivenUp.Items)+len(p.Compromised)+len(p.Suspicious.Items) == 0
+	return len(p.GivenUp.Items)+len(p.Compromised)+len(p.Suspicious.Items) == 0 && !p.Failures.Wanting()
 }
 
 // MostRequests is the highest count among the busiest, which gets a full bar.
@@ -65,6 +66,7 @@ func showOverview(v *view) error {
 	p := &overviewPage{view: v, Health: health}
 	p.NoTraffic = v.optional(p.readTraffic())
 	p.NoAlerts = v.optional(p.readAlerts())
+	p.Failures = v.readBillingFailures()
 	p.NoRanking = v.optional(p.readRankings())
 	p.Keys, err = v.Session.Keys(v.ctx, apikey.KeyQuery{Limit: topRows})
 	p.NoKeys = v.optional(err)

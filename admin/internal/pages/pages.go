@@ -4,6 +4,7 @@ package pages
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"net/http"
 
@@ -18,6 +19,9 @@ type Site struct {
 
 	// Links returns where an account's customer can pay. It may be nil.
 	Links func(*apikey.Account) Links
+
+	// Failures returns what has not reached the payment system. It may be nil.
+	Failures func(context.Context) ([]apikey.BillingFailure, error)
 }
 
 // Links are the application's own pages. One that is empty is not offered.
