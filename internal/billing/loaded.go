@@ -17,22 +17,27 @@ import (
 type Loaded struct {
 	terms atomic.Pointer[Terms]
 
-	mu     sync.Mutex // guards the next two
-	units  []units
-	queued bool // it is in Books.waiting
+	// These never change. They keep terms, which all cores read, out of mu's cache line.
+	books  *Books
+	Closed bool
+	test   bool
+	ID     string
+	Tier   string
+	keyID  string
 
-	// These never change.
-	ID        string
-	Tier      string
-	Closed    bool
+	mu     sync.Mutex // guards the next three
+	queued bool       // it is in Books.waiting
+	units  []units
+
+	// firstUnits backs units while they are few, which spares a request an allocation
+	// and a wait for memory.
+	firstUnits [2]units
+
+	// These never change either.
+	userID    string
 	Overrides json.RawMessage
 	Caps      json.RawMessage
 	Reset     json.RawMessage
-
-	books  *Books
-	userID string
-	keyID  string
-	test   bool
 
 	renewing sync.Mutex // held while the store is asked; guards failedAt
 	failedAt time.Time
@@ -163,6 +168,7 @@ func (l *Loaded) add(u units) {
 	if !l.queued {
 		// Under the lock, so that no call returns before a flush can find its units.
 		l.queued = true
+		l.units = l.firstUnits[:0]
 		l.books.enqueue(l)
 	}
 	coarse := len(l.units) >= manyUnits
@@ -183,7 +189,7 @@ func (l *Loaded) add(u units) {
 func (l *Loaded) take() tally {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	t := tally{accountID: l.ID, keyID: l.keyID, test: l.test, units: l.units, from: l}
+	t := tally{accountID: l.ID, keyID: l.keyID, test: l.test, units: slices.Clone(l.units), from: l}
 	l.units = nil
 	l.queued = false
 	return t

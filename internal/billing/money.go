@@ -19,8 +19,14 @@ import (
 
 // Quote is a meter under some terms, as one key's requests share it.
 type Quote struct {
+	meter string
+
 	// Allowed is the most that the key's account may use in the cycle, whatever it costs.
 	Allowed int64
+
+	// Surplus is by how much a money meter's counter is known to be ahead of the books.
+	// Unreturned is how much more it may turn out to be, once all units are stored.
+	Surplus, Unreturned atomic.Int64
 
 	// Curve has no Rate if the meter has none.
 	Curve price.Curve
@@ -28,10 +34,6 @@ type Quote struct {
 	// Low and High are where the meter's counter was last seen, without and with what
 	// was held. A request starts from them, and so mostly asks the cache once.
 	Low, High atomic.Int64
-
-	// Surplus is by how much a money meter's counter is known to be ahead of the books.
-	// Unreturned is how much more it may turn out to be, once all units are stored.
-	Surplus, Unreturned atomic.Int64
 }
 
 // Priced reports whether any meter has a rate under the terms.
@@ -43,11 +45,25 @@ func (t *Terms) Currency() string { return t.currency }
 // Quote returns a meter's quote for live keys or for test keys. A Terms serves only one
 // of the two.
 func (t *Terms) Quote(meter string, test bool) *Quote {
-	if known, ok := t.quotes.Load(meter); ok {
-		return known.(*Quote)
+	for i := range t.firstQuotes {
+		place := &t.firstQuotes[i]
+		if place.Load() == nil {
+			place.CompareAndSwap(nil, t.newQuote(meter, test)) // unless another request is first
+		}
+		if q := place.Load(); q.meter == meter {
+			return q
+		}
 	}
+	q, known := t.moreQuotes.Load(meter)
+	if !known {
+		q, _ = t.moreQuotes.LoadOrStore(meter, t.newQuote(meter, test))
+	}
+	return q.(*Quote)
+}
+
+func (t *Terms) newQuote(meter string, test bool) *Quote {
 	available := t.Meter(meter)
-	q := &Quote{Allowed: available.Live(), Curve: available.Curve}
+	q := &Quote{meter: meter, Allowed: available.Live(), Curve: available.Curve}
 	if test {
 		q.Allowed = available.Test
 		q.Curve = price.Curve{Rate: q.Curve.Rate, Free: available.Test}
@@ -57,8 +73,7 @@ func (t *Terms) Quote(meter string, test bool) *Quote {
 	}
 	q.Low.Store(q.Curve.Used)
 	q.High.Store(q.Curve.Used)
-	known, _ := t.quotes.LoadOrStore(meter, q)
-	return known.(*Quote)
+	return q
 }
 
 // Offers reports whether the account's deal has a rate or an allowance for a meter, or
@@ -67,7 +82,7 @@ func (t *Terms) Offers(meter string) bool {
 	if t.offer.Deal == nil {
 		return false
 	}
-	return t.offer.rate(meter) != nil || t.offer.allowance(meter) != Allowance{} || t.meters[meter].Credit > 0
+	return t.offer.rate(meter) != nil || t.offer.allowance(meter) != Allowance{} || t.Meter(meter).Credit > 0
 }
 
 // Reread writes this node's units, and returns the account's terms as the store then has

@@ -6,6 +6,7 @@ import (
 	"iter"
 	"maps"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/apikey/apikey/internal/price"
@@ -15,24 +16,19 @@ import (
 // Terms is what an account may use in one cycle. It never changes, but for what its
 // quotes remember.
 type Terms struct {
-	// Cycle rises with each of the account's cycles. Two can have the same From.
-	Cycle    int64
-	From, To time.Time
-
-	// meters lacks those of which the cycle has no allowance, credit or use.
-	meters map[string]Available
-
-	quotes sync.Map // by meter, a *Quote of each that has been asked for
-
-	offer    offer
-	currency string
-	revision int64
-	source   *snapshot
+	// What every request reads comes first, since with many accounts in use a request
+	// spends most of its time waiting for memory.
 
 	// The terms hold from validFrom until validTo. That is the cycle, but for a
 	// clock that lags behind its start, and for credit that expires in it.
 	validFrom, validTo int64
-	madeAt             int64 // by the node's clock
+
+	// Cycle rises with each of the account's cycles. Two can have the same From.
+	Cycle    int64
+	From, To time.Time
+
+	revision int64
+	currency string
 
 	// provisional says that the store may know better, and should be asked.
 	provisional bool
@@ -40,6 +36,17 @@ type Terms struct {
 	// carriesCredit says that the credit depends on use before a renewal or an expiry,
 	// which can still grow.
 	carriesCredit bool
+
+	// Each meter that has been asked for has a quote. The first few are kept at hand.
+	firstQuotes [4]atomic.Pointer[Quote]
+	moreQuotes  sync.Map // by meter
+
+	// meters lacks those of which the cycle has no allowance, credit or use.
+	meters map[string]*Available
+
+	offer  offer
+	source *snapshot
+	madeAt int64 // by the node's clock
 }
 
 // Available is what an account may use of one meter in one cycle.
@@ -63,8 +70,11 @@ type Available struct {
 
 // Meter returns what the account may use of a meter.
 func (t *Terms) Meter(name string) Available {
-	if available, listed := t.meters[name]; listed || t.offer.Deal == nil {
-		return available
+	if available := t.meters[name]; available != nil {
+		return *available
+	}
+	if t.offer.Deal == nil {
+		return Available{}
 	}
 	return t.priced(name, Line{}, 0)
 }
@@ -174,7 +184,7 @@ func (s *snapshot) termsOf(a *Account, at time.Time, tiers *catalog) *Terms {
 		if t.offer.class(meter) != unpriced {
 			available = t.priced(meter, line, a.Cycles[index].Taken[meter])
 		}
-		t.meters[meter] = available
+		t.meters[meter] = &available
 
 		if index > 0 && statements[index-1].Meters[meter].credit() > 0 {
 			t.carriesCredit = true
@@ -234,7 +244,7 @@ func (s *snapshot) termsOfFinal(a *Account, next *Statement, at time.Time) *Term
 				line.CreditLeft = next.Meters[meter].credit()
 				available = t.priced(meter, line, 0)
 			}
-			t.meters[meter] = available
+			t.meters[meter] = &available
 		}
 	}
 	return t
@@ -242,7 +252,7 @@ func (s *snapshot) termsOfFinal(a *Account, next *Statement, at time.Time) *Term
 
 func (s *snapshot) newTerms(p Period, at time.Time) *Terms {
 	return &Terms{
-		Cycle: p.Number, From: Time(p.From), To: Time(p.To), meters: make(map[string]Available),
+		Cycle: p.Number, From: Time(p.From), To: Time(p.To), meters: make(map[string]*Available),
 		source: s, validFrom: min(p.From, at.Unix()), validTo: p.To, madeAt: at.Unix(),
 	}
 }

@@ -50,6 +50,7 @@ type figures struct {
 	lastAddr    netip.Addr
 	hours       []hour
 	firstHour   [1]hour
+	firstUnits  [1]rollup.Units
 	firstSource source
 	firstRow    [1]row[source, sourceCounts]
 	firstCells  [3]row[cell, cellCounts]
@@ -210,6 +211,7 @@ func (t *tally) hour(unix int64) *hour {
 	}
 	h := hour{start: start}
 	if len(t.hours) == 0 {
+		h.units = t.firstUnits[:0]
 		h.cells.rows = t.firstCells[:0]
 		h.sources.rows = t.firstRow[:0]
 	}

@@ -84,12 +84,6 @@ type Account struct {
 
 // Allowed returns how many units of a meter the key's account may use in a cycle.
 func (a *Account) Allowed(terms *billing.Terms, meter string) int64 {
-	if terms.Priced() {
-		q := terms.Quote(meter, a.Test)
-		return q.Allowed + min(q.Surplus.Load(), billing.Unlimited-q.Allowed)
-	}
-	if a.Test {
-		return terms.Meter(meter).Test
-	}
-	return terms.Meter(meter).Live()
+	q := terms.Quote(meter, a.Test)
+	return q.Allowed + min(q.Surplus.Load(), billing.Unlimited-q.Allowed)
 }
