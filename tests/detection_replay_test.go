@@ -1,5 +1,29 @@
 package tests
 
+// This file replays real access logs, with model-labelled thefts spliced in.
+//
+// Method. A client is an address, and it is regular if it has enough history to be
+// judged. Each log's regular clients are dealt in turn, busiest first, to the tuning part
+// and the held-out part. So are its other clients with ten requests or more, which play
+// the thieves. The first four days of the load balancer's counts, spread evenly, make one
+// more held-out client.
+//
+// Each regular client suffers 75 thefts, each on a key of its own: 25 at a random time, 25
+// within two minutes after a request of the owner's, and 25 of those without geolocation.
+// Usage is flushed every four seconds from half an hour before a theft, and hourly before
+// that. A client that is left alone is flushed every four seconds throughout, except the
+// load balancer, which is flushed hourly.
+//
+// Data. docs/detection.md names the sources. Put gzipped copies in
+// ../shared/testdata/traffic, beside the clone, or the tests skip.
+//
+//   - erddap.tsv.gz is the data API from 12 to 20 May 2024, and apache.tsv.gz is the web
+//     site, in whose original every minute reads ":05". They have one request a line, in
+//     order of time, with tabs between these columns: the seconds since the line before
+//     (Unix seconds in the first), the client's address or a stand-in, the user agent,
+//     method, path, status and response bytes.
+//   - elb.txt.gz has one count a line: the load balancer's requests in five minutes.
+
 import (
 	"bufio"
 	"cmp"
