@@ -13,6 +13,7 @@ import (
 	"github.com/apikey/apikey/internal/fault"
 	"github.com/apikey/apikey/internal/limit"
 	"github.com/apikey/apikey/internal/loaded"
+	"github.com/apikey/apikey/internal/token"
 )
 
 // MeterFunc is [Meter] with an estimate that depends on the request. The function
@@ -90,10 +91,10 @@ func metersOf(c *catalog.Catalog, field string, estimates map[string]int64) ([]l
 }
 
 // estimatedFor is estimated for a request whose context does not yet carry its key.
-func (rt *route) estimatedFor(s *Service, key *loaded.Key, r *http.Request) *route {
-	shown := r.WithContext(&estimating{Context: r.Context(), svc: s, key: key})
-	defer passOnBody(r, shown)
-	return rt.estimated(s.catalog, shown)
+func (rt *route) estimatedFor(r *request) *route {
+	shown := r.http.WithContext(&estimating{Context: r.http.Context(), svc: r.svc, key: r.key, token: r.token})
+	defer passOnBody(r.http, shown)
+	return rt.estimated(r.svc.catalog, shown)
 }
 
 // passOnBody gives r what an estimator has made of the body of its copy. It writes nothing
@@ -116,8 +117,9 @@ func passOnBody(r, copied *http.Request) {
 // as yet no decision.
 type estimating struct {
 	context.Context
-	svc *Service
-	key *loaded.Key
+	svc   *Service
+	key   *loaded.Key
+	token *token.Token // nil unless the caller presented one
 }
 
 func (e *estimating) Value(key any) any {
@@ -128,8 +130,8 @@ func (e *estimating) Value(key any) any {
 }
 
 func (e *estimating) currentResult() *Result     { return nil }
-func (e *estimating) currentKey() *Key           { return viewLoaded(e.key, e.svc.Now()) }
-func (e *estimating) identity() (Identity, bool) { return identityOf(e.key), true }
+func (e *estimating) currentKey() *Key           { return viewCaller(e.key, e.token, e.svc.Now()) }
+func (e *estimating) identity() (Identity, bool) { return identityOf(e.key, e.token), true }
 func (e *estimating) requestHandle() *handle     { return nil }
 
 // callerFrom returns the key of the request that ctx belongs to, or nil.

@@ -14,6 +14,7 @@ import (
 	"github.com/apikey/apikey/internal/loaded"
 	"github.com/apikey/apikey/internal/permission"
 	"github.com/apikey/apikey/internal/record"
+	"github.com/apikey/apikey/internal/token"
 )
 
 // ValidateRequest describes a request that did not come through [Middleware].
@@ -172,7 +173,7 @@ func (r *request) result() *Result {
 		result.User = &User{ID: r.user.ID, Active: r.user.Active, Attributes: maps.Clone(r.user.Attributes)}
 	}
 	if r.key != nil {
-		result.Key = r.viewKey()
+		result.Key = viewCaller(r.key, r.token, r.now)
 	}
 	if r.token != nil {
 		result.Token = viewToken(&r.token.Claims)
@@ -196,14 +197,15 @@ func (r *request) result() *Result {
 	return result
 }
 
-// viewKey narrows the key to its token, for handlers that read Key.Permissions.
-func (r *request) viewKey() *Key {
-	key := viewLoaded(r.key, r.now)
-	if r.token != nil {
-		key.Permissions = collect.Convert[Permission](r.grant().Permissions)
-		key.Roles = []string{}
+// viewCaller narrows a key to the caller's token, if there is one, for handlers that
+// read Key.Permissions.
+func viewCaller(key *loaded.Key, presented *token.Token, now time.Time) *Key {
+	view := viewLoaded(key, now)
+	if presented != nil {
+		view.Permissions = collect.Convert[Permission](presented.Narrow(key.Grant).Permissions)
+		view.Roles = []string{}
 	}
-	return key
+	return view
 }
 
 // retryWhenUnavailable is the wait that a 503 suggests.
@@ -372,7 +374,7 @@ func (h *handle) currentKey() *Key {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if r := h.current(); r != nil {
-		return r.viewKey()
+		return viewCaller(r.key, r.token, r.now)
 	}
 	return nil
 }
@@ -382,27 +384,31 @@ func (h *handle) identity() (Identity, bool) {
 	if key == nil {
 		return Identity{}, false
 	}
-	id := identityOf(key)
-	if key.Indirect { // so that a key's own requests take no lock
-		id.Label = h.label()
+	if !key.Indirect { // so that a key's own requests take no lock
+		return identityOf(key, nil), true
 	}
-	return id, true
+	return identityOf(key, h.presentedToken()), true
 }
 
-func identityOf(key *loaded.Key) Identity {
-	return Identity{KeyID: key.ID(), UserID: key.UserID(), Tier: key.TierName, Environment: Environment(key.Environment)}
+func identityOf(key *loaded.Key, presented *token.Token) Identity {
+	id := Identity{KeyID: key.ID(), UserID: key.UserID(), Tier: key.TierName, Environment: Environment(key.Environment)}
+	if presented != nil {
+		id.Label = presented.Label
+	}
+	return id
 }
 
-func (h *handle) label() string {
+// presentedToken returns nil unless the caller has a token.
+func (h *handle) presentedToken() *token.Token {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	switch {
-	case h.request != nil && h.request.token != nil:
-		return h.request.token.Label
-	case h.ended != nil && h.ended.token != nil:
-		return h.ended.token.Label
+	case h.request != nil:
+		return h.request.token
+	case h.ended != nil:
+		return h.ended.token
 	default:
-		return ""
+		return nil
 	}
 }
 

@@ -264,7 +264,7 @@ func (r *request) estimate(route *route) (*route, Reason, error) {
 		return route, "", nil
 	}
 	r.reason = ReasonUnavailable // in case it panics
-	route = route.estimatedFor(r.svc, r.key, r.http)
+	route = route.estimatedFor(r)
 	r.readClock() // it may have waited for the body
 	reason, err := r.checkMeters(route)
 	return route, reason, err

@@ -81,6 +81,21 @@ func TestATokenDrawsOnItsKeysAccountAndCaps(t *testing.T) {
 	equal(t, "billed", n.billedTokens(), 35)
 }
 
+func TestAnEstimatorSeesTheTokenAsAHandlerDoes(t *testing.T) {
+	t.Parallel()
+	n := tokenNode(t, withTokensSold(apikey.Limits{}, apikey.Allowance{Included: 100}))
+	must(n.SetAccount(t.Context(), "user-1", apikey.AccountRequest{Tier: "pro"}))
+	token := n.token(n.key().ID, apikey.TokenRequest{Label: "ada", Permissions: []apikey.Permission{}})
+	var seen string
+	n.get(token, apikey.MeterFunc("tokens", func(r *http.Request) int64 {
+		id, _ := apikey.IdentityFromContext(r.Context())
+		key, _ := apikey.FromContext(r.Context())
+		seen = fmt.Sprint(id.Label, key.Permissions)
+		return 1
+	})).want(t, "")
+	equal(t, "the label and the permissions", seen, "ada[]")
+}
+
 // keyReads counts the reads of keys.
 type keyReads struct {
 	*sqlite.Store
