@@ -74,11 +74,12 @@ type customerSignIn struct {
 }
 
 // caller makes a dry run, so that pages cost nothing. Limits are checked last, so a
-// key that only they refuse still signs in, and its customer can see why.
+// key that only they refuse still signs in, and its customer can see why. A test key
+// does not, since its holder could rotate a live key and so gain its secret.
 func (c *customerSignIn) caller(r *http.Request) (admin.Caller, error) {
 	_, password, _ := r.BasicAuth()
 	result, err := c.svc.ValidateKey(r.Context(), apikey.ValidateRequest{
-		Secret: password, ClientIP: c.proxies.Client(r).Addr, Require: c.needs, DryRun: true,
+		Secret: password, ClientIP: c.proxies.Client(r).Addr, Require: c.needs, Environment: apikey.Live, DryRun: true,
 	})
 	if err != nil {
 		return admin.Caller{}, err

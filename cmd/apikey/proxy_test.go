@@ -101,6 +101,7 @@ func TestTheProxyBillsAndServesCustomersAndOperators(t *testing.T) {
 			{"pattern": "/account/", "permissions": ["account:manage"], "serve": "dashboard"}
 		]`)
 	owner := decode[apikey.IssuedKey](s.ok(createWith("--permission", "account:manage", "--limit", "hour=1", "--user", "u2", "--name", "Owner")...))
+	tester := decode[apikey.IssuedKey](s.ok(createWith("--permission", "account:manage", "--env", "test", "--user", "u2", "--name", "Tester")...))
 	at, stop := s.proxy()
 	mint := func(secret string) string { return decode[apikey.Token](s.call(at.URL+"/tokens", secret, "{}")).Secret }
 	s.call(at.URL+"/read", mint(key.Secret), "").has("200 OK")
@@ -111,6 +112,7 @@ func TestTheProxyBillsAndServesCustomersAndOperators(t *testing.T) {
 	}
 	s.call(at.URL+"/account/", "", "").has("401 Unauthorized Basic")
 	s.call(signedIn(key.Secret), "", "").has("401 Unauthorized Basic")
+	s.call(signedIn(tester.Secret), "", "").has("401 Unauthorized Basic")
 	s.call(signedIn(mint(owner.Secret)), "", "").has("401 Unauthorized Basic") // which also uses up the owner's hour
 	s.call(signedIn(owner.Secret), "", "").has("200 OK", "Owner").lacks(key.Name)
 	s.call(signedIn(owner.Secret)+"api/v1/keys/"+key.ID, "", "").has("404")
