@@ -234,7 +234,7 @@ func (b *Books) Report(ctx context.Context, r Report) (fresh bool, err error) {
 // unitsOf returns a report's units, and their cost if they have one.
 func (b *Books) unitsOf(e *Edit, r *Report) []units {
 	a := e.Account
-	spent := units{at: e.Now.Unix(), revision: a.Revision, edition: b.prices.Edition, name: r.Meter, metered: true, n: r.Units}
+	spent := units{at: e.Now.Unix(), revision: a.Revision, edition: b.prices.Edition, name: r.Meter, metered: b.sold[r.Meter], n: r.Units}
 	open := a.OpenStatement(e.Now)
 	inOpenCycle := open != nil && open.From <= a.now
 	if !r.At.IsZero() && r.At.Unix() < spent.at {

@@ -1,7 +1,6 @@
 package billing
 
 import (
-	"bytes"
 	"context"
 	"fmt"
 	"maps"
@@ -31,7 +30,7 @@ func (r Rates) Currency() string {
 // of tiers, which every edit reads, since one may hold thousands of rates.
 type priceList struct {
 	Version    int              `json:"v"`
-	Edition    int64            `json:"edition"` // when it was first configured; zero if it has no rates
+	Edition    int64            `json:"edition"` // when it was first configured; zero if no tier has ever had a rate
 	Allowances Tiers            `json:"allowances"`
 	Rates      map[string]Rates `json:"rates"` // by tier
 
@@ -111,10 +110,21 @@ func (o offer) class(meter string) class {
 	}
 }
 
-// NotePrices gives this node's price list its edition, and stores it if it is new.
+// covers reports whether l says the same as another list of each tier that the other has.
+func (l *priceList) covers(other *priceList) bool {
+	for tier, allowances := range other.Allowances {
+		if !maps.Equal(allowances, l.Allowances[tier]) || !other.Rates[tier].equal(l.Rates[tier]) {
+			return false
+		}
+	}
+	return true
+}
+
+// NotePrices gives this node's price list its edition, and stores it if it is new. Like
+// NoteTiers, it takes neither a node that sells nothing nor a missing tier for an edit.
 // Call it once, before the books are used.
 func (b *Books) NotePrices(ctx context.Context) error {
-	if len(b.prices.rated) == 0 {
+	if len(b.sold) == 0 {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, b.cfg.Timeout)
@@ -136,42 +146,55 @@ func (b *Books) NotePrices(ctx context.Context) error {
 	})
 }
 
-// adoptEdition gives this node's price list the latest edition, and reports whether
-// the two say the same.
-func (b *Books) adoptEdition(ctx context.Context, r store.AccountReader) (same bool, err error) {
-	found, err := r.References(ctx, store.ReferenceFilter{UserID: priceListOwner, Kind: priceListKind, Limit: 1})
-	if err != nil || len(found) == 0 {
-		return false, err
+// adoptEdition gives this node's price list the latest edition, and reports whether that
+// will do. Until some tier has a rate, no edition is needed.
+func (b *Books) adoptEdition(ctx context.Context, r store.AccountReader) (known bool, err error) {
+	latest, _, err := editionBefore(ctx, r, 0)
+	if latest == nil {
+		return len(b.prices.rated) == 0, err
 	}
-	b.prices.Edition, err = strconv.ParseInt(found[0].Text, 10, 64)
-	return err == nil && bytes.Equal(found[0].Data, marshal(b.prices)), err
+	b.prices.Edition = latest.Edition
+	return latest.covers(b.prices), nil
+}
+
+// editionBefore returns the last edition before the reference with a Seq, or the last of
+// all if that is zero, and its own Seq. It returns nil if there is none.
+func editionBefore(ctx context.Context, r store.AccountReader, before int64) (list *priceList, seq int64, err error) {
+	found, err := r.References(ctx, store.ReferenceFilter{UserID: priceListOwner, Kind: priceListKind, Before: before, Limit: 1})
+	if err != nil || len(found) == 0 {
+		return nil, 0, err
+	}
+	list = new(priceList)
+	if err := unmarshal(found[0].Data, list, &list.Version); err != nil {
+		return nil, 0, fmt.Errorf("price list %s: %w", found[0].Text, err)
+	}
+	list.index()
+	return list, found[0].Seq, nil
 }
 
 // pricesAt returns the price list that held at a time, or the first if none did. An
-// edition is also a time, at which that edition held. Zero means this node's.
+// edition is also a time, at which that edition held.
 func (b *Books) pricesAt(ctx context.Context, r store.AccountReader, at int64) (*priceList, error) {
-	if at == 0 || at == b.prices.Edition {
+	if at == b.prices.Edition {
 		return b.prices, nil
+	}
+	if at == 0 { // The units' node was started before any tier had a rate.
+		return newPriceList(b.cfg.Tiers, nil), nil
 	}
 	if last := b.otherPrices.Load(); last != nil && last.Edition == at {
 		return last, nil
 	}
 	list := b.prices
-	filter := store.ReferenceFilter{UserID: priceListOwner, Kind: priceListKind, Limit: 1}
-	for {
-		found, err := r.References(ctx, filter)
-		if err != nil || len(found) == 0 {
+	for before := int64(0); ; {
+		earlier, seq, err := editionBefore(ctx, r, before)
+		if earlier == nil {
 			return list, err
 		}
-		list = new(priceList)
-		if err := unmarshal(found[0].Data, list, &list.Version); err != nil {
-			return nil, fmt.Errorf("price list %s: %w", found[0].Text, err)
+		if earlier.Edition <= at {
+			b.otherPrices.Store(earlier)
+			return earlier, nil
 		}
-		list.index()
-		if list.Edition <= at {
-			b.otherPrices.Store(list)
-			return list, nil
-		}
-		filter.Before = found[0].Seq
+		list = earlier
+		before = seq
 	}
 }

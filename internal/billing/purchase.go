@@ -1,6 +1,7 @@
 package billing
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -118,7 +119,7 @@ func (a *Account) credit() (lasting map[string]int64, expiring []Expiring) {
 			expiring = append(expiring, Expiring{Purchase: l.Purchase, Left: l.left()})
 		}
 	}
-	slices.SortStableFunc(expiring, func(x, y Expiring) int { return int(x.Expires - y.Expires) })
+	slices.SortStableFunc(expiring, func(x, y Expiring) int { return cmp.Compare(x.Expires, y.Expires) })
 	return lasting, expiring
 }
 

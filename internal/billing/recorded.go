@@ -25,3 +25,13 @@ func RecordedTiers(ctx context.Context, r store.AccountReader) (map[string]map[s
 	}
 	return recorded, nil
 }
+
+// RecordedPrices returns each tier's allowances and rates, as nodes have last noted them.
+// Both are nil if no tier has ever had a rate.
+func RecordedPrices(ctx context.Context, r store.AccountReader) (Tiers, map[string]Rates, error) {
+	latest, _, err := editionBefore(ctx, r, 0)
+	if latest == nil {
+		return nil, nil, err
+	}
+	return latest.Allowances, latest.Rates, nil
+}
