@@ -17,7 +17,7 @@ import (
 
 func (a *app) accountCommand() *cobra.Command {
 	return parentCommand("account", "Put users on a tier, and see what they have left",
-		a.accountListCommand(), a.accountShowCommand(), a.accountSetCommand(),
+		a.accountListCommand(), a.accountShowCommand(), a.accountSetCommand(), a.accountCapCommand(),
 		a.accountResetCommand(), a.accountCloseCommand(), a.accountDeleteCommand())
 }
 
@@ -114,6 +114,7 @@ type accountState struct {
 // showAccount shows the account even if its counters cannot be read.
 func (a *app) showAccount(ctx context.Context, svc *backend.Backend, account *apikey.Account, environment apikey.Environment) error {
 	state := accountState{Account: account, Limits: []apikey.LimitState{}}
+	money := currenciesOf(svc.Tiers(), account.Currency)
 	meters := display.NewTable("METER", "USED", "HELD", "ALLOWANCE", "CREDIT", "LEFT")
 	if account.Status == apikey.AccountOpen {
 		balance, balanceErr := svc.Balance(ctx, account.UserID, environment)
@@ -125,14 +126,15 @@ func (a *app) showAccount(ctx context.Context, svc *backend.Backend, account *ap
 			state.Limits = knownLimits(svc, limits)
 			for _, meter := range slices.Sorted(maps.Keys(balance.Meters)) {
 				b := balance.Meters[meter]
-				meters.Row(meter, count(b.Used), count(b.Held), units(b.Allowance), count(b.CreditLeft), units(b.Remaining))
+				meters.Row(money.row(meter, b.Used, b.Held, b.Allowance, b.CreditLeft, b.Remaining)...)
 			}
 		}
 	}
-	return show(a, state, a.accountTable(account), meters, a.limitTable(state.Limits))
+	return show(a, state, a.accountTable(svc, account), meters, a.limitTable(state.Limits, money))
 }
 
-func (a *app) accountTable(account *apikey.Account) *display.Table {
+func (a *app) accountTable(svc *backend.Backend, account *apikey.Account) *display.Table {
+	money := currenciesOf(svc.Tiers(), account.Currency)
 	t := display.NewTable("User", account.UserID)
 	t.Field("Status", string(account.Status))
 	t.Field("Tier", account.Tier)
@@ -142,19 +144,60 @@ func (a *app) accountTable(account *apikey.Account) *display.Table {
 	}
 	for _, meter := range slices.Sorted(maps.Keys(account.Meters)) {
 		allowance := account.Meters[meter]
-		terms := fmt.Sprintf("%s included, %s overage, %s for test keys", units(allowance.Included), units(allowance.Overage), units(allowance.Test))
+		terms := fmt.Sprintf("%s included, %s overage, %s for test keys",
+			money.format(meter, allowance.Included), money.format(meter, allowance.Overage), money.format(meter, allowance.Test))
 		if _, own := account.Allowances[meter]; own {
 			terms += " (negotiated)"
 		}
 		t.Field("Allowance of "+meter, terms)
 	}
+	for _, meter := range slices.Sorted(maps.Keys(account.Rates)) {
+		t.Field("Rate of "+meter, account.Rates[meter].String()+" (negotiated)")
+	}
 	for _, meter := range slices.Sorted(maps.Keys(account.Credit)) {
-		t.Field("Credit of "+meter, count(account.Credit[meter]))
+		t.Field("Credit of "+meter, money.format(meter, account.Credit[meter]))
+	}
+	for _, e := range account.Expiring {
+		t.Field("Expires "+a.when(e.ExpiresAt), fmt.Sprintf("%s of %s (%s)", money.format(e.Meter, e.Left), e.Meter, e.Reference))
 	}
 	t.Field("Overrides", compact(account.Overrides))
+	t.Field("Caps", compact(account.Caps))
+	t.Field("Spend limit", money.inWords(account.Caps.Named))
 	t.Field("Created", a.when(account.CreatedAt))
 	t.Field("Closed", a.when(account.ClosedAt))
 	return t
+}
+
+func (a *app) accountCapCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "cap USER",
+		Short: "Change the caps that a customer has put on their whole account",
+		Long: `Change an account's caps, such as its spend limit. Caps are the customer's own, can
+only lower a limit, and outlast a change of tier. A cap that is not named stays as it is.`,
+		Example: `  apikey account cap acme --limit USD:month=100.00
+  apikey account cap acme --clear`,
+		Args: userID(0),
+	}
+	flags := addCapFlags(cmd)
+	cmd.RunE = a.action(func(ctx context.Context, args []string) error {
+		svc, err := a.open(ctx, strict)
+		if err != nil {
+			return err
+		}
+		account, err := svc.GetAccount(ctx, args[0])
+		if err != nil {
+			return err
+		}
+		if err := flags.apply(&account.Caps, currenciesOf(svc.Tiers(), account.Currency)); err != nil {
+			return err
+		}
+		account, err = svc.SetAccountCaps(ctx, args[0], account.Caps)
+		if err != nil {
+			return err
+		}
+		return show(a, account, a.accountTable(svc, account))
+	})
+	return cmd
 }
 
 func (a *app) accountResetCommand() *cobra.Command {
@@ -208,7 +251,7 @@ func (a *app) accountCloseCommand() *cobra.Command {
 		if account.Status != apikey.AccountClosed {
 			a.warn("the account stays open, since a change with a later event time has been applied")
 		}
-		return show(a, account, a.accountTable(account))
+		return show(a, account, a.accountTable(svc, account))
 	})
 	return cmd
 }

@@ -11,17 +11,17 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/cmd/apikey/internal/config"
 	"github.com/apikey/apikey/cmd/apikey/internal/keyfile"
-	"github.com/apikey/apikey/internal/amount"
 )
 
 // accountFlags are the flags of "account set".
 type accountFlags struct {
 	*pflag.FlagSet
-	tier, cycleStart, overrides     string
-	eventTime                       *string
-	trial, fromCycleStart           bool
-	included, overage, test, limits []string
+	tier, cycleStart, overrides, rates    string
+	eventTime                             *string
+	trial, fromCycleStart                 bool
+	included, overage, test, limits, rate []string
 }
 
 func (a *app) accountSetCommand() *cobra.Command {
@@ -34,9 +34,11 @@ tier. What is not named stays as it is, and repeating a command changes nothing.
 A --cycle-start that is not on the account's present schedule ends the open cycle
 now, and starts one with a whole allowance.
 
-A negotiated allowance starts from the tier's, and outlasts a change of tier.`,
+A negotiated allowance starts from the tier's. It outlasts a change of tier, and so
+does a negotiated rate. Money is written as 2.50.`,
 		Example: `  apikey account set acme --tier team --cycle-start 2030-01-15
   apikey account set acme --allowance tokens=8000000 --overage tokens=unlimited
+  apikey account set acme --rate pages=0.003,large/input=2.00/1000000 --overage USD=900.00
   apikey account set acme --limit tokens:minute=200000
   apikey account set acme --allowance tokens=tier`,
 		Args: userID(0),
@@ -49,6 +51,8 @@ A negotiated allowance starts from the tier's, and outlasts a change of tier.`,
 	f.StringSliceVar(&f.included, "allowance", nil, "`METER=N` included in each cycle; N may be \"unlimited\", or \"tier\" to end the meter's negotiated allowance")
 	f.StringSliceVar(&f.overage, "overage", nil, "`METER=N` that may be used beyond the allowance and credit")
 	f.StringSliceVar(&f.test, "test-allowance", nil, "`METER=N` for test keys")
+	f.StringSliceVar(&f.rate, "rate", nil, "`METER=PRICE` for each unit, or PRICE/N for N units, in the account's currency; \"tier\" ends the meter's negotiated rate")
+	f.StringVar(&f.rates, "rates", "", "all negotiated rates, as the `JSON` of a tier's rates in the configuration file")
 	f.StringSliceVar(&f.limits, "limit", nil, limitUsage)
 	f.StringVar(&f.overrides, "overrides", "", "all limits that differ from the tier, as the `JSON` of an apikey.Overrides")
 	cmd.RunE = a.action(func(ctx context.Context, args []string) error {
@@ -70,7 +74,7 @@ A negotiated allowance starts from the tier's, and outlasts a change of tier.`,
 		if err != nil {
 			return err
 		}
-		return show(a, account, a.accountTable(account))
+		return show(a, account, a.accountTable(svc, account))
 	})
 	return cmd
 }
@@ -85,16 +89,18 @@ func (f *accountFlags) read(a *app, before *apikey.Account, tiers []apikey.Tier)
 		}
 	}
 	tier := tierNamed(tiers, cmp.Or(f.tier, before.Tier))
-	var cycleErr, eventErr, limitErr, allowanceErr error
+	var cycleErr, eventErr, rateErr, limitErr, allowanceErr error
+	req.Rates, rateErr = f.readRates(before.Rates, tier.Rates)
+	money := currenciesOf(tiers, before.Currency, currencyOf(*cmp.Or(req.Rates, &before.Rates)))
 	req.CycleStart, cycleErr = a.readTime("cycle-start", f.cycleStart, hence)
 	req.EventTime, eventErr = a.readTime("event-time", *f.eventTime, ago)
-	req.Overrides, limitErr = f.readOverrides(before.Overrides, tier.Limits)
-	req.Allowances, allowanceErr = f.readAllowances(before.Allowances, tier.Meters)
-	return req, cmp.Or(cycleErr, eventErr, limitErr, allowanceErr)
+	req.Overrides, limitErr = f.readOverrides(before.Overrides, tier.Limits, money)
+	req.Allowances, allowanceErr = f.readAllowances(before.Allowances, tier.Meters, money)
+	return req, cmp.Or(cycleErr, eventErr, rateErr, limitErr, allowanceErr)
 }
 
 // readOverrides returns nil if no flag changes them.
-func (f *accountFlags) readOverrides(overrides apikey.Overrides, tier apikey.Limits) (*apikey.Overrides, error) {
+func (f *accountFlags) readOverrides(overrides apikey.Overrides, tier apikey.Limits, money currencies) (*apikey.Overrides, error) {
 	if !f.Changed("overrides") && !f.Changed("limit") {
 		return nil, nil
 	}
@@ -106,12 +112,12 @@ func (f *accountFlags) readOverrides(overrides apikey.Overrides, tier apikey.Lim
 			return nil, failure(exitInvalid, "--overrides: %w", err)
 		}
 	}
-	return &overrides, setLimits(&overrides, f.limits, tier)
+	return &overrides, setLimits(&overrides, f.limits, tier, money)
 }
 
 // readAllowances returns the account's own allowances as the flags change them,
 // or nil if none does.
-func (f *accountFlags) readAllowances(own, ofTier map[string]apikey.Allowance) (*map[string]apikey.Allowance, error) {
+func (f *accountFlags) readAllowances(own, ofTier map[string]apikey.Allowance, money currencies) (*map[string]apikey.Allowance, error) {
 	if len(f.included)+len(f.overage)+len(f.test) == 0 {
 		return nil, nil
 	}
@@ -129,9 +135,9 @@ func (f *accountFlags) readAllowances(own, ofTier map[string]apikey.Allowance) (
 				delete(allowances, meter)
 				continue
 			}
-			n, err := amount.Parse(value)
+			n, err := money.parse(meter, value)
 			if err != nil {
-				return failure(exitInvalid, "--%s: the amount in %q %w; write it as tokens=5000000", flag, setting, err)
+				return failure(exitInvalid, "--%s: the amount in %q %w; write it as tokens=5000000 or USD=5.00", flag, setting, err)
 			}
 			if !negotiated {
 				allowance = ofTier[meter]
@@ -146,4 +152,40 @@ func (f *accountFlags) readAllowances(own, ofTier map[string]apikey.Allowance) (
 		apply("overage", f.overage, func(a *apikey.Allowance) *int64 { return &a.Overage }),
 		apply("test-allowance", f.test, func(a *apikey.Allowance) *int64 { return &a.Test }),
 	)
+}
+
+// readRates returns the account's own rates as the flags change them, or nil if none does.
+func (f *accountFlags) readRates(own, ofTier map[string]apikey.Rate) (*map[string]apikey.Rate, error) {
+	if !f.Changed("rates") && !f.Changed("rate") {
+		return nil, nil
+	}
+	rates := map[string]apikey.Rate{}
+	if f.Changed("rates") {
+		text, err := config.RatesInMillionths(f.rates)
+		if err := cmp.Or(err, keyfile.Object(text, &rates)); err != nil {
+			return nil, failure(exitInvalid, "--rates: %w", err)
+		}
+	} else {
+		maps.Copy(rates, own)
+	}
+	currency := cmp.Or(currencyOf(rates), currencyOf(ofTier))
+	for _, setting := range f.rate {
+		meter, value, _ := strings.Cut(strings.TrimSpace(setting), "=")
+		if value == "tier" {
+			if cmp.Or(rates[meter].Currency, ofTier[meter].Currency) == "" {
+				return nil, failure(exitInvalid, "--rate: the account has no rate for %q", meter)
+			}
+			delete(rates, meter)
+			continue
+		}
+		if currency == "" {
+			return nil, failure(exitInvalid, "--rate: the account has no currency yet; give its first rate with --rates")
+		}
+		rate, err := readRate(value, currency)
+		if err != nil {
+			return nil, failure(exitInvalid, "--rate: the price in %q %w; write it as pages=0.004 or tokens=2.50/1000000", setting, err)
+		}
+		rates[meter] = rate
+	}
+	return &rates, nil
 }

@@ -63,7 +63,9 @@ func completeWith(cmd *cobra.Command, flag string, values ...string) {
 }
 
 func metersOf(t apikey.Tier) []string {
-	return slices.AppendSeq(slices.Collect(maps.Keys(t.Meters)), maps.Keys(t.Limits.Named))
+	meters := slices.AppendSeq(slices.Collect(maps.Keys(t.Meters)), maps.Keys(t.Limits.Named))
+	meters = slices.AppendSeq(meters, maps.Keys(t.Rates))
+	return slices.AppendSeq(meters, maps.Keys(currenciesOf([]apikey.Tier{t})))
 }
 
 func permissionsOf(t apikey.Tier) []string { return convert[string](t.Permissions) }

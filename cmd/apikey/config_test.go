@@ -160,8 +160,8 @@ func TestAConfigurationThatWouldExhaustMemoryGetsAShortError(t *testing.T) {
 		{`{"tiers": ` + array("{}", 340_000) + "}", "line 1: an array may have at most 1000 entries"},
 		{`{"tokenBytes": 1e999, "tiers": ` + array("{}", 340_000) + "}", "at most 1000 entries"},
 		{`{"roles": {"r": ` + array(`""`, 340_000) + "}}", "at most 1000 entries"},
-		{`{"tiers": ` + array(`{"permissions":`+array(`""`, 1000)+"}", 300) + "}", "at most 40000 names and values"},
-		{`{"tiers": ` + strings.Repeat("[", 1_000_000), "at most 40000 names and values"},
+		{`{"tiers": ` + array(`{"permissions":`+array(`""`, 1000)+"}", 300) + "}", "at most 100000 names and values"},
+		{`{"tiers": ` + strings.Repeat("[", 1_000_000), "at most 100000 names and values"},
 		{`{"hash": "hmac-sha256", "peppers": ` + array(`{"file": "large", "encoding": "raw"}`, 1000) + "}", "peppers[1]: the peppers and keys together"},
 	} {
 		s.configure(tc.settings)

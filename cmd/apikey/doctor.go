@@ -3,6 +3,8 @@ package main
 import (
 	"context"
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -17,7 +19,8 @@ func (a *app) doctorCommand() *cobra.Command {
 		Short: "Check how the database and Redis are set up",
 		Long: `Check the database and Redis for settings that take a guarantee away, for work that
 is overdue, and for accounts on tiers that the configuration lacks. Print each
-finding with its remedy. It harms no data, and migrates nothing.
+finding with its remedy, and each rate in words. It harms no data, and migrates
+nothing.
 
 Give it the application's own credentials, since rights are among what it checks.
 It exits with 6 if a guarantee is at risk or a server cannot be examined.`,
@@ -49,6 +52,13 @@ func (a *app) printExamination(e *backend.Examination) error {
 		return display.JSON(a.stdout, e)
 	}
 	var text strings.Builder
+	for _, tier := range slices.Sorted(maps.Keys(e.Rates)) {
+		fmt.Fprintf(&text, "Rates of the tier %q:\n", tier)
+		for _, meter := range slices.Sorted(maps.Keys(e.Rates[tier])) {
+			fmt.Fprintf(&text, "  %s: %s\n", display.Text(meter), display.Text(e.Rates[tier][meter]))
+		}
+		text.WriteString("\n")
+	}
 	for _, f := range e.Findings {
 		weight := "Advice"
 		if f.AtRisk {

@@ -72,7 +72,8 @@ func (f *keyFlags) read(a *app, base apikey.Overrides, tier string) (req apikey.
 			return req, failure(exitInvalid, "--overrides: %w", err)
 		}
 	}
-	return req, setLimits(&req.Overrides, f.limits, tierNamed(a.settings.TiersOrDefault(), tier).Limits)
+	tiers := a.settings.TiersOrDefault()
+	return req, setLimits(&req.Overrides, f.limits, tierNamed(tiers, tier).Limits, currenciesOf(tiers))
 }
 
 func (a *app) createCommand() *cobra.Command {

@@ -101,7 +101,7 @@ func codeOf(err error) int {
 var flagOf = map[string]string{
 	"UserID": "user", "KeyID": "key", "Environment": "env", "Permissions": "permission", "Roles": "role", "Kinds": "kind",
 	"ExpiresAt": "expires", "AllowedIPs": "allow-ip", "Overrides": "limit", "TopEndpoints": "limit",
-	"Caps": "limit", "Allowances": "allowance", "CycleStart": "cycle-start", "EventTime": "event-time",
+	"Caps": "limit", "Allowances": "allowance", "Rates": "rate", "CycleStart": "cycle-start", "EventTime": "event-time",
 	"UserIDPrefix": "prefix", "MinShare": "min-share",
 }
 
@@ -137,8 +137,8 @@ func nameField(cmd *cobra.Command, path string) string {
 	field, inner, nested := strings.Cut(path, ".")
 	field, _, _ = strings.Cut(field, "[")
 	flag := cmp.Or(flagOf[field], strings.ToLower(field))
-	if field == "Overrides" && cmd.Flags().Changed("overrides") {
-		flag = "overrides"
+	if whole := strings.ToLower(field); (field == "Overrides" || field == "Rates") && cmd.Flags().Changed(whole) {
+		flag = whole
 	}
 	if ofAllowance := allowanceFlags[inner]; field == "Allowances" && ofAllowance != "" {
 		return "--" + ofAllowance

@@ -13,6 +13,7 @@ import (
 	"github.com/apikey/apikey"
 	"github.com/apikey/apikey/cmd/apikey/internal/backend"
 	"github.com/apikey/apikey/cmd/apikey/internal/display"
+	"github.com/apikey/apikey/internal/price"
 )
 
 const limitUsage = "`NAME=N` in place of the tier's minute, hour, day, week, month, total, burst, concurrent, " +
@@ -30,7 +31,7 @@ var (
 	requestLimits = append(slices.Clone(namedWindows), "burst", "concurrent")
 )
 
-func readLimit(setting string) (limitSetting, error) {
+func readLimit(setting string, money currencies) (limitSetting, error) {
 	name, value, _ := strings.Cut(strings.TrimSpace(setting), "=")
 	s := limitSetting{window: name}
 	// The name of a limit may itself hold a colon.
@@ -47,6 +48,14 @@ func readLimit(setting string) (limitSetting, error) {
 	if value == "tier" {
 		return s, nil
 	}
+	if money[s.named] {
+		n, err := price.Parse(value)
+		if err != nil {
+			return s, failure(exitInvalid, "--limit: %s %w", name, err)
+		}
+		s.n = &n
+		return s, nil
+	}
 	n, err := strconv.ParseInt(value, 10, 64)
 	if err != nil || n < 0 {
 		return s, failure(exitInvalid, `--limit: %s must be a whole number or "tier", not %q`, name, value)
@@ -56,13 +65,13 @@ func readLimit(setting string) (limitSetting, error) {
 }
 
 // setLimits applies settings such as "hour=5000" to o, which overrides tier.
-func setLimits(o *apikey.Overrides, settings []string, tier apikey.Limits) error {
+func setLimits(o *apikey.Overrides, settings []string, tier apikey.Limits, money currencies) error {
 	fields := map[string]**int64{
 		"minute": &o.PerMinute, "hour": &o.PerHour, "day": &o.PerDay, "week": &o.PerWeek, "month": &o.PerMonth,
 		"total": &o.Total, "burst": &o.Burst, "concurrent": &o.Concurrent,
 	}
 	for _, setting := range settings {
-		s, err := readLimit(setting)
+		s, err := readLimit(setting, money)
 		switch {
 		case err != nil:
 			return err
@@ -121,10 +130,11 @@ func knownLimits(svc *backend.Backend, state *apikey.RateLimit) []apikey.LimitSt
 	})
 }
 
-func (a *app) limitTable(limits []apikey.LimitState) *display.Table {
+func (a *app) limitTable(limits []apikey.LimitState, money currencies) *display.Table {
 	table := display.NewTable("LIMIT", "USED", "LEFT", "OF", "RESETS")
 	for _, l := range limits {
-		table.Row(l.Name, count(l.Used), count(l.Remaining), count(l.Limit), a.when(l.ResetAt))
+		meter, _, _ := strings.Cut(strings.TrimPrefix(l.Name, "key:"), ":")
+		table.Row(l.Name, money.format(meter, l.Used), money.format(meter, l.Remaining), money.format(meter, l.Limit), a.when(l.ResetAt))
 	}
 	return table
 }
@@ -139,9 +149,7 @@ raise one, use "apikey update". A cap that is not named stays as it is.`,
   apikey cap key_… --clear`,
 		Args: keyIDs(1, 1),
 	}
-	limits := cmd.Flags().StringSlice("limit", nil, "`NAME=N` for hour, day, month, total, burst, concurrent, or a meter's window such as tokens:day; 0 removes the cap")
-	clearAll := cmd.Flags().Bool("clear", false, "remove all caps first")
-	cmd.MarkFlagsOneRequired("limit", "clear")
+	flags := addCapFlags(cmd)
 	cmd.RunE = a.action(func(ctx context.Context, args []string) error {
 		svc, err := a.open(ctx, strict)
 		if err != nil {
@@ -151,11 +159,12 @@ raise one, use "apikey update". A cap that is not named stays as it is.`,
 		if err != nil {
 			return err
 		}
-		caps := key.Caps
-		if *clearAll {
-			caps = apikey.Caps{}
+		money, err := currenciesFor(ctx, svc.Service, key.UserID)
+		if err != nil {
+			return err
 		}
-		if err := setCaps(&caps, *limits); err != nil {
+		caps := key.Caps
+		if err := flags.apply(&caps, money); err != nil {
 			return err
 		}
 		key, err = svc.SetKeyCaps(ctx, key.ID, caps)
@@ -167,14 +176,32 @@ raise one, use "apikey update". A cap that is not named stays as it is.`,
 	return cmd
 }
 
-// setCaps applies settings such as "hour=5000" to c. Both 0 and "tier" remove a cap.
-func setCaps(c *apikey.Caps, settings []string) error {
+// capFlags are the flags that change the caps of a key or of an account.
+type capFlags struct {
+	limits   []string
+	clearAll bool
+}
+
+func addCapFlags(cmd *cobra.Command) *capFlags {
+	f := new(capFlags)
+	cmd.Flags().StringSliceVar(&f.limits, "limit", nil, "`NAME=N` for minute, hour, day, week, month, total, burst, concurrent, "+
+		"or a meter's window such as tokens:day or USD:month; 0 removes the cap")
+	cmd.Flags().BoolVar(&f.clearAll, "clear", false, "remove all caps first")
+	cmd.MarkFlagsOneRequired("limit", "clear")
+	return f
+}
+
+// apply applies settings such as "hour=5000" to c. Both 0 and "tier" remove a cap.
+func (f *capFlags) apply(c *apikey.Caps, money currencies) error {
+	if f.clearAll {
+		*c = apikey.Caps{}
+	}
 	fields := map[string]*int64{
 		"minute": &c.PerMinute, "hour": &c.PerHour, "day": &c.PerDay, "week": &c.PerWeek, "month": &c.PerMonth,
 		"total": &c.Total, "burst": &c.Burst, "concurrent": &c.Concurrent,
 	}
-	for _, setting := range settings {
-		s, err := readLimit(setting)
+	for _, setting := range f.limits {
+		s, err := readLimit(setting, money)
 		switch {
 		case err != nil:
 			return err

@@ -73,7 +73,7 @@ func (a *app) showKey(ctx context.Context, args []string) error {
 	return show(a, struct {
 		*apikey.Key
 		Limits []apikey.LimitState `json:"limits"`
-	}{key, limits}, a.keyTable(key), a.limitTable(limits))
+	}{key, limits}, a.keyTable(key), a.limitTable(limits, currenciesOf(svc.Tiers())))
 }
 
 func (a *app) searchCommand() *cobra.Command {

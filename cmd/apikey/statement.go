@@ -71,16 +71,21 @@ func (a *app) showStatement(st *apikey.Statement) error {
 	head.Field("Final", yesOrNo(st.Final))
 	head.Field("Requests", count(st.Requests))
 
-	meters := display.NewTable("METER", "ALLOWANCE", "USED", "INCLUDED", "FROM CREDIT", "OVERAGE", "LATE", "CREDIT LEFT")
+	meters := display.NewTable("METER", "ALLOWANCE", "USED", "INCLUDED", "FROM CREDIT", "OVERAGE", "LATE", "CREDIT LEFT", "EXPIRED")
+	money := currenciesIn(st)
 	keys := display.NewTable("METER", "KEY", "USED")
 	for _, meter := range slices.Sorted(maps.Keys(st.Meters)) {
 		l := st.Meters[meter]
-		meters.Row(meter, units(l.Allowance), count(l.Used), count(l.Included), count(l.FromCredit), count(l.Overage), count(l.Late), count(l.CreditLeft))
+		meters.Row(money.row(meter, l.Allowance, l.Used, l.Included, l.FromCredit, l.Overage, l.Late, l.CreditLeft, l.CreditExpired)...)
 		for _, key := range l.Keys {
-			keys.Row(meter, key.KeyID, count(key.Units))
+			keys.Row(meter, key.KeyID, money.format(meter, key.Units))
 		}
 	}
-	return show(a, st, head, meters, keys)
+	charges := display.NewTable("METER", "CHARGED UNITS", "AMOUNT", "RATE", "TIER", "FROM", "TO")
+	for _, c := range st.Charges {
+		charges.Row(c.Meter, count(c.Units), money.format(c.Rate.Currency, c.Amount), c.Rate.String(), c.Tier, a.when(c.From), a.when(c.To))
+	}
+	return show(a, st, head, meters, charges, keys)
 }
 
 // statementTable has a row for each statement and meter.
@@ -88,12 +93,13 @@ func (a *app) statementTable(statements []apikey.Statement) *display.Table {
 	table := display.NewTable("ID", "USER", "FROM", "TO", "FINAL", "METER", "USED", "FROM CREDIT", "OVERAGE")
 	for _, st := range statements {
 		cycle := []string{st.ID, st.UserID, a.when(st.From), a.when(st.To), yesOrNo(st.Final)}
+		money := currenciesIn(&st)
 		if len(st.Meters) == 0 {
 			table.Row(slices.Concat(cycle, []string{"", "", "", ""})...)
 		}
 		for _, meter := range slices.Sorted(maps.Keys(st.Meters)) {
 			l := st.Meters[meter]
-			table.Row(slices.Concat(cycle, []string{meter, count(l.Used), count(l.FromCredit), count(l.Overage)})...)
+			table.Row(slices.Concat(cycle, money.row(meter, l.Used, l.FromCredit, l.Overage))...)
 		}
 	}
 	return table

@@ -25,7 +25,11 @@ apikey.Config in JSON. Every setting is optional, and an unknown one is an error
         "name": "team",
         "permissions": ["cards:read", "cards:write"],
         "limits": {"perHour": 5000, "named": {"tokens": {"perMinute": 90000}}},
-        "meters": {"tokens": {"included": 5000000, "overage": "unlimited", "test": 50000}}
+        "meters": {
+          "tokens": {"included": 5000000, "test": 50000},
+          "USD": {"included": "5.00", "overage": "unlimited"}
+        },
+        "rates": {"tokens": {"currency": "USD", "amount": "2.50", "per": 1000000}}
       }
     ],
     "roles": {"editor": ["cards:read", "cards:write"]},
@@ -37,8 +41,9 @@ apikey.Config in JSON. Every setting is optional, and an unknown one is an error
   }
 
 A tier is the JSON of an apikey.Tier, in whose meters an amount may also be
-"unlimited". redis.mode is standalone, cluster or sentinel. For the setting "proxy",
-see "apikey help proxy".
+"unlimited". Write money as a string, such as "2.50". A number counts millionths, and
+a file with "proxy" refuses it. redis.mode is standalone, cluster or sentinel. For
+the setting "proxy", see "apikey help proxy".
 
 A secret is {"env": NAME}, {"file": PATH} or {"value": TEXT}; the database, the
 Redis URL and the token may also be plain strings. Paths start from the file's

@@ -11,12 +11,12 @@ import (
 	"github.com/apikey/apikey/store"
 )
 
-// adoptAllowances makes cfg's tiers include what the application's last did, and
-// says where they differed.
+// adoptAllowances makes cfg's tiers include and charge what the application's last
+// did, and says where they differed.
 //
 // A Service that starts with other allowances takes them for an edit of the tier,
 // and a higher one then holds for every account's open cycle. A configuration
-// file that is out of date must not give units away.
+// file that is out of date must not give units away, nor change a price.
 func adoptAllowances(ctx context.Context, cfg *apikey.Config) (misfits []string, err error) {
 	accounts, ok := cfg.Store.(store.AccountReader)
 	if !ok {
@@ -25,7 +25,11 @@ func adoptAllowances(ctx context.Context, cfg *apikey.Config) (misfits []string,
 	ctx, cancel := context.WithTimeout(ctx, sampleTimeout)
 	defer cancel()
 	recorded, err := billing.RecordedTiers(ctx, accounts)
-	if err != nil || len(recorded) == 0 { // Nothing has been sold yet.
+	if err != nil {
+		return nil, err
+	}
+	allowances, rates, err := billing.RecordedPrices(ctx, accounts)
+	if nothingSold := len(recorded) == 0 && allowances == nil; err != nil || nothingSold {
 		return nil, err
 	}
 	if len(cfg.Tiers) == 0 {
@@ -54,7 +58,7 @@ func adoptAllowances(ctx context.Context, cfg *apikey.Config) (misfits []string,
 		}
 		cfg.Tiers[i].Meters = adopted
 	}
-	return misfits, nil
+	return append(misfits, adoptPrices(cfg, allowances, rates)...), nil
 }
 
 func describeIncluded(included map[string]int64) string {

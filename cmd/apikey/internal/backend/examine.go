@@ -23,6 +23,9 @@ type Examination struct {
 	Examined []string         `json:"examined"` // "sqlite" or "postgres", and "redis" if one is named
 	Findings []doctor.Finding `json:"findings"`
 	AtRisk   bool             `json:"atRisk"`
+
+	// Rates is in words, by tier and meter, so that a mistaken scale shows.
+	Rates map[string]map[string]string `json:"rates,omitempty"`
 }
 
 // Examine examines the database and the Redis that opts name, without migrating
@@ -52,7 +55,7 @@ func Examine(ctx context.Context, opts Options) (*Examination, error) {
 		return strings.HasSuffix(f.Code, "_unreachable") || strings.HasPrefix(f.Code, "schema_") || f.Code == "postgres_standby"
 	}
 	if !slices.ContainsFunc(e.Findings, unreadable) {
-		e.Findings = append(e.Findings, examineUpkeep(ctx, opts)...)
+		e.Findings = append(e.Findings, e.examineTables(ctx, opts)...)
 	}
 	if client != nil {
 		e.add(ctx, "redis", rediscache.New(client, redisOptions(opts)...).Examine)
@@ -80,8 +83,9 @@ func (e *Examination) add(ctx context.Context, server string, examine func(conte
 // defaultFinalAfter stands in for the application's setting, which the command does not have.
 const defaultFinalAfter = 15 * time.Minute
 
-// examineUpkeep looks for overdue work, and for accounts on tiers that the settings lack.
-func examineUpkeep(ctx context.Context, opts Options) []doctor.Finding {
+// examineTables notes the rates. It looks for overdue work, and for accounts on tiers that
+// the settings lack.
+func (e *Examination) examineTables(ctx context.Context, opts Options) []doctor.Finding {
 	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
 	defer cancel()
 	failed := func(err error) []doctor.Finding {
@@ -101,6 +105,10 @@ func examineUpkeep(ctx context.Context, opts Options) []doctor.Finding {
 	}
 	defer func() { _ = db.Close() }() // Nothing was written that could be lost.
 
+	e.Rates, err = ratesToShow(ctx, db, cfg.Tiers)
+	if err != nil {
+		return failed(err)
+	}
 	tiers := cfg.Tiers
 	if len(tiers) == 0 {
 		tiers = apikey.DefaultTiers()

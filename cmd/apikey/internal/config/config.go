@@ -121,6 +121,10 @@ func Load(path string, getenv func(string) string) (*File, error) {
 		return nil, Errorf("%s: %w", path, err)
 	}
 	f.data = data
+	data, err = f.readMoney()
+	if err != nil {
+		return nil, err
+	}
 	decoder := strictDecoder(data)
 	if err := decoder.Decode(f); err != nil {
 		return nil, Errorf("%s: line %d: %s", path, lineOfFault(data, err), explain(err))

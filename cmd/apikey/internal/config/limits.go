@@ -15,8 +15,8 @@ const (
 
 	// A file's size alone bounds too little: the three bytes "{}," become a whole
 	// tier, with its own errors, and each tier is compared with all before it.
-	maxEntries = 1000   // of one array
-	maxTokens  = 40_000 // names and values
+	maxEntries = 1000    // of one array
+	maxTokens  = 100_000 // names and values; a rate has about eight
 
 	// maxSecretBytes is for all peppers and keys together, as each may name a file.
 	maxSecretBytes = 1 << 20

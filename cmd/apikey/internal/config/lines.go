@@ -15,9 +15,10 @@ import (
 
 // place is where a value begins in the file.
 type place struct {
-	path    string // such as "tiers.0.name"
-	end     int64  // of its first token
-	closers string // what makes a whole document of the file up to there
+	path    string     // such as "tiers.0.name"
+	token   json.Token // its first
+	end     int64      // of that token
+	closers string     // what makes a whole document of the file up to there
 }
 
 // maxDepth is far more than any setting has. Deeper values get no place.
@@ -38,6 +39,7 @@ func walk(decoder *json.Decoder, at place, yield func(place) bool) bool {
 	if err != nil || len(at.closers) > maxDepth {
 		return false
 	}
+	at.token = token
 	at.end = decoder.InputOffset()
 	switch token {
 	case json.Delim('{'):
