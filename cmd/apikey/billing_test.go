@@ -144,7 +144,7 @@ func TestBillingCommandsNameWhatIsWrong(t *testing.T) {
 		{exitInvalid, "account set acme --allowance rows=5", `--allowance: "rows"`},
 		{exitInvalid, "account set acme --overage tokens=-1", "--overage: must be from 0"},
 		{exitInvalid, "account set acme --limit year=5", "tokens:minute=90000"},
-		{exitInvalid, "account set acme --limit tokens:week=5", `"week" is not minute`},
+		{exitInvalid, "account set acme --limit tokens:year=5", `"year" is not minute`},
 		{exitInvalid, "account list --status active", "--status: must be open or closed"},
 		{exitInvalid, "account show", "give the ID of a user"},
 		{exitInvalid, "credit add acme --meter rows --amount 5 --reference r", `--meter: "rows"`},
