@@ -2,7 +2,6 @@ package rediscache
 
 import (
 	"context"
-	"embed"
 	"errors"
 	"fmt"
 	"strconv"
@@ -19,26 +18,6 @@ import (
 // keyLife is the time to live of a subject's key, in seconds, which outlasts the longest
 // window. A lifetime total that expires comes back from stored usage.
 var keyLife = strconv.Itoa(32 * 24 * 60 * 60)
-
-//go:embed lua
-var luaFiles embed.FS
-
-// lua returns the named files of the folder lua, one after another.
-func lua(names ...string) (text string) {
-	for _, name := range names {
-		content, err := luaFiles.ReadFile("lua/" + name + ".lua")
-		if err != nil {
-			panic(err) // the files are embedded, so only a misspelt name gets here
-		}
-		text += string(content)
-	}
-	return text
-}
-
-var (
-	source     = lua("struct", "codec", "counter", "exchange")
-	sourceHash = redis.NewScript(source).Hash()
-)
 
 // script implements [engine.Exchanger] for one node.
 type script struct {

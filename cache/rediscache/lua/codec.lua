@@ -1,7 +1,11 @@
 
 -- How records are read and written. wire.go is the other end of the messages. Each
 -- record is a run of doubles, and has the fields of the type of the same name in
--- package internal/counter, which explains them.
+-- package internal/counter, which explains them. A flag is 0 or 1.
+--
+-- record(variable, fields) is the format of a record. {read(FORMAT, text)} gives one, whose
+-- fields have their names in any variable so called. Its last, after, is where it ended in
+-- the text. lua.go turns those names into places in a list before Redis sees the script.
 
 local pack, read = struct.pack, struct.unpack
 local floor, min, max = math.floor, math.min, math.max
@@ -14,30 +18,12 @@ local LOST, UNKNOWN, REPORTED, GRANTED, RESERVED, FOREIGN = 1, 2, 3, 4, 5, 6
 local ZEROS = string.rep('\0', 128)
 
 -- A counter has the fields of Counter and of its Note.
-local COUNTER = '<dddddddddddddddd'
-
-local function newCounter(span, used, held, drained, coolOff, at, rate, leftSpan, leftUsed, leftAt,
-    reserved, assumed, raisedAt, inherited, fullFrom, fullTo)
-  return {
-    span = span, used = used, held = held, drained = drained, coolOff = coolOff, at = at, rate = rate,
-    leftSpan = leftSpan, leftUsed = leftUsed, leftAt = leftAt,
-    reserved = reserved, assumed = assumed, raisedAt = raisedAt, inherited = inherited,
-    fullFrom = fullFrom, fullTo = fullTo,
-  }
-end
-
-local function packCounter(c)
-  return pack(COUNTER, c.span, c.used, c.held, c.drained, c.coolOff, c.at, c.rate, c.leftSpan, c.leftUsed, c.leftAt,
-    c.reserved, c.assumed, c.raisedAt, c.inherited, c.fullFrom, c.fullTo)
-end
+local COUNTER = record('c', [[span used held drained coolOff at rate leftSpan leftUsed leftAt
+  reserved assumed raisedAt inherited fullFrom fullTo]])
 
 -- Beside its epoch and its time, a subject says when its shares need a look: how many
 -- nodes have stakes, when the first of their leases may end, and when to tidy up.
-local SUBJECT = '<ddddd'
-
-local function newSubject(epoch, now, holders, firstExpiry, tidyAt)
-  return {epoch = epoch, now = now, holders = holders, firstExpiry = firstExpiry, tidyAt = tidyAt}
-end
+local SUBJECT = record('subject', [[epoch now holders firstExpiry tidyAt]])
 
 -- A share is followed by its stakes, which stay packed until they are withdrawn.
 local SHARE, STAKE = '<ddd', '<dc0ddd'
@@ -48,43 +34,33 @@ local function readShare(value)
 end
 
 -- An exchange is followed by its items. An item says which of its parts follow it.
-local EXCHANGE, ITEM = '<ddddddddd', '<dc0ddddd'
-local REPORT, FLOOR, DRAW = '<dddddd', '<ddd', '<dddddddddd'
+local EXCHANGE = record('x', [[seq confirmed epoch rebuilds age now spansEnd forward reserves]])
+local ITEM = '<dc0ddddd'
+local REPORT = record('report', [[span at rate spent held seen]])
+local FLOOR = record('stored', [[span at used]])
+local DRAW = record('draw', [[kind observe several limit amount span rate coolOff spare margin]])
 
 local function readItem(message, pos)
-  local field, stored, fills, reports, floors, draws, pos = read(ITEM, message, pos)
-  local item = {field = field, stored = stored == 1, fills = fills == 1, report = false, floor = false, draw = false, counter = false}
-  if reports == 1 then
-    local span, at, rate, spent, held, seen, after = read(REPORT, message, pos)
-    item.report = {span = span, at = at, rate = rate, spent = spent, held = held, seen = seen}
-    pos = after
-  end
-  if floors == 1 then
-    local span, at, used, after = read(FLOOR, message, pos)
-    item.floor = {span = span, at = at, used = used}
-    pos = after
-  end
-  if draws == 1 then
-    local kind, observe, several, limit, amount, span, rate, coolOff, spare, margin, after = read(DRAW, message, pos)
-    item.draw = {
-      kind = kind, observe = observe == 1, several = several == 1, limit = limit, amount = amount, span = span,
-      rate = rate, coolOff = coolOff, spare = spare, margin = margin,
-    }
-    pos = after
-  end
-  return item, pos
+  local field, needsFloor, fills, reports, floors, draws, pos = read(ITEM, message, pos)
+  local report = reports == 1 and {read(REPORT, message, pos)}
+  if report then pos = report.after end
+  local stored = floors == 1 and {read(FLOOR, message, pos)}
+  if stored then pos = stored.after end
+  local draw = draws == 1 and {read(DRAW, message, pos)}
+  if draw then pos = draw.after end
+  return {
+    field = field, needsFloor = needsFloor == 1, fills = fills == 1,
+    report = report, floor = stored, draw = draw, counter = false,
+  }, pos
 end
 
 local function readExchange(message)
-  local seq, confirmed, epoch, rebuilds, age, now, spansEnd, forward, reserves, pos = read(EXCHANGE, message)
-  local items = {}
+  local x, items = {read(EXCHANGE, message)}, {}
+  local pos = x.after
   while pos <= #message do
     items[#items + 1], pos = readItem(message, pos)
   end
-  return {
-    seq = seq, confirmed = confirmed, epoch = epoch, rebuilds = rebuilds == 1, age = age,
-    now = now, spansEnd = spansEnd, forward = forward == 1, reserves = reserves == 1, items = items,
-  }
+  return x, items
 end
 
 -- A reply is followed by one counter for each item. Replies are always strings, since

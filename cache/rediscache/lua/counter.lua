@@ -115,9 +115,9 @@ local function charge(drawn, now)
     local lacksUsed = c.coolOff > 0 or needs > draw.limit - c.used
     if lacksUsed or needs > draw.limit - c.used - c.held then
       fitted = false
-      admitted = admitted and draw.observe
+      admitted = admitted and draw.observe == 1
     end
-    if lacksUsed and c.coolOff == 0 and not draw.observe and not draw.several then
+    if lacksUsed and c.coolOff == 0 and draw.observe == 0 and draw.several == 0 then
       c.coolOff = draw.coolOff
     end
   end

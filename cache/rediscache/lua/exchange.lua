@@ -30,7 +30,7 @@ local function withdraw(share)
   local heldBefore, pos = {}, 1
   while pos <= #share.stakes do
     local field, span, held, reserved, after = read(STAKE, share.stakes, pos)
-    local c = counters[field] or newCounter(read(COUNTER, redis.call('HGET', key, field) or ZEROS))
+    local c = counters[field] or {read(COUNTER, redis.call('HGET', key, field) or ZEROS)}
     counters[field] = c
     if c.span == span then
       add(c, 0, -held)
@@ -129,22 +129,23 @@ end
 
 -- decide takes the draws or none of them, and then their spares or none of those
 -- (invariant 3).
-local function decide(x)
-  local lags = x.now < subject.now and (x.forward or subject.now - x.now <= TOLERANCE)
+local function decide(x, items)
+  local lags = x.now < subject.now and (x.forward == 1 or subject.now - x.now <= TOLERANCE)
   local now = lags and subject.now or x.now
   if x.now == 0 or now >= x.spansEnd then return REPORTED end
   subject.now = now -- invariant 8
 
   local drawn = {}
-  for _, item in ipairs(x.items) do
+  for _, item in ipairs(items) do
     if item.draw then
       drawn[#drawn + 1] = item
-      if item.counter.rate > 0 then noteFull(item.counter, now) end
+      local c = item.counter
+      if c.rate > 0 then noteFull(c, now) end
     end
   end
   local admitted, fitted = charge(drawn, now)
   if not admitted then return REPORTED end
-  if not x.reserves or not fitted then return GRANTED end
+  if x.reserves == 0 or not fitted then return GRANTED end
 
   for _, item in ipairs(drawn) do
     local c, draw = item.counter, item.draw
@@ -184,13 +185,10 @@ end
 
 -- write stores the subject, the node's share and the counters, and returns the last by field.
 local function write(share)
-  local writes = {
-    SUBJECT_FIELD, pack(SUBJECT, subject.epoch, subject.now, subject.holders, subject.firstExpiry, subject.tidyAt),
-    shareField, share,
-  }
+  local writes = {SUBJECT_FIELD, pack(SUBJECT, unpack(subject)), shareField, share}
   local packed = {}
   for field, c in pairs(counters) do
-    packed[field] = packCounter(c)
+    packed[field] = pack(COUNTER, unpack(c))
     writes[#writes + 1] = field
     writes[#writes + 1] = packed[field]
   end
@@ -200,30 +198,32 @@ local function write(share)
   return packed
 end
 
-local function reply(x, outcome, raised, packed)
+local function reply(items, outcome, raised, packed)
   local parts = {pack(REPLY, outcome, subject.epoch, subject.now, raised and 1 or 0)}
-  for i, item in ipairs(x.items) do
+  for i, item in ipairs(items) do
     parts[i + 1] = packed[item.field] or ZEROS
   end
   return table.concat(parts)
 end
 
-local function exchange(x)
+local function exchange(x, items)
   -- 1. Read the fields that the exchange names.
   local fields = {SUBJECT_FIELD, shareField}
-  for i, item in ipairs(x.items) do
+  for i, item in ipairs(items) do
     fields[i + 2] = item.field
   end
   local values = fetch(fields)
   if not values then return pack('<d', FOREIGN) end
-  subject = newSubject(read(SUBJECT, values[1] or ZEROS))
+  subject = {read(SUBJECT, values[1] or ZEROS)}
   local last = readShare(values[2])
 
   -- 2. Counters that are missing, or older than the node has seen, begin a new epoch.
   local stale = subject.epoch < x.epoch or (subject.epoch == x.epoch and last.seq < x.confirmed)
   local obsolete = stale and subject.epoch > 0
   if stale or subject.epoch == 0 then
-    subject = newSubject(max(clock, subject.epoch + 1, x.epoch + 1), 0, 0, 0, 0)
+    local epoch = max(clock, subject.epoch + 1, x.epoch + 1)
+    subject = {read(SUBJECT, ZEROS)}
+    subject.epoch = epoch
     last = readShare(nil)
     values = {}
   end
@@ -232,16 +232,16 @@ local function exchange(x)
   if x.seq <= last.seq then
     local packed = {}
     for i, field in ipairs(fields) do packed[field] = values[i] end
-    return reply(x, last.outcome, false, packed)
+    return reply(items, last.outcome, false, packed)
   end
 
   -- 4. Missing counters are not zero (invariant 6). Nothing has been written so far.
   local inherits = x.epoch ~= 0 and x.epoch ~= subject.epoch and last.seq == 0
-  if inherits and not x.rebuilds then return pack('<d', LOST) end
+  if inherits and x.rebuilds == 0 then return pack('<d', LOST) end
   counters = {}
-  for i, item in ipairs(x.items) do
-    if item.stored and not item.floor and not values[i + 2] then return pack('<d', UNKNOWN) end
-    item.counter = newCounter(read(COUNTER, values[i + 2] or ZEROS))
+  for i, item in ipairs(items) do
+    if item.needsFloor and not item.floor and not values[i + 2] then return pack('<d', UNKNOWN) end
+    item.counter = {read(COUNTER, values[i + 2] or ZEROS)}
     counters[item.field] = item.counter
   end
   if obsolete then redis.call('DEL', key) end
@@ -254,7 +254,7 @@ local function exchange(x)
 
   -- 6. Apply the reports and the floors.
   local raised = false
-  for i, item in ipairs(x.items) do
+  for i, item in ipairs(items) do
     local c = item.counter
     if item.fills then
       add(c, -c.used, 0)
@@ -266,9 +266,9 @@ local function exchange(x)
   end
 
   -- 7. Decide, and note what the node holds now.
-  local outcome = decide(x)
+  local outcome = decide(x, items)
   local stakes = {}
-  for i, item in ipairs(x.items) do
+  for i, item in ipairs(items) do
     stakes[i] = stake(item, outcome)
   end
   stakes = table.concat(stakes)
@@ -279,7 +279,7 @@ local function exchange(x)
 
   local packed = write(pack(SHARE, x.seq, outcome, clock + lease) .. stakes)
   if tidies then redis.call('EXPIRE', key, KEY_LIFE) end
-  return reply(x, outcome, raised, packed)
+  return reply(items, outcome, raised, packed)
 end
 
 local replies = {}
