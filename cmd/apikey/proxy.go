@@ -40,7 +40,8 @@ and Apikey-Environment, and reports units with "Apikey-Spend: pages=3".
 
 With "forwardAuth" in place of "upstream", the command answers the checks of another
 proxy: "nginx", "caddy", "traefik", "envoy" (under /check), or "json". Beside them
-go "trustProxies", "origins" for CORS, and "webhook", with a "url" and a "secret".
+go "trustProxies", "origins" for CORS, "webhook" with a "url" and a "secret", and
+"durable", which stores a request's units before its answer is whole.
 
 The second address serves /healthz, /metrics, and what "apikey serve" does.`
 

@@ -21,6 +21,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/apikey/apikey"
 	"github.com/apikey/apikey/internal/testserver"
 )
 
@@ -66,17 +67,35 @@ func (s *shell) readUntilRefused(url, secret string, answers *atomic.Int64) {
 	}
 }
 
+// python starts testdata/upstream.py, and returns its URL.
+func (s *shell) python() string {
+	script, err := filepath.Abs("testdata/upstream.py")
+	s.check(err)
+	return "http://" + testserver.NewProgram(s.T, testserver.Program{Name: "python3", Args: []string{script, "$ADDR"}, Ready: "ready"}).Addr()
+}
+
+// wantBilled checks the pages and the money on the statement, by pagesTier.
+func (s *shell) wantBilled(pages int64) {
+	s.Helper()
+	s.clock.Set(time.Now())
+	meters := s.statement().Meters
+	owed := max(0, pages-20) * (0.004 * apikey.Money)
+	if meters["pages"].Used != pages || meters["USD"].Overage != owed {
+		s.Errorf("%d pages are billed at %d, want %d at %d", meters["pages"].Used, meters["USD"].Overage, pages, owed)
+	}
+}
+
 func TestAPythonServiceIsBilledExactlyThroughSIGTERM(t *testing.T) {
 	testserver.Slow(t)
-	for name, nodes := range map[string]int{"sqlite": 1, "fleet": 2} {
+	for name, nodes := range map[string]int{"sqlite": 1, "postgres": 2, "postgres and redis": 2} {
 		t.Run(name, func(t *testing.T) {
 			s := newShell(t)
 			s.clock.Set(time.Now())
-			script, err := filepath.Abs("testdata/upstream.py")
-			s.check(err)
-			python := "http://" + testserver.NewProgram(t, testserver.Program{Name: "python3", Args: []string{script, "$ADDR"}, Ready: "ready"}).Addr()
-			if name == "fleet" {
+			python := s.python()
+			if name != "sqlite" {
 				s.env["APIKEY_DB"] = testserver.Database(t)
+			}
+			if name == "postgres and redis" {
 				s.env["APIKEY_REDIS"] = "redis://" + testserver.NewRedis(t, testserver.RedisOptions{}).Addr()
 			}
 			key := s.sellPages(`"upstream": "` + python + `", "routes": [{"pattern": "GET /", "meters": {"pages": 10}}]`)
@@ -113,14 +132,23 @@ func TestAPythonServiceIsBilledExactlyThroughSIGTERM(t *testing.T) {
 				}
 				s.check(proxy.Wait())
 			}
-
-			s.clock.Set(time.Now())
-			statement, pages := s.statement(), 3*answers.Load()+7*int64(nodes)
-			if used := statement.Meters["pages"].Used; used != pages {
-				t.Errorf("%d pages are billed, and %d were served", used, pages)
-			}
+			s.wantBilled(3*answers.Load() + 7*int64(nodes))
 		})
 	}
+}
+
+func TestADurableProxyHasBilledWhatItAnsweredWhenItIsKilled(t *testing.T) {
+	testserver.Slow(t)
+	s := newShell(t)
+	s.clock.Set(time.Now())
+	key := s.sellPages(`"upstream": "` + s.python() + `", "durable": true, "routes": [{"pattern": "GET /", "meters": {"pages": 10}}]`)
+	for _, path := range []string{"/release", "/stream"} { // 3 pages in a header, and 7 in a trailer
+		proxy, at := s.proxyProcess()
+		s.call(at.URL+path, key.Secret, "").has("200 OK")
+		s.check(proxy.Process.Kill())
+		_ = proxy.Wait() // which only reports the kill
+	}
+	s.wantBilled(10)
 }
 
 // TestTheProxysPageWorksAsWritten changes only the ports.
@@ -160,5 +188,8 @@ func TestTheProxysPageWorksAsWritten(t *testing.T) {
 	if err != nil {
 		t.Fatalf("%v\n%s", err, printed)
 	}
-	output{t: t, stdout: string(printed)}.has(`{"customer": "acme", "pages": 25}`, "<title>", "pages 20 25 20 0 5")
+	output{t: t, stdout: string(printed)}.has(
+		`{"customer": "acme", "pages": 65}`, "402 Payment Required", `"meter":"USD"`, `{"customer": "acme", "pages": 5}`,
+		"<title>", "pages 20 70 20 0 50", "pages 50 $1.00 $0.02 each", "USD $0.00 $1.00 $0.00 $1.00 $0.00 $0.00 $5.00",
+	)
 }

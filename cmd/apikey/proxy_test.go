@@ -18,7 +18,8 @@ const (
 	adminToken = "0123456789abcdef"
 	pagesTier  = `{
 		"name": "pro", "permissions": ["docs:read", "account:manage"], "limits": {"perHour": 100000},
-		"meters": {"pages": {"included": 20, "overage": "unlimited"}}
+		"meters": {"pages": {"included": 20}, "USD": {"overage": "unlimited"}},
+		"rates": {"pages": {"currency": "USD", "amount": "0.004"}}
 	}`
 )
 
@@ -122,7 +123,7 @@ func TestTheProxyBillsAndServesCustomersAndOperators(t *testing.T) {
 	const job = `{"meter": "pages", "units": 120, "reference": "job-17"}`
 	s.call(at.Dashboard+"api/v1/keys/"+key.ID+"/spend", key.Secret, job).has("401")
 	s.call(at.Dashboard+"api/v1/keys/"+key.ID+"/spend", adminToken, job).has("200 OK")
-	output{t: t, stdout: <-alerts}.has("pages")
+	output{t: t, stdout: <-alerts}.has(`"billing":`)
 	stop()
 	if used := s.statement().Meters["pages"].Used; used != 123 {
 		t.Errorf("%d pages are billed, want 123", used)

@@ -68,6 +68,7 @@ func (b *Backend) open(ctx context.Context, opts Options) error {
 	cfg.Clock = opts.Clock
 	cfg.Logger = opts.Logger
 	if opts.Serving {
+		cfg.Billing.Durable = opts.Settings.Proxy != nil && opts.Settings.Proxy.Durable
 		cfg.Alerts.Handler, err = opts.Settings.AlertHandler()
 		if err != nil {
 			return err

@@ -15,6 +15,7 @@ import (
 type Proxy struct {
 	Upstream     string     `json:"upstream"`
 	ForwardAuth  proxy.Form `json:"forwardAuth"`
+	Durable      bool       `json:"durable"` // as [apikey.BillingConfig].Durable
 	TrustProxies []string   `json:"trustProxies"`
 	Origins      []string   `json:"origins"`
 	Routes       []Route    `json:"routes"`
