@@ -16,7 +16,10 @@ import (
 	"github.com/apikey/apikey/store/postgres"
 )
 
-func TestMain(m *testing.M) { os.Exit(testserver.Main(m)) }
+func TestMain(m *testing.M) {
+	testserver.OverlapWaits()
+	os.Exit(testserver.Main(m))
+}
 
 // patience bounds every wait. As a deadline, it keeps a busy machine from passing for a fault.
 const patience = 20 * time.Second
@@ -48,7 +51,10 @@ func fleetOn(t *testing.T, dsn string) *fleet {
 func directlyAndPooled(t *testing.T, test func(f *fleet)) {
 	t.Parallel()
 	t.Run("direct", func(t *testing.T) { test(newFleet(t)) })
-	t.Run("PgBouncer", func(t *testing.T) { test(newFleet(t).pooled()) })
+	t.Run("PgBouncer", func(t *testing.T) {
+		testserver.Slow(t)
+		test(newFleet(t).pooled())
+	})
 }
 
 func (f *fleet) pooled() *fleet {

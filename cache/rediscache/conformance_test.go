@@ -26,6 +26,7 @@ func conform(t *testing.T, client redis.UniversalClient, options ...rediscache.O
 func TestConformance(t *testing.T) {
 	t.Parallel()
 	t.Run("miniredis", func(t *testing.T) {
+		testserver.Slow(t)
 		t.Parallel()
 		conform(t, redis.NewClient(&redis.Options{Addr: miniredis.RunT(t).Addr()}))
 	})
@@ -34,15 +35,18 @@ func TestConformance(t *testing.T) {
 		conform(t, redis.NewClient(&redis.Options{Addr: testserver.NewRedis(t, testserver.RedisOptions{}).Addr()}))
 	})
 	t.Run("RESP2 without reservations", func(t *testing.T) {
+		testserver.Slow(t)
 		t.Parallel()
 		server := testserver.NewRedis(t, testserver.RedisOptions{})
 		conform(t, redis.NewClient(&redis.Options{Addr: server.Addr(), Protocol: 2}), rediscache.WithoutReservations())
 	})
 	t.Run("Cluster", func(t *testing.T) {
+		testserver.Slow(t)
 		t.Parallel()
 		conform(t, redis.NewClusterClient(&redis.ClusterOptions{Addrs: testserver.NewCluster(t).Addrs()}))
 	})
 	t.Run("Sentinel", func(t *testing.T) {
+		testserver.Slow(t)
 		t.Parallel()
 		addrs := testserver.NewSentinel(t).Addrs()
 		conform(t, redis.NewFailoverClient(&redis.FailoverOptions{MasterName: testserver.MasterName, SentinelAddrs: addrs}))

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"os"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -17,6 +18,11 @@ import (
 	"github.com/apikey/apikey/internal/hosts/hosttest"
 	"github.com/apikey/apikey/internal/testserver"
 )
+
+func TestMain(m *testing.M) {
+	testserver.OverlapWaits()
+	os.Exit(m.Run())
+}
 
 // patience bounds every wait. As a deadline, it keeps a busy machine from
 // passing for a fault.

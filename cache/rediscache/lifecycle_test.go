@@ -162,6 +162,7 @@ func TestReservedChargeDoesNotAllocate(t *testing.T) {
 }
 
 func TestHeapPerSubject(t *testing.T) {
+	testserver.Slow(t)
 	const subjects = 5000
 	f := newFleet(t, testserver.RedisOptions{})
 	n := f.node(f.server.Addr())

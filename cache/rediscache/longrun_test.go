@@ -96,7 +96,7 @@ func TestSlowTrickleReservesNothing(t *testing.T) {
 	onFakeClock(t, func(f *fleet, n *node, down *atomic.Bool) {
 		c := roomy("key")
 		for range 10 {
-			time.Sleep(3 * time.Second)
+			time.Sleep(4 * time.Second) // longer than a reservation lasts
 			n.expect(c, 1, 1)
 		}
 		down.Store(true) // only a reservation could admit without noticing

@@ -7,12 +7,15 @@ import (
 	"os"
 	"os/exec"
 	"testing"
+
+	"github.com/apikey/apikey/internal/testserver"
 )
 
 // serverVariable makes the test below play one node, on the Redis that it names.
 const serverVariable = "REDISCACHE_TEST_SERVER"
 
 func TestThreeProcessesAreExact(t *testing.T) {
+	testserver.Slow(t)
 	const processes, requests, limit = 3, 10_000, 1000
 	if addr := os.Getenv(serverVariable); addr != "" {
 		f := &fleet{TB: t}

@@ -172,7 +172,7 @@ func TestCrashStrandsOnlyTheReservedQuota(t *testing.T) {
 // the ends of an hour, a day and a month while reservations are held.
 func TestUnevenLoadNeverOverAdmitsAndSpendsWholeQuota(t *testing.T) {
 	t.Parallel()
-	for seed := range uint64(3) {
+	for seed := range uint64(testserver.Size(1, 3)) {
 		f := newFleet(t, testserver.RedisOptions{})
 		nodes, random := f.nodes(3), rand.New(rand.NewPCG(seed, 0))
 		c := roomy("key")

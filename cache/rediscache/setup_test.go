@@ -261,6 +261,7 @@ func TestEvictedCountersComeBack(t *testing.T) {
 }
 
 func TestOutageIsLoggedOnceAtEachEnd(t *testing.T) {
+	testserver.Slow(t)
 	t.Parallel()
 	type fault struct {
 		begin, end func(*fleet, *testserver.Proxy)
@@ -335,6 +336,7 @@ func TestForgetFailsWithoutRedis(t *testing.T) {
 }
 
 func TestLeastACLIsEnoughOnCluster(t *testing.T) {
+	testserver.Slow(t)
 	t.Parallel()
 	f, cluster := &fleet{TB: t}, testserver.NewCluster(t)
 	for _, shard := range cluster.Nodes {

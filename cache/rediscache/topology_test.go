@@ -23,6 +23,7 @@ func everyLimit(subject string) cache.Charge {
 }
 
 func TestClusterTakesAnySubjectAndPrefix(t *testing.T) {
+	testserver.Slow(t)
 	t.Parallel()
 	f, cluster := &fleet{TB: t}, testserver.NewCluster(t)
 	for _, prefix := range []string{"apikey", "{}", "{tag}"} {
@@ -51,6 +52,7 @@ func TestClusterTakesAnySubjectAndPrefix(t *testing.T) {
 }
 
 func TestEnforcementResumesAfterSentinelFailover(t *testing.T) {
+	testserver.Slow(t)
 	t.Parallel()
 	f, sentinel, c := &fleet{TB: t}, testserver.NewSentinel(t), limited(100)
 	newNode := func() *node {

@@ -1,6 +1,7 @@
 package testserver
 
 import (
+	"flag"
 	"os"
 	"runtime/debug"
 	"slices"
@@ -30,6 +31,12 @@ func Size[T any](small, full T) T {
 		return full
 	}
 	return small
+}
+
+// OverlapWaits runs more tests at once than a small machine has cores, unless -parallel
+// says otherwise. The TestMain of a package whose tests mostly wait calls it.
+func OverlapWaits() {
+	_ = flag.Set("test.parallel", "8") // Package testing has defined the flag.
 }
 
 func detectsRaces() bool {
