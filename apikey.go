@@ -4,8 +4,8 @@
 //
 // A [Service] needs a [Store], which holds keys and usage, and a [Cache], which
 // holds limit counters. One process uses store/sqlite and cache/memory; a fleet
-// uses store/postgres and cache/rediscache. Issue keys with [Service.CreateKey],
-// and guard handlers with [Middleware], or anything else with
+// uses store/postgres, with cache/pgcache or cache/rediscache. Issue keys with
+// [Service.CreateKey], and guard handlers with [Middleware], or anything else with
 // [Service.ValidateKey].
 //
 // A refusal is a [Result] with a [Reason]. An error always means that the
@@ -16,6 +16,7 @@ import (
 	"context"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -84,6 +85,7 @@ type Service struct {
 	spending  *spend.Recorder
 	ledger    *ledger.Ledger
 	observers observe.List[Observation]
+	hasServed atomic.Bool // a request with a known key has been recorded
 
 	// What all guards share.
 	logSparsely rate.Sometimes // why requests get 503
@@ -103,6 +105,7 @@ type Service struct {
 	storeSetUp *checkup.Watcher
 	cacheSetUp *checkup.Watcher
 	overdue    *checkup.Watcher
+	sharing    *checkup.Watcher
 
 	closeMu sync.Mutex
 	stop    func() // ends the background work, and waits for it
@@ -134,6 +137,7 @@ func New(ctx context.Context, cfg Config) (*Service, error) {
 		overdue:    cfg.upkeepExaminer().Watch(cfg.Logger),
 	}
 	s.logSparsely.Interval = 10 * time.Second
+	s.sharing = checkup.NewSharing(cfg.Store, s.cacheInUse, cfg.now).Watch(cfg.Logger)
 
 	// Each of these needs the parts that come before it.
 	s.buildEvents()
@@ -353,6 +357,7 @@ func (s *Service) start() {
 		work.Go(func() { s.storeSetUp.Run(ctx) })
 		work.Go(func() { s.cacheSetUp.Run(ctx) })
 		work.Go(func() { s.overdue.Run(ctx) })
+		work.Go(func() { s.sharing.Run(ctx) })
 	}
 	if !cfg.Disable.Maintenance {
 		work.Go(func() { s.schedule.Run(ctx) })

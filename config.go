@@ -112,7 +112,7 @@ type Switches struct {
 	RequestLog  bool // single records of requests
 	Throttle    bool // the limit on unknown keys from one address
 	Maintenance bool // running Maintain in the background
-	Examination bool // checking once a minute how the store and the cache are set up, and what work is overdue
+	Examination bool // checking how the store and the cache are set up, whether nodes share limits, and what work is overdue
 }
 
 const (

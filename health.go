@@ -6,6 +6,7 @@ import (
 
 	"github.com/apikey/apikey/cache"
 	"github.com/apikey/apikey/doctor"
+	"github.com/apikey/apikey/internal/engine"
 )
 
 // Health is the state of one node. Its counts start at zero with the Service.
@@ -127,8 +128,20 @@ func (s *Service) Health() Health {
 	}
 	h.noteRisks(PartStore, s.storeSetUp.Findings())
 	h.noteRisks(PartCache, s.cacheSetUp.Findings())
+	h.noteRisks(PartCache, s.sharing.Findings())
 	h.noteRisks(PartUpkeep, s.overdue.Findings())
 	return h
+}
+
+// cacheInUse names the cache in which this node counts requests. It returns nothing for
+// a cache of the user's, and for one in memory that has yet to count any: a process that
+// only manages keys needs no shared cache.
+func (s *Service) cacheInUse() string {
+	e := engine.Of(s.cfg.Cache)
+	if e == nil || (e.Local() && !s.hasServed.Load()) {
+		return ""
+	}
+	return e.Name()
 }
 
 func (h *Health) noteFault(part Part, err error) {

@@ -443,6 +443,9 @@ func (r *request) record() {
 		}
 		s.ledger.Record(&r.key.Tally, &r.tallyStripe, usage)
 		s.outbox.AlertQuotas(r.key, &r.charge)
+		if !s.hasServed.Load() { // or every request would write to one cache line
+			s.hasServed.Store(true)
+		}
 	}
 	if s.observers.Any() {
 		s.observers.Tell(r.observation())

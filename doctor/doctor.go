@@ -1,7 +1,7 @@
 // Package doctor finds the settings of a database or a Redis server that take
 // away one of the service's guarantees.
 //
-// Both stores and the Redis cache are Examiners, and a Service examines them by
+// Both stores and both shared caches are Examiners, and a Service examines them by
 // itself. To do so at a time of your choosing, such as before a release:
 //
 //	findings, err := doctor.Examine(ctx, store, cache)

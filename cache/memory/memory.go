@@ -1,6 +1,6 @@
 // Package memory is the cache for a single process. Limits are exact within the
 // process. Two processes learn of each other's use only from the store, seconds late,
-// so a fleet needs cache/rediscache.
+// so a fleet needs cache/pgcache or cache/rediscache.
 //
 // Memory grows with the keys in use and no further. A key's counters are dropped
 // after an idle day, or after three idle minutes while there are more than 100,000.

@@ -14,17 +14,17 @@ import (
 )
 
 const (
-	interval = time.Minute
-	timeout  = 30 * time.Second
+	timeout = 30 * time.Second
 
-	// failuresToLog lets a short outage pass, which is logged elsewhere.
-	failuresToLog = 3
+	// failingToLog lets a short outage pass, which is logged elsewhere.
+	failingToLog = 3 * time.Minute
 )
 
 // Watcher follows one examiner. It is safe for concurrent use.
 type Watcher struct {
 	examiner doctor.Examiner // nil if the back end is none
 	subject  string          // what the log calls it
+	interval time.Duration
 	logger   *slog.Logger
 	latest   atomic.Pointer[[]doctor.Finding]
 
@@ -36,7 +36,7 @@ type Watcher struct {
 // New returns a Watcher for a back end. If that is no [doctor.Examiner], the
 // Watcher never finds anything.
 func New[BackEnd any](backEnd BackEnd, logger *slog.Logger) *Watcher {
-	w := &Watcher{subject: "the server's set-up", logger: logger}
+	w := &Watcher{subject: "the server's set-up", interval: time.Minute, logger: logger}
 	w.examiner, _ = any(backEnd).(doctor.Examiner)
 	w.latest.Store(new([]doctor.Finding))
 	return w
@@ -45,7 +45,7 @@ func New[BackEnd any](backEnd BackEnd, logger *slog.Logger) *Watcher {
 // Findings returns those of the last examination that succeeded. It never waits.
 func (w *Watcher) Findings() []doctor.Finding { return *w.latest.Load() }
 
-// Run examines once a minute until ctx ends, and at once unless Check has done so.
+// Run examines at each interval until ctx ends, and at once unless Check has done so.
 func (w *Watcher) Run(ctx context.Context) {
 	if w.examiner == nil {
 		return
@@ -60,7 +60,7 @@ func (w *Watcher) Run(ctx context.Context) {
 		select {
 		case <-ctx.Done():
 			return
-		case <-time.After(interval):
+		case <-time.After(w.interval):
 			w.Check(ctx)
 		}
 	}
@@ -77,7 +77,7 @@ func (w *Watcher) Check(ctx context.Context) {
 	case ctx.Err() != nil:
 	case err != nil:
 		w.failures++
-		if w.failures == failuresToLog {
+		if w.failures == int(failingToLog/w.interval) {
 			w.logger.Warn("apikey: "+w.subject+" cannot be examined", "error", err)
 		}
 	default:

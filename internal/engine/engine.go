@@ -12,6 +12,7 @@ package engine
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"sync/atomic"
@@ -27,6 +28,7 @@ var errDetached = errors.New("the cache is not attached to a service")
 // Engine is safe for concurrent use.
 type Engine struct {
 	settings Settings
+	name     string
 	hosts    hosts.Set
 	node     atomic.Pointer[node] // with a server, nil while no service is attached
 
@@ -35,19 +37,26 @@ type Engine struct {
 
 // NewLocal returns an Engine for a single process.
 func NewLocal() *Engine {
-	e := new(Engine)
+	e := &Engine{name: "memory " + rand.Text()}
 	e.node.Store(newNode(e))
 	return e
 }
 
 // NewShared returns an Engine whose counters a server keeps.
-func NewShared(settings Settings) *Engine { return &Engine{settings: settings} }
+func NewShared(settings Settings) *Engine { return &Engine{settings: settings, name: settings.Package} }
+
+// Name is the same for engines that can share their counters. With a server, it is the
+// name of the cache's package.
+func (e *Engine) Name() string { return e.name }
+
+// Local reports whether the counters are in this process alone.
+func (e *Engine) Local() bool { return e.settings.Connect == nil }
 
 // Attach implements [cache.Attacher]. The last detach returns an error if it could not
 // tell the server all that this node has spent.
 func (e *Engine) Attach(host cache.Host) (detach func(context.Context) error) {
 	return e.hosts.Attach(host, func() func(context.Context) error {
-		if e.settings.Connect == nil {
+		if e.Local() {
 			return e.node.Load().startLocal()
 		}
 		n := newNode(e)
