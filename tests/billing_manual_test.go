@@ -43,7 +43,7 @@ func TestTheBillingProgramRunsAsWritten(t *testing.T) {
 		play(t, dir, func() apikey.Store { return openSQLite(t, filepath.Join(dir, "keys.db")) }, "DATABASE_URL=")
 	})
 	t.Run("fleet", func(t *testing.T) {
-		dsn, redis := testserver.Database(t), testserver.NewRedis(t, testserver.RedisOptions{})
-		play(t, t.TempDir(), func() apikey.Store { return openPostgres(t, dsn) }, "DATABASE_URL="+dsn, "REDIS_URL=redis://"+redis.Addr())
+		dsn := testserver.Database(t)
+		play(t, t.TempDir(), func() apikey.Store { return openPostgres(t, dsn) }, "DATABASE_URL="+dsn)
 	})
 }

@@ -81,9 +81,9 @@ func (a *app) accountShowCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "show USER",
 		Short: "Show an account, and what is left of its meters and limits",
-		Long: `Show an account, and what is left of its meters and limits. Without Redis these
-are worked out from stored usage, which is a few seconds behind, and burst and
-concurrency are left out.`,
+		Long: `Show an account, and what is left of its meters and limits. Without the servers'
+cache, in PostgreSQL or Redis, these are worked out from stored usage, which is a
+few seconds behind, and burst and concurrency are left out.`,
 		Args: userID(0),
 	}
 	environment := cmd.Flags().String("env", "live", "show what is left for live keys, or for test keys")

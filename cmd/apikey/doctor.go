@@ -17,10 +17,10 @@ func (a *app) doctorCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "doctor",
 		Short: "Check how the database and Redis are set up",
-		Long: `Check the database and Redis for settings that take a guarantee away, for work that
-is overdue, and for accounts on tiers that the configuration lacks. Print each
-finding with its remedy, and each rate in words. It harms no data, and migrates
-nothing.
+		Long: `Check the database and Redis for settings that take a guarantee away, for nodes
+that do not share limits, for work that is overdue, and for accounts on tiers that
+the configuration lacks. Print each finding with its remedy, and each rate in words.
+It harms no data, and migrates nothing.
 
 Give it the application's own credentials, since rights are among what it checks.
 It exits with 6 if a guarantee is at risk or a server cannot be examined.`,

@@ -121,7 +121,7 @@ func tierNamed(tiers []apikey.Tier, name string) apikey.Tier {
 	return apikey.Tier{}
 }
 
-// knownLimits leaves out the limits that only the application's Redis knows, if
+// knownLimits leaves out the limits that only the application's cache knows, if
 // the command goes without it.
 func knownLimits(svc *backend.Backend, state *apikey.RateLimit) []apikey.LimitState {
 	return slices.DeleteFunc(append([]apikey.LimitState{}, state.Limits...), func(l apikey.LimitState) bool {
@@ -237,7 +237,7 @@ caps; "apikey account reset" resets the limits that the account's keys share.`,
 func (a *app) openForReset(ctx context.Context) (*backend.Backend, error) {
 	svc, err := a.open(ctx, strict)
 	if err == nil && !svc.Live {
-		a.note("Without Redis, this leaves a server's burst limit as it is, and the last few seconds' use still counts.")
+		a.note("Without the servers' cache, this leaves a server's burst limit as it is, and the last few seconds' use still counts.")
 	}
 	return svc, err
 }

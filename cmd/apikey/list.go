@@ -47,9 +47,9 @@ func (a *app) showCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "show ID",
 		Short: "Show a key, and what is left of its limits",
-		Long: `Show a key, and what is left of its limits. Without Redis, quotas are worked out
-from stored usage, which is a few seconds behind, and burst and concurrency are
-left out.`,
+		Long: `Show a key, and what is left of its limits. Without the servers' cache, in
+PostgreSQL or Redis, quotas are worked out from stored usage, which is a few
+seconds behind, and burst and concurrency are left out.`,
 		Args: keyIDs(1, 1),
 		RunE: a.action(a.showKey),
 	}

@@ -45,6 +45,9 @@ A tier is the JSON of an apikey.Tier, in whose meters an amount may also be
 a file with "proxy" refuses it. redis.mode is standalone, cluster or sentinel. For
 the setting "proxy", see "apikey help proxy".
 
+Leave "redis" out if the application uses pgcache. The command finds that out from
+the database, and the proxy uses pgcache on any PostgreSQL without Redis.
+
 A secret is {"env": NAME}, {"file": PATH} or {"value": TEXT}; the database, the
 Redis URL and the token may also be plain strings. Paths start from the file's
 folder. A pepper, a keyring key or one of "tokenKeys", which is a list like

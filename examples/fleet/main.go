@@ -1,5 +1,5 @@
-// Fleet is one node of a fleet on PostgreSQL and Redis. README.md has the
-// commands that start those servers and two nodes.
+// Fleet is one node of a fleet on PostgreSQL, with or without Redis. README.md has
+// the commands that start the servers and two nodes.
 package main
 
 import (
@@ -18,6 +18,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/cache/pgcache"
 	"github.com/apikey/apikey/cache/rediscache"
 	"github.com/apikey/apikey/store/postgres"
 )
@@ -25,7 +26,7 @@ import (
 var (
 	addr      = flag.String("addr", "127.0.0.1:8081", "where to listen")
 	dsn       = flag.String("postgres", "postgres://postgres@127.0.0.1:55432/postgres?sslmode=disable", "the database")
-	redisAddr = flag.String("redis", "127.0.0.1:56379", "the address of Redis")
+	redisAddr = flag.String("redis", "", "the address of a Redis that keeps the counters in place of PostgreSQL")
 	create    = flag.Bool("create", false, "print the ID and secret of a new key, and exit")
 	revoke    = flag.String("revoke", "", "revoke the key with this ID, and exit")
 )
@@ -41,16 +42,18 @@ func main() {
 }
 
 func run(ctx context.Context) (err error) {
-	client := redis.NewClient(&redis.Options{Addr: *redisAddr})
-	defer func() { err = errors.Join(err, client.Close()) }()
-
-	// These two lines are all that differs from a single process.
-	cache := rediscache.New(client)
+	// The store and the cache are all that differs from a single process.
 	store, err := postgres.Open(ctx, *dsn)
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, store.Close()) }()
+	var cache apikey.Cache = pgcache.New(store)
+	if *redisAddr != "" {
+		client := redis.NewClient(&redis.Options{Addr: *redisAddr})
+		defer func() { err = errors.Join(err, client.Close()) }()
+		cache = rediscache.New(client)
+	}
 
 	permissions := []apikey.Permission{"search:read"}
 	svc, err := apikey.New(ctx, apikey.Config{

@@ -1,4 +1,5 @@
 // Quickstart serves a small API behind keys, with a dashboard, on a SQLite file.
+// With -postgres, any number of them share keys and limits.
 package main
 
 import (
@@ -22,15 +23,18 @@ import (
 	"github.com/apikey/apikey"
 	"github.com/apikey/apikey/admin"
 	"github.com/apikey/apikey/cache/memory"
+	"github.com/apikey/apikey/cache/pgcache"
+	"github.com/apikey/apikey/store/postgres"
 	"github.com/apikey/apikey/store/sqlite"
 )
 
 func main() {
 	addr := flag.String("addr", "127.0.0.1:8080", "where to listen")
 	dir := flag.String("dir", ".", "where to keep quickstart.db and quickstart.key")
+	dsn := flag.String("postgres", "", "the URL of a PostgreSQL database to use in place of quickstart.db")
 	flag.Parse()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	err := run(ctx, *addr, *dir, os.Stdout)
+	err := run(ctx, *addr, *dir, *dsn, os.Stdout)
 	stop()
 	if err != nil {
 		log.Fatal(err)
@@ -47,13 +51,31 @@ var demo = apikey.Tier{
 	Meters:      map[string]apikey.Allowance{"words": {Included: 100}},
 }
 
-func run(ctx context.Context, addr, dir string, out io.Writer) (err error) {
-	store, err := sqlite.Open(ctx, filepath.Join(dir, "quickstart.db"))
+type database interface {
+	apikey.Store
+	io.Closer
+}
+
+// open returns what keeps the keys, and what keeps the counters of their limits.
+func open(ctx context.Context, dir, dsn string) (database, apikey.Cache, error) {
+	if dsn == "" {
+		store, err := sqlite.Open(ctx, filepath.Join(dir, "quickstart.db"))
+		return store, memory.New(), err
+	}
+	store, err := postgres.Open(ctx, dsn)
+	if err != nil {
+		return nil, nil, err
+	}
+	return store, pgcache.New(store), nil
+}
+
+func run(ctx context.Context, addr, dir, dsn string, out io.Writer) (err error) {
+	store, cache, err := open(ctx, dir, dsn)
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, store.Close()) }()
-	svc, err := apikey.New(ctx, apikey.Config{Store: store, Cache: memory.New(), Tiers: []apikey.Tier{demo}})
+	svc, err := apikey.New(ctx, apikey.Config{Store: store, Cache: cache, Tiers: []apikey.Tier{demo}})
 	if err != nil {
 		return err
 	}

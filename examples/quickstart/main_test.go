@@ -13,6 +13,8 @@ import (
 	"sync"
 	"testing"
 	"time"
+
+	"github.com/apikey/apikey/internal/testserver"
 )
 
 type printed chan string
@@ -28,10 +30,12 @@ type session struct {
 	stop                 func()
 }
 
-func start(t *testing.T, dir string) *session {
+func start(t *testing.T, dir string) *session { return startOn(t, dir, "") }
+
+func startOn(t *testing.T, dir, dsn string) *session {
 	ctx, cancel := context.WithCancel(t.Context())
 	out, ended := make(printed), make(chan error)
-	go func() { ended <- run(ctx, "127.0.0.1:0", dir, out) }()
+	go func() { ended <- run(ctx, "127.0.0.1:0", dir, dsn, out) }()
 	var text string
 	select {
 	case text = <-out:
@@ -151,5 +155,24 @@ func TestARequestInFlightFinishesAtShutdown(t *testing.T) {
 	_, _ = io.WriteString(conn, "late")
 	if rest, _ := io.ReadAll(answer); !strings.Contains(string(rest), "LATE") {
 		t.Errorf("got %q", rest)
+	}
+}
+
+func TestTwoOnPostgreSQLShareAnAllowance(t *testing.T) {
+	testserver.Slow(t)
+	dir, dsn := t.TempDir(), testserver.NewPostgres(t, testserver.PostgresOptions{}).DSN()
+	first, second := startOn(t, dir, dsn), startOn(t, dir, dsn)
+	defer second.stop()
+	shout := func(s *session, words int) int {
+		status, _, _ := s.sendBody(http.MethodPost, s.base+"/shout", first.key, strings.NewReader(strings.Repeat("a ", words)))
+		return status
+	}
+	var got [3]int
+	got[0] = shout(first, 99)
+	first.stop() // which tells PostgreSQL at once what the request spent
+	got[1] = shout(second, 1)
+	got[2] = shout(second, 1)
+	if want := [3]int{200, 200, 402}; got != want {
+		t.Errorf("statuses = %v, want %v", got, want)
 	}
 }

@@ -13,8 +13,11 @@ import (
 
 	"github.com/apikey/apikey"
 	"github.com/apikey/apikey/cache/memory"
+	"github.com/apikey/apikey/cache/pgcache"
 	"github.com/apikey/apikey/cache/rediscache"
 	"github.com/apikey/apikey/cmd/apikey/internal/config"
+	"github.com/apikey/apikey/internal/checkup"
+	"github.com/apikey/apikey/store/postgres"
 )
 
 // Options describes a Backend.
@@ -31,7 +34,7 @@ type Options struct {
 	Lenient bool
 
 	// Serving makes the command the application itself. Its tiers are then the true
-	// ones, it does the background work, and it enforces limits through Redis.
+	// ones, it does the background work, and it enforces limits.
 	Serving bool
 
 	Clock  apikey.Clock
@@ -43,7 +46,7 @@ type Options struct {
 type Backend struct {
 	*apikey.Service
 
-	// Live says that limits are read from the application's Redis. Otherwise
+	// Live says that limits are read from the application's cache. Otherwise
 	// they are worked out from stored usage.
 	Live bool
 
@@ -77,7 +80,7 @@ func (b *Backend) open(ctx context.Context, opts Options) error {
 		cfg.Disable.Examination = true // That is for the command doctor, and not a warning from every other.
 		cfg.Disable.Maintenance = true // It would delete by the default retention, not the application's.
 	}
-	cfg.Cache, err = b.openCache(ctx, opts)
+	cfg.Cache, err = b.openRedis(ctx, opts)
 	if err != nil {
 		return err
 	}
@@ -87,6 +90,12 @@ func (b *Backend) open(ctx context.Context, opts Options) error {
 	}
 	cfg.Store = db
 	b.connections = append(b.connections, db)
+	if cfg.Cache == nil {
+		cfg.Cache, err = b.cacheWithoutRedis(ctx, db, opts)
+		if err != nil {
+			return err
+		}
+	}
 
 	var misfits []string
 	if !opts.Serving || len(cfg.Tiers) == 0 { // To leave the tiers out is not to edit them.
@@ -102,16 +111,41 @@ func (b *Backend) open(ctx context.Context, opts Options) error {
 	return checkFit(ctx, &cfg, opts, misfits)
 }
 
-const redisTimeout = 2 * time.Second
+// cacheTimeout allows for an operator's machine, which may be much further from the
+// cache than the servers are.
+const cacheTimeout = 2 * time.Second
 
-// openCache goes without a Redis that is down, so that keys can still be revoked.
-func (b *Backend) openCache(ctx context.Context, opts Options) (apikey.Cache, error) {
-	client, err := redisOf(opts)
-	if err != nil {
-		return nil, err
-	}
-	if client == nil {
+// cacheWithoutRedis returns the cache in PostgreSQL if the application uses that. A
+// command that serves always does, since it may be one of several.
+func (b *Backend) cacheWithoutRedis(ctx context.Context, db apikey.Store, opts Options) (apikey.Cache, error) {
+	store, onPostgres := db.(*postgres.Store)
+	if !onPostgres {
 		return memory.New(), nil
+	}
+	if opts.Serving {
+		b.Live = true
+		return pgcache.New(store), nil
+	}
+	inUse, err := usesPgcache(ctx, store)
+	if err != nil || !inUse {
+		return memory.New(), err
+	}
+	b.Live = true
+	return pgcache.New(store, pgcache.WithDeadline(cacheTimeout), pgcache.WithoutReservations()), nil
+}
+
+// usesPgcache reports whether the last node to say so counted in the database.
+func usesPgcache(ctx context.Context, db *postgres.Store) (bool, error) {
+	name, err := checkup.CacheInUse(ctx, db)
+	return name == "pgcache", err
+}
+
+// openRedis returns nil if opts name no Redis. It goes without one that is down, so
+// that keys can still be revoked.
+func (b *Backend) openRedis(ctx context.Context, opts Options) (apikey.Cache, error) {
+	client, err := redisOf(opts)
+	if client == nil || err != nil {
+		return nil, err
 	}
 	b.connections = append(b.connections, client)
 	if opts.Serving { // The cache itself copes with an outage, and with its end.
@@ -119,7 +153,7 @@ func (b *Backend) openCache(ctx context.Context, opts Options) (apikey.Cache, er
 		return rediscache.New(client, redisOptions(opts)...), nil
 	}
 
-	ctx, cancel := context.WithTimeout(ctx, redisTimeout)
+	ctx, cancel := context.WithTimeout(ctx, cacheTimeout)
 	defer cancel()
 	if err := client.Ping(ctx).Err(); err != nil {
 		opts.Warn(fmt.Sprintf("going on without Redis: %v", err))
@@ -143,8 +177,8 @@ func redisOf(opts Options) (_ redis.UniversalClient, err error) {
 
 func redisOptions(opts Options) []rediscache.Option {
 	var options []rediscache.Option
-	if !opts.Serving { // An operator's machine may be much further from Redis than the servers are.
-		options = append(options, rediscache.WithDeadline(redisTimeout), rediscache.WithoutReservations())
+	if !opts.Serving {
+		options = append(options, rediscache.WithDeadline(cacheTimeout), rediscache.WithoutReservations())
 	}
 	if prefix := opts.Settings.Redis.Prefix; prefix != "" {
 		options = append(options, rediscache.WithPrefix(prefix))

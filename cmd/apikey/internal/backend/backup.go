@@ -17,7 +17,7 @@ func Backup(ctx context.Context, opts Options, to string) error {
 	}
 	if db.postgres {
 		return config.Errorf("this command copies SQLite files; back up PostgreSQL with: " +
-			"pg_dump --format=custom --table='apikey_*' --file=keys.dump URL")
+			"pg_dump --format=custom --table='apikey*' --exclude-table-data='apikeycache_*' --file=keys.dump URL")
 	}
 	err = sqlite.Backup(ctx, db.name, to)
 	switch {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/cache/pgcache"
 	"github.com/apikey/apikey/cache/rediscache"
 	"github.com/apikey/apikey/doctor"
 	"github.com/apikey/apikey/internal/checkup"
@@ -83,8 +84,9 @@ func (e *Examination) add(ctx context.Context, server string, examine func(conte
 // defaultFinalAfter stands in for the application's setting, which the command does not have.
 const defaultFinalAfter = 15 * time.Minute
 
-// examineTables notes the rates. It looks for overdue work, and for accounts on tiers that
-// the settings lack.
+// examineTables notes the rates. It looks for overdue work, for accounts on tiers that the
+// settings lack, for nodes that do not share limits, and at the cache in PostgreSQL if
+// nodes use that.
 func (e *Examination) examineTables(ctx context.Context, opts Options) []doctor.Finding {
 	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
 	defer cancel()
@@ -126,7 +128,17 @@ func (e *Examination) examineTables(ctx context.Context, opts Options) []doctor.
 	if opts.Clock != nil {
 		upkeep.Now = opts.Clock.Now
 	}
-	findings, err := upkeep.Examine(ctx)
+	examiners := []doctor.Examiner{upkeep, checkup.NewSharing(db, func() string { return "" }, upkeep.Now)}
+	if onPostgres, ok := db.(*postgres.Store); ok {
+		inUse, err := usesPgcache(ctx, onPostgres)
+		if err != nil {
+			return failed(err)
+		}
+		if inUse {
+			examiners = append(examiners, pgcache.New(onPostgres))
+		}
+	}
+	findings, err := doctor.Examine(ctx, examiners...)
 	if err != nil {
 		return failed(err)
 	}
