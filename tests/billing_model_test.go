@@ -49,7 +49,7 @@ func TestRandomHistoriesGiveTheStatementsOfAPlainModel(t *testing.T) {
 	for seed := range uint64(*booksHistories) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			t.Parallel()
-			onEachStore(t, func(t *testing.T, store setting) {
+			onEachBackEnd(t, seed, func(t *testing.T, store setting) {
 				h := newBooksHistory(t, store, seed)
 				for h.step = range 150 {
 					h.play(h.random.IntN(len(h.nodes)))

@@ -208,7 +208,7 @@ func TestAnAccountsCountersComeBackFromTheStore(t *testing.T) {
 		n.spendTokens(key.Secret, 10).want(t, "")
 		equal(t, "requests left in the cycle", n.admittedOf(3, key.Secret), 1)
 
-		if kind.redis != nil { // under a running node too
+		if kind.remote { // under a running node too
 			check(t, n.Flush(t.Context()))
 			kind.wipe()
 			equal(t, "used", must(n.Balance(t.Context(), user, apikey.Live)).Meters["tokens"].Used, 100)

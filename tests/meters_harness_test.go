@@ -18,10 +18,11 @@ type cacheKind struct {
 	// wipe loses them. For the memory cache, that reaches only later nodes.
 	wipe func()
 
-	redis *testserver.Redis // nil for the memory cache
+	remote bool              // a server keeps them
+	redis  *testserver.Redis // nil for the other caches
 }
 
-// onEachCache runs a test on the memory cache and on Redis.
+// onEachCache runs a test on the memory cache, on Redis and, among the slow tests, on PostgreSQL.
 func onEachCache(t *testing.T, test func(t *testing.T, kind cacheKind)) {
 	t.Run("memory", func(t *testing.T) {
 		shared := memory.New()
@@ -32,7 +33,18 @@ func onEachCache(t *testing.T, test func(t *testing.T, kind cacheKind)) {
 		test(t, cacheKind{
 			connect: func() setting { return withOwnRedisCache(t, server) },
 			wipe:    func() { check(t, errOf(server.Do("FLUSHALL"))) },
+			remote:  true,
 			redis:   server,
+		})
+	})
+	t.Run("postgres", func(t *testing.T) {
+		testserver.Slow(t)
+		dsn := migratedDatabase(t)
+		database, admin := openPostgres(t, dsn), openSQLPool(t, dsn, 1)
+		test(t, cacheKind{
+			connect: func() setting { return withCache(newPgcache(database)) },
+			wipe:    func() { must(admin.ExecContext(t.Context(), "DELETE FROM apikeycache_subjects")) },
+			remote:  true,
 		})
 	})
 }

@@ -41,7 +41,7 @@ func TestRandomHistoriesGiveTheChargesOfAPlainModel(t *testing.T) {
 	for seed := range uint64(*priceHistories) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			t.Parallel()
-			onEachStore(t, func(t *testing.T, store setting) {
+			onEachBackEnd(t, seed, func(t *testing.T, store setting) {
 				h := newPriceHistory(t, store, seed)
 				for h.step = range testserver.Size(120, 300) {
 					h.play(h.random.IntN(len(h.nodes)))

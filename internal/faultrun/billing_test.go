@@ -168,7 +168,7 @@ func (a *account) cycleOf(at time.Duration) int {
 // cycleUse is what clients know of one cycle of an account without overage.
 type cycleUse struct {
 	within  int64 // the units of admitted requests that began and ended in it
-	excused int64 // those of them that Redis may not have counted
+	excused int64 // those of them that the cache may not have counted
 	usedUp  bool  // a single unit was refused
 }
 
@@ -224,7 +224,7 @@ func (h *history) judgeCycle(t *testing.T, a *account, cycle int, purchases []*p
 		case a.cycleOf(p.sent) != cycle || a.cycleOf(p.done) != cycle:
 		case p.admitted():
 			use.within += p.order.units()
-			if p.fallback || h.wipedFromRedis(&p.request) || h.neverSettled(&p.request) {
+			if p.fallback || h.wipedFromCache(&p.request) || h.neverSettled(&p.request) {
 				use.excused += p.order.units()
 			}
 		case p.status == http.StatusPaymentRequired && !wronged:
@@ -239,10 +239,10 @@ func (h *history) judgeCycle(t *testing.T, a *account, cycle int, purchases []*p
 }
 
 // neverSettled reports whether a request's node may have ended before it could
-// tell Redis what was spent.
+// tell the cache what was spent.
 func (h *history) neverSettled(r *request) bool {
 	return h.diedWithNode(r) || slices.ContainsFunc(h.faults, func(stop fault) bool {
-		withoutRedis := slices.ContainsFunc(h.faults, func(f fault) bool { return f.onRedis() && f.from == stop.from })
-		return stop.kind == nodeStopped && stop.node == r.node && withoutRedis && h.unflushedAt(stop, r)
+		withoutCache := slices.ContainsFunc(h.faults, func(f fault) bool { return f.onCache() && f.from == stop.from })
+		return stop.kind == nodeStopped && stop.node == r.node && withoutCache && h.unflushedAt(stop, r)
 	})
 }

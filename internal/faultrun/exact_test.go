@@ -15,9 +15,18 @@ import (
 	"github.com/apikey/apikey/internal/testserver"
 )
 
-func TestThreeProcessesAdmitExactlyTheLimit(t *testing.T) {
+// onEachCache runs a test with no deadline that a busy machine could miss.
+func onEachCache(t *testing.T, test func(*testing.T, nodeConfig)) {
 	testserver.Slow(t)
-	cfg := nodeConfig{DSN: testserver.Database(t), Redis: testserver.NewRedis(t, testserver.RedisOptions{}).Addr(), Deadline: time.Minute}
+	t.Run("redis", func(t *testing.T) {
+		test(t, nodeConfig{DSN: testserver.Database(t), Redis: testserver.NewRedis(t, testserver.RedisOptions{}).Addr(), Deadline: time.Minute})
+	})
+	t.Run("postgres", func(t *testing.T) { test(t, nodeConfig{DSN: testserver.Database(t), Deadline: time.Minute}) })
+}
+
+func TestThreeProcessesAdmitExactlyTheLimit(t *testing.T) { onEachCache(t, admitExactlyTheLimit) }
+
+func admitExactlyTheLimit(t *testing.T, cfg nodeConfig) {
 	nodes := []*process{startProcess(t, cfg), startProcess(t, cfg), startProcess(t, cfg)}
 	var key apikey.IssuedKey
 	if err := nodes[0].manage("/create", keyRequest{plainUser, apikey.Overrides{Total: new(int64(1000))}}, &key); err != nil {
@@ -48,16 +57,16 @@ func TestThreeProcessesAdmitExactlyTheLimit(t *testing.T) {
 	}
 }
 
-// With no fault and no deadline that a busy machine could miss, the judge of the
-// fault run excuses nothing.
-func TestThreeProcessesSellExactlyTheAllowance(t *testing.T) {
-	testserver.Slow(t)
-	r := newRun(t, nodeConfig{DSN: testserver.Database(t), Redis: testserver.NewRedis(t, testserver.RedisOptions{}).Addr(), Deadline: time.Minute})
+func TestThreeProcessesSellExactlyTheAllowance(t *testing.T) { onEachCache(t, sellExactlyTheAllowance) }
+
+// With no fault, the judge of the fault run excuses nothing.
+func sellExactlyTheAllowance(t *testing.T, cfg nodeConfig) {
+	r := newRun(t, cfg)
 	r.startCustomers()
 	r.await("each kind of account is used up", func() bool { return r.usedUp[withCredit].Load() >= 3 && r.usedUp[renewing].Load() >= 1 })
 	r.finish()
 	if slices.ContainsFunc(r.history.purchases, func(p purchase) bool { return p.fallback || p.status == 0 }) {
-		t.Error("a request got no answer, or was decided without Redis")
+		t.Error("a request got no answer, or was decided without the cache's server")
 	}
 	r.history.judgeBilling(t, r.readBooks())
 }

@@ -13,22 +13,30 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-// rounds are the faults that happen together. A node does not start or stop
-// cleanly without PostgreSQL, so those are never paired.
-var rounds = [][]faultKind{
-	{redisKilled}, {redisStalled}, {postgresKilled}, {postgresStalled}, {nodeStopped}, {nodeKilled}, {nodeFrozen}, {reportsSlow},
-	{redisKilled, postgresKilled}, {redisStalled, postgresStalled}, {redisKilled, nodeKilled}, {redisStalled, nodeStopped},
-}
+// A round is the faults that happen together. A node does not start or stop cleanly
+// without PostgreSQL, so those are never paired.
+var (
+	postgresRounds = [][]faultKind{{postgresKilled}, {postgresStalled}, {reportsSlow}}
+	nodeRounds     = [][]faultKind{{nodeStopped}, {nodeKilled}, {nodeFrozen}}
+	redisRounds    = [][]faultKind{
+		{cacheKilled}, {cacheStalled},
+		{cacheKilled, postgresKilled}, {cacheStalled, postgresStalled}, {cacheKilled, nodeKilled}, {cacheStalled, nodeStopped},
+	}
+)
 
-func (r *run) breakThings(random *rand.Rand) {
-	const singles = 8
+// withoutRedis gives what a fault of PostgreSQL does to a cache that it keeps.
+var withoutRedis = map[faultKind]faultKind{postgresKilled: cacheKilled, postgresStalled: cacheStalled}
+
+func (r *run) breakThings(rounds [][]faultKind, random *rand.Rand) {
 	between := func(least, most time.Duration) time.Duration {
 		return least + time.Duration(random.Int64N(int64(most-least)))
 	}
 	if *duration == 0 {
-		for _, i := range random.Perm(singles) {
-			r.inflict(rounds[i], random.IntN(nodeCount), 1500*time.Millisecond)
-			time.Sleep(1500 * time.Millisecond)
+		for _, i := range random.Perm(len(rounds)) {
+			if single := len(rounds[i]) == 1; single {
+				r.inflict(rounds[i], random.IntN(nodeCount), 1500*time.Millisecond)
+				time.Sleep(1500 * time.Millisecond)
+			}
 		}
 	}
 	for r.now() < *duration {
@@ -44,11 +52,14 @@ func (r *run) inflict(kinds []faultKind, node int, length time.Duration) {
 	replace := func() error { r.nodes[node].Store(startProcess(r.t, r.cfg)); return nil }
 	reports := &slowReports{run: r}
 	steps := map[faultKind][2]func() error{
-		redisKilled: {r.redis.Kill, r.redis.Restart}, redisStalled: {r.redis.Pause, r.redis.Resume},
 		postgresKilled: {r.postgres.Kill, r.postgres.Restart}, postgresStalled: {r.postgres.Pause, r.postgres.Resume},
 		nodeStopped: {end(syscall.SIGTERM), replace}, nodeKilled: {end(syscall.SIGKILL), replace},
 		nodeFrozen:  {signal(syscall.SIGSTOP), signal(syscall.SIGCONT)},
 		reportsSlow: {reports.begin, reports.end},
+	}
+	if r.redis != nil {
+		steps[cacheKilled] = [2]func() error{r.redis.Kill, r.redis.Restart}
+		steps[cacheStalled] = [2]func() error{r.redis.Pause, r.redis.Resume}
 	}
 	for step, wait := range []time.Duration{length, 0} {
 		for _, kind := range kinds {
@@ -60,6 +71,9 @@ func (r *run) inflict(kinds []faultKind, node int, length time.Duration) {
 	}
 	for _, kind := range kinds {
 		r.history.faults = append(r.history.faults, fault{kind, from, r.now(), victim})
+		if also, ok := withoutRedis[kind]; ok && r.redis == nil {
+			r.history.faults = append(r.history.faults, fault{also, from, r.now(), victim})
+		}
 	}
 }
 

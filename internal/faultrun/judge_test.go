@@ -56,8 +56,8 @@ func (r *request) mayHaveRun() bool { return r.status == http.StatusOK || r.stat
 type faultKind string
 
 const (
-	redisKilled     faultKind = "Redis killed"
-	redisStalled    faultKind = "Redis stalled"
+	cacheKilled     faultKind = "cache killed"
+	cacheStalled    faultKind = "cache stalled"
 	postgresKilled  faultKind = "PostgreSQL killed"
 	postgresStalled faultKind = "PostgreSQL stalled"
 	nodeStopped     faultKind = "node stopped"
@@ -74,7 +74,7 @@ type fault struct {
 
 func (f fault) onPostgres() bool { return f.kind == postgresKilled || f.kind == postgresStalled }
 
-func (f fault) onRedis() bool { return f.kind == redisKilled || f.kind == redisStalled }
+func (f fault) onCache() bool { return f.kind == cacheKilled || f.kind == cacheStalled }
 
 // unflushedAt reports whether a request may still have been only in memory
 // when a fault struck.
@@ -92,10 +92,10 @@ func (h *history) diedWithNode(r *request) bool {
 	return slices.ContainsFunc(h.faults, func(f fault) bool { return f.kind == nodeKilled && f.node == r.node && h.unflushedAt(f, r) })
 }
 
-// wipedFromRedis reports whether Redis may have lost a request that the store lacked.
-func (h *history) wipedFromRedis(r *request) bool {
+// wipedFromCache reports whether the cache may have lost a request that the store lacked.
+func (h *history) wipedFromCache(r *request) bool {
 	return slices.ContainsFunc(h.faults, func(f fault) bool {
-		return f.kind == redisKilled && (h.unflushedAt(f, r) || r.sent < f.to && h.diedWithNode(r))
+		return f.kind == cacheKilled && (h.unflushedAt(f, r) || r.sent < f.to && h.diedWithNode(r))
 	})
 }
 
@@ -163,8 +163,8 @@ func (h *history) judgeSecrets(t *testing.T) {
 	t.Logf("%d secrets were revoked or rotated; the last admission came %v after, apart from %d around faults of PostgreSQL", len(ended), latest, stale)
 }
 
-// judgeLimits allows a quota to be exceeded by what was admitted without Redis,
-// and by what was not yet stored when Redis lost its counters.
+// judgeLimits allows a quota to be exceeded by what was admitted without the cache,
+// and by what was not yet stored when the cache lost its counters.
 func (h *history) judgeLimits(t *testing.T) {
 	type quota struct{ keyID, window string }
 	type tally struct {
@@ -185,7 +185,7 @@ func (h *history) judgeLimits(t *testing.T) {
 		if q.admitted++; r.fallback {
 			q.alone[r.node]++
 		}
-		if r.fallback || h.wipedFromRedis(r) {
+		if r.fallback || h.wipedFromCache(r) {
 			q.excused++
 		}
 	}
@@ -210,7 +210,7 @@ func (h *history) judgeLimits(t *testing.T) {
 			}
 		}
 	}
-	t.Logf("%d quotas were spent, %d of them exactly and clear of Redis faults; %d were exceeded in such faults, by %d requests in all",
+	t.Logf("%d quotas were spent, %d of them exactly and clear of the cache's faults; %d were exceeded in such faults, by %d requests in all",
 		spent, undisturbed, exceeded, excess)
 }
 

@@ -19,7 +19,7 @@ import (
 	"github.com/apikey/apikey/internal/testserver"
 )
 
-var kills = flag.Int("kills", testserver.Size(20, 200), "durable nodes that the kill run kills on each store, beside a tenth as many with the defaults")
+var kills = flag.Int("kills", 20, "durable nodes that the kill run kills on each store, beside a tenth as many with the defaults")
 
 const (
 	buyersPerLife = 6

@@ -19,6 +19,8 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/cache"
+	"github.com/apikey/apikey/cache/pgcache"
 	"github.com/apikey/apikey/cache/rediscache"
 	"github.com/apikey/apikey/internal/testserver"
 	"github.com/apikey/apikey/store/postgres"
@@ -34,15 +36,16 @@ const (
 	meter       = "tokens"
 	included    = 1000
 
-	// fallbackHeader marks a response that may have been decided without Redis.
+	// fallbackHeader marks a response that may have been decided without the cache's server.
 	fallbackHeader = "X-Fallback"
 )
 
 // nodeConfig is passed to the test binary to make it a node.
 type nodeConfig struct {
-	DSN, Redis string
-	Deadline   time.Duration // for Redis and, if longer than the default, the store
-	Seller     *sellerConfig // set for a node of the kill run
+	DSN      string
+	Redis    string        // empty if PostgreSQL keeps the counters
+	Deadline time.Duration // for the cache and, if longer than the default, the store
+	Seller   *sellerConfig // set for a node of the kill run
 }
 
 func TestMain(m *testing.M) {
@@ -71,9 +74,12 @@ func runNode(cfg *nodeConfig) error {
 	if err != nil {
 		return err
 	}
-	cache := rediscache.New(redis.NewClient(&redis.Options{Addr: cfg.Redis}), rediscache.WithDeadline(cfg.Deadline))
+	var counters apikey.Cache = pgcache.New(store, pgcache.WithDeadline(cfg.Deadline))
+	if cfg.Redis != "" {
+		counters = rediscache.New(redis.NewClient(&redis.Options{Addr: cfg.Redis}), rediscache.WithDeadline(cfg.Deadline))
+	}
 	svc, err := apikey.New(ctx, apikey.Config{
-		Store: store, Cache: cache, StoreTimeout: max(2*time.Second, cfg.Deadline), MaxKeysPerUser: 100_000,
+		Store: store, Cache: counters, StoreTimeout: max(2*time.Second, cfg.Deadline), MaxKeysPerUser: 100_000,
 		Tiers: tiers(),
 		Usage: apikey.UsageConfig{FlushInterval: flushInterval, AggregationInterval: 3 * time.Second},
 		// So soon that any fault makes some units late.
@@ -88,7 +94,7 @@ func runNode(cfg *nodeConfig) error {
 	if err != nil {
 		return err
 	}
-	server := &http.Server{Handler: routes(svc, cache), ReadHeaderTimeout: time.Minute}
+	server := &http.Server{Handler: routes(svc, counters.(cache.Reporter)), ReadHeaderTimeout: time.Minute}
 	go func() { _ = server.Serve(listener) }()
 	fmt.Println(listener.Addr())
 	<-ctx.Done()
@@ -114,17 +120,17 @@ func tiers() []apikey.Tier {
 
 type fallbacksKey struct{}
 
-func routes(svc *apikey.Service, cache *rediscache.Cache) http.Handler {
+func routes(svc *apikey.Service, counters cache.Reporter) http.Handler {
 	mux := http.NewServeMux()
 	guard := func(pattern string, handler http.HandlerFunc, option apikey.Option) {
 		guarded := apikey.Middleware(svc, option)(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			if r.Context().Value(fallbacksKey{}) != cache.Report().Fallbacks {
+			if r.Context().Value(fallbacksKey{}) != counters.Report().Fallbacks {
 				w.Header().Set(fallbackHeader, "1")
 			}
 			handler(w, r)
 		}))
 		mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
-			guarded.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), fallbacksKey{}, cache.Report().Fallbacks)))
+			guarded.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), fallbacksKey{}, counters.Report().Fallbacks)))
 		})
 	}
 	guard("GET /work", func(http.ResponseWriter, *http.Request) {}, apikey.Require("work"))

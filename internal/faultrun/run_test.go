@@ -7,6 +7,7 @@ import (
 	"flag"
 	"io"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -40,7 +41,7 @@ type run struct {
 	began    time.Time
 	cfg      nodeConfig
 	postgres *testserver.Postgres
-	redis    *testserver.Redis
+	redis    *testserver.Redis // nil if PostgreSQL keeps the counters
 	nodes    [nodeCount]atomic.Pointer[process]
 	inUse    [keysInUse]atomic.Pointer[credential]
 	buying   [accountKinds]atomic.Pointer[account]
@@ -107,14 +108,36 @@ func (r *run) finish() {
 
 const journalBlocks = "SELECT count(*) FROM apikey_journal"
 
+// Each cache has its default deadline.
 func TestFaultRun(t *testing.T) {
 	testserver.Slow(t)
-	postgres := testserver.NewPostgres(t, testserver.PostgresOptions{})
-	redis := testserver.NewRedis(t, testserver.RedisOptions{})
-	r := newRun(t, nodeConfig{DSN: postgres.DSN(), Redis: redis.Addr(), Deadline: 250 * time.Millisecond})
-	r.postgres = postgres
-	r.redis = redis
+	t.Run("redis", func(t *testing.T) {
+		postgres := testserver.NewPostgres(t, testserver.PostgresOptions{})
+		redis := testserver.NewRedis(t, testserver.RedisOptions{})
+		r := newRun(t, nodeConfig{DSN: postgres.DSN(), Redis: redis.Addr(), Deadline: 250 * time.Millisecond})
+		r.redis = redis
+		r.runFaults(postgres, slices.Concat(postgresRounds, nodeRounds, redisRounds))
+	})
+	t.Run("postgres", func(t *testing.T) {
+		postgres := testserver.NewPostgres(t, testserver.PostgresOptions{})
+		r := newRun(t, nodeConfig{DSN: postgres.DSN(), Deadline: time.Second})
+		r.runFaults(postgres, slices.Concat(postgresRounds, nodeRounds))
+	})
+	t.Run("pgbouncer", func(t *testing.T) {
+		postgres := testserver.NewPostgres(t, testserver.PostgresOptions{})
+		bouncer := testserver.NewPgBouncer(t, postgres, "default_pool_size = 50") // room for all nodes, as the manual asks
+		r := newRun(t, nodeConfig{DSN: testserver.Via(postgres.DSN(), bouncer.Addr()), Deadline: time.Second})
+		rounds := postgresRounds
+		if *duration > 0 { // The pooler changes little for the others, so the short run leaves them out.
+			rounds = slices.Concat(rounds, nodeRounds)
+		}
+		r.runFaults(postgres, rounds)
+	})
+}
 
+func (r *run) runFaults(postgres *testserver.Postgres, rounds [][]faultKind) {
+	t := r.t
+	r.postgres = postgres
 	r.startQuietCustomer()
 	r.start(r.manageKeys)
 	r.startOnEachNode(clientsPerNode, r.sendTraffic)
@@ -123,7 +146,7 @@ func TestFaultRun(t *testing.T) {
 	r.await("a stream is stopped", func() bool { return r.streamsStopped.Load() > 0 })
 	r.await("an account is used up", func() bool { return r.usedUp[withCredit].Load() > 0 })
 	r.await("the journal is in use", func() bool { return r.count(journalBlocks) > 0 })
-	r.breakThings(rand.New(rand.NewPCG(*seed, 0)))
+	r.breakThings(rounds, rand.New(rand.NewPCG(*seed, 0)))
 	r.finish()
 	t.Logf("the journal has %d blocks", r.count(journalBlocks))
 	r.history.judge(t, storedUsage(t, openStored(t, r.cfg.DSN, nil)), r.readBooks())

@@ -14,6 +14,7 @@ import (
 
 	"github.com/apikey/apikey"
 	"github.com/apikey/apikey/cache/memory"
+	"github.com/apikey/apikey/cache/pgcache"
 	"github.com/apikey/apikey/store/postgres"
 	"github.com/apikey/apikey/store/sqlite"
 )
@@ -101,6 +102,9 @@ func runSeller(ctx context.Context, cfg *nodeConfig) error {
 	}
 	// The long timeout keeps a busy machine from passing for an outage.
 	settings := apikey.Config{Store: store, Cache: memory.New(), Tiers: tiers(), StoreTimeout: patience}
+	if onPostgres, ok := store.(*postgres.Store); ok {
+		settings.Cache = pgcache.New(onPostgres, pgcache.WithDeadline(patience))
+	}
 	if cfg.Seller.Durable {
 		settings.Billing.Durable = true
 		settings.Usage.FlushInterval = 50 * time.Millisecond // so that kills also interrupt folds

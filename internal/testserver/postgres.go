@@ -172,8 +172,9 @@ func Via(dsn, addr string) string {
 type PgBouncer struct{ *Process }
 
 // StartPgBouncer starts a pooler for all the databases of a server. Its pools
-// are small and rotate, so a client seldom gets the same connection twice.
-func StartPgBouncer(pg *Postgres) (*PgBouncer, error) {
+// are small and rotate, so a client seldom gets the same connection twice. Each
+// setting is "name = value", and replaces a default.
+func StartPgBouncer(pg *Postgres, settings ...string) (*PgBouncer, error) {
 	p, err := newProcess("pgbouncer", true, "/usr/sbin", "/usr/local/sbin")
 	if err != nil {
 		return nil, err
@@ -194,7 +195,8 @@ max_client_conn = 500
 server_round_robin = 1
 server_login_retry = 1
 ignore_startup_parameters = extra_float_digits
-`, host, pg.port, p.port)
+%[4]s
+`, host, pg.port, p.port, strings.Join(settings, "\n"))
 		return []string{"pgbouncer.ini"}, errors.Join(
 			p.writeFile("pgbouncer.ini", config),
 			p.writeFile("users", fmt.Sprintf("%q %q\n", superuser, pg.password)))

@@ -24,9 +24,9 @@ func NewStandby(tb testing.TB, primary *Postgres) *Postgres {
 }
 
 // NewPgBouncer is [StartPgBouncer] for one test.
-func NewPgBouncer(tb testing.TB, pg *Postgres) *PgBouncer {
+func NewPgBouncer(tb testing.TB, pg *Postgres, settings ...string) *PgBouncer {
 	tb.Helper()
-	return during(tb, func() (*PgBouncer, error) { return StartPgBouncer(pg) })
+	return during(tb, func() (*PgBouncer, error) { return StartPgBouncer(pg, settings...) })
 }
 
 // NewRedis is [StartRedis] for one test.
