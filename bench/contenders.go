@@ -78,8 +78,12 @@ func (l *lab) contenders(ld load, secrets []string) ([]contender, error) {
 		return []contender{ours}, err
 	}
 	limiters := l.memoryLimiters
-	if ld.backEnd == fleet {
+	switch ld.backEnd {
+	case fleet:
 		limiters = l.redisLimiters
+	case alone:
+		limiters = l.postgresLimiters
+	default:
 	}
 	peers, err := limiters()
 	if err != nil {
@@ -101,6 +105,8 @@ func (l *lab) contenders(ld load, secrets []string) ([]contender, error) {
 		ours, err = l.ours(variant, secrets)
 		ours.versus = theirs.name
 		all = append(all, ours, theirs)
+	case alone:
+		return all, nil
 	default:
 		variant.name = "apikey, unreserved"
 		variant.cacheOptions = []rediscache.Option{rediscache.WithoutReservations(), rediscache.WithPrefix("unreserved")}

@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"runtime"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -45,24 +46,30 @@ func quantile(sorted []time.Duration, q float64) time.Duration {
 
 // steadyLoad is a kind of everyday load, with its targets.
 type steadyLoad struct {
-	title           string
-	paid            bool // each key has an account, and each request spends units
-	processor, wait string
-	wal             int
+	title string
+	paid  bool // each key has an account, and each request spends units
+	alone bool // apikey runs on PostgreSQL alone, and its peer is apikey with Redis
+
+	// An empty target means that there is none.
+	processor, wait, p99, first string
+	wal                         int
 }
 
 func everyday(l *lab) error {
-	return l.steady(steadyLoad{title: "Everyday", processor: "1.5×", wait: "1.25×", wal: 400})
+	return l.steady(steadyLoad{title: "Everyday", processor: "1.5×", wait: "1.25×", p99: "2.5×", first: "5×", wal: 400})
 }
 
 // paid is best run with rounds of a minute. A round ends by folding every account,
 // which a running node does once a minute.
 func paid(l *lab) error {
-	return l.steady(steadyLoad{title: "Paid everyday", paid: true, processor: "2×", wait: "1.4×", wal: 700})
+	return l.steady(steadyLoad{title: "Paid everyday", paid: true, processor: "2×", wait: "1.4×", p99: "2.5×", first: "5×", wal: 700})
 }
 
-// steady runs a bare handler, redis_rate and apikey at the same steady pace.
+// steady runs a bare handler, a peer and apikey at the same steady pace.
 func (l *lab) steady(ld steadyLoad) error {
+	if !strings.Contains(ld.title, *only) {
+		return nil
+	}
 	secrets := newSecrets(*everydayKeys)
 	clients := clientsOf(secrets)
 	db, err := l.newDatabase(fleet)
@@ -100,11 +107,18 @@ func (l *lab) steady(ld steadyLoad) error {
 		return err
 	}
 
+	runPeer := func(int) (pacedRound, error) { return gauges.measure(peer, clients, nil) }
+	ourDB := db
+	if ld.alone {
+		runPeer = func(round int) (pacedRound, error) { return l.everydayOurs(ld, db, gauges, clients, round) }
+		ourDB.backEnd = alone
+	}
+
 	var all [][3]pacedRound
 	for round := range *rounds {
 		idle, idleErr := gauges.measure(bare, clients, nil)
-		theirs, theirErr := gauges.measure(peer, clients, nil)
-		ours, ourErr := l.everydayOurs(ld, db, gauges, clients, round)
+		theirs, theirErr := runPeer(round)
+		ours, ourErr := l.everydayOurs(ld, ourDB, gauges, clients, round)
 		if err := errors.Join(idleErr, theirErr, ourErr); err != nil {
 			return err
 		}
@@ -118,6 +132,9 @@ func (l *lab) steady(ld steadyLoad) error {
 // only meanwhile, so that its background work is not charged to the others.
 func (l *lab) everydayOurs(ld steadyLoad, db database, gauges *gauges, clients []client, round int) (done pacedRound, err error) {
 	db.cacheOptions = []rediscache.Option{rediscache.WithPrefix(fmt.Sprint("round", round))}
+	if _, err := gauges.db.ExecContext(ctx, "TRUNCATE apikeycache_subjects CASCADE"); err != nil {
+		return done, err
+	}
 	err = l.within(func() error {
 		svc, err := l.open(db)
 		if err != nil {
@@ -256,14 +273,18 @@ func reportEveryday(ld steadyLoad, all [][3]pacedRound) {
 	first := func(r, _ *pacedRound) float64 { return microseconds(quantile(r.first, 0.5)) }
 
 	fmt.Printf("\n%s, keys: %d, %d requests a second for %v\n", ld.title, *everydayKeys, *pacedRate, *pacedSpan)
-	fmt.Printf("  %-34s %9s %10s\n", "", "apikey", "redis_rate")
+	peer, theirFirst := "redis_rate", wait(0.5)
+	if ld.alone {
+		peer, theirFirst = "with Redis", first
+	}
+	fmt.Printf("  %-34s %9s %10s\n", "", "apikey", peer)
 	compare("processor time a request, µs", ld.processor, total, total)
 	compare("  in the node", "", node, node)
 	compare("  in Redis", "", redis, redis)
 	compare("  in PostgreSQL", "", postgres, postgres)
 	compare("median wait, µs", ld.wait, wait(0.5), wait(0.5))
-	compare("p99 wait, µs", "2.5×", wait(0.99), wait(0.99))
-	compare("a key's first request, µs", "5×", first, wait(0.5))
+	compare("p99 wait, µs", ld.p99, wait(0.99), wait(0.99))
+	compare("a key's first request, µs", ld.first, first, theirFirst)
 
 	bytes := func(name string, target int, of func(reading) int64) {
 		values := overRounds(func(_, _, ours *pacedRound) float64 { return float64(of(ours.cost)) / float64(ours.requests) })

@@ -16,6 +16,7 @@ import (
 
 	"github.com/apikey/apikey"
 	"github.com/apikey/apikey/cache/memory"
+	"github.com/apikey/apikey/cache/pgcache"
 	"github.com/apikey/apikey/cache/rediscache"
 	"github.com/apikey/apikey/internal/testserver"
 	"github.com/apikey/apikey/store/postgres"
@@ -28,6 +29,7 @@ type backEnd string
 const (
 	embedded backEnd = "SQLite + memory"
 	fleet    backEnd = "PostgreSQL + Redis"
+	alone    backEnd = "PostgreSQL alone"
 )
 
 const (
@@ -113,31 +115,39 @@ type database struct {
 func (l *lab) newDatabase(b backEnd) (db database, err error) {
 	l.made++
 	db = database{backEnd: b, source: filepath.Join(l.dir, fmt.Sprint(l.made, ".db")), tiers: tiersWith(ampleLimits)}
-	if b == fleet {
+	if b != embedded {
 		db.source, err = l.postgres.CreateDatabase()
 	}
 	return db, err
 }
 
+func (l *lab) connect(db database) (apikey.Store, apikey.Cache, error) {
+	if db.backEnd == embedded {
+		store, err := sqlite.Open(ctx, db.source)
+		if err != nil {
+			return nil, nil, err
+		}
+		l.later(store.Close)
+		return store, memory.New(), nil
+	}
+	store, err := postgres.Open(ctx, db.source)
+	if err != nil {
+		return nil, nil, err
+	}
+	l.later(store.Close)
+	if db.backEnd == alone {
+		return store, pgcache.New(store), nil
+	}
+	return store, rediscache.New(l.redisClient(), db.cacheOptions...), nil
+}
+
 // open returns a service with default settings, apart from its tiers and the
 // prefix of the keys that fill makes.
 func (l *lab) open(db database) (*apikey.Service, error) {
-	var store interface {
-		apikey.Store
-		Close() error
-	}
-	var cache apikey.Cache = memory.New()
-	var err error
-	if db.backEnd == fleet {
-		cache = rediscache.New(l.redisClient(), db.cacheOptions...)
-		store, err = postgres.Open(ctx, db.source)
-	} else {
-		store, err = sqlite.Open(ctx, db.source)
-	}
+	store, cache, err := l.connect(db)
 	if err != nil {
 		return nil, err
 	}
-	l.later(store.Close)
 	svc, err := apikey.New(ctx, apikey.Config{
 		Store: store, Cache: cache, ImportedPrefixes: []string{"ak_"}, Usage: apikey.UsageConfig{FlushInterval: db.flushInterval},
 		Logger: slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelError})),
@@ -200,14 +210,14 @@ func storedRequests(svc *apikey.Service) (sum int64, err error) {
 	}
 }
 
-// verifyStored checks that what was admitted is stored, and that Redis decided it.
+// verifyStored checks that what was admitted is stored, and that the cache decided it.
 func verifyStored(svc *apikey.Service, least, most int64) error {
 	sum, err := storedRequests(svc)
 	if sum < least || sum > most {
 		err = errors.Join(err, fmt.Errorf("%d requests are stored, and %d to %d were admitted", sum, least, most))
 	}
 	if n := svc.Health().Fallbacks; n > 0 {
-		err = errors.Join(err, fmt.Errorf("%d requests were decided without Redis", n))
+		err = errors.Join(err, fmt.Errorf("%d requests were decided without the cache's server", n))
 	}
 	return err
 }
