@@ -30,12 +30,12 @@ func platformProgram() string {
 func TestThePlatformSectionLosesNoUnitToAnySignal(t *testing.T) {
 	t.Parallel()
 	program := buildManualProgram(t, platformProgram())
-	dsn, redis := testserver.Database(t), testserver.NewRedis(t, testserver.RedisOptions{})
+	dsn := testserver.Database(t)
 	start := func() (manualRun, string) {
 		instance := program
 		instance.addr = freeAddr(t)
 		host, port, _ := net.SplitHostPort(instance.addr)
-		return instance.start(t.TempDir(), "DATABASE_URL="+dsn, "REDIS_URL=redis://"+redis.Addr(), "HOST="+host, "PORT="+port), instance.addr
+		return instance.start(t.TempDir(), "DATABASE_URL="+dsn, "HOST="+host, "PORT="+port), instance.addr
 	}
 	first, _ := start()
 	secret := first.find(`ak_live_\w+`)

@@ -116,13 +116,17 @@ func TestTheTutorialWorksFromTopToBottom(t *testing.T) {
 	check(t, res.Body.Close())
 	run.interrupt()
 
-	t.Run("fleet", func(t *testing.T) {
-		env := []string{"DATABASE_URL=" + testserver.Database(t), "REDIS_ADDR=" + testserver.NewRedis(t, testserver.RedisOptions{}).Addr()}
-		first := follow(t, 4)
+	fleet := func(t *testing.T, step int, env ...string) {
+		env = append(env, "DATABASE_URL="+testserver.Database(t))
+		first := follow(t, step)
 		second := first.elsewhere()
 		secret := first.run(dir, env, "-issue", "trial")
 		defer first.start(dir, env...).interrupt()
 		defer second.start(dir, env...).interrupt()
 		useUp(t, secret, first, second)
+	}
+	t.Run("PostgreSQL alone", func(t *testing.T) { fleet(t, 4) })
+	t.Run("Redis", func(t *testing.T) {
+		fleet(t, 5, "REDIS_ADDR="+testserver.NewRedis(t, testserver.RedisOptions{}).Addr())
 	})
 }

@@ -45,8 +45,8 @@ func (p *Cache) Examine(ctx context.Context) ([]doctor.Finding, error) {
 		findings = append(findings, doctor.Finding{
 			Code:    "pgcache_rights",
 			AtRisk:  true,
-			Problem: "The role cannot use all of the apikeycache_ tables, so limits are not shared between nodes.",
-			Remedy:  "Grant it SELECT, INSERT, UPDATE and DELETE on them, and disable row-level security there.",
+			Problem: "An apikeycache_ table is missing, or the role cannot use it, so limits are not shared between nodes.",
+			Remedy:  "Grant SELECT, INSERT, UPDATE and DELETE on all three, and disable row-level security there. A dump must include them.",
 		})
 	}
 	if server.Logged {

@@ -3,6 +3,8 @@ package pgcache_test
 import (
 	"context"
 	"math/rand/v2"
+	"os"
+	"regexp"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -172,6 +174,28 @@ func TestFailoverIsAWipe(t *testing.T) {
 	promoted.exec("SELECT pg_promote()")
 	other := promoted.node()
 	f.eventually("the counters to be rebuilt", func() bool { return other.used(c) == 90 })
+}
+
+// A dump says that the cache's migration has run, so it must bring the tables.
+func TestTheManualsDumpRestoresACacheThatWorks(t *testing.T) {
+	testserver.Slow(t)
+	f, c := newFleet(t), limited(100)
+	f.node().expect(c, 10, 10)
+	manual, err := os.ReadFile("../../docs/deployment.md")
+	f.must(err)
+	command := regexp.MustCompile(`(?m)^pg_dump (.*) "\$DATABASE_URL"$`).FindSubmatch(manual)
+	if command == nil {
+		t.Fatal("the manual gives no pg_dump")
+	}
+	server, restored := testserver.SharedPostgres(t), fleetOn(t, testserver.Database(t))
+	flags := strings.Fields(strings.ReplaceAll(string(command[1]), "'", ""))
+	f.must(server.Run("pg_dump", append(flags, f.dsn)...))
+	f.must(server.Run("pg_restore", "--single-transaction", "--no-owner", "--dbname="+restored.dsn, "keys.dump"))
+
+	restored.usage.Add(c.Subject, "", cache.SpendAt(start, 7))
+	n := restored.node()
+	equal(f, "findings", f.findings(n), "[]")
+	equal(f, "use", n.used(c), 7)
 }
 
 func TestDetachLeavesNoGoroutine(t *testing.T) {

@@ -12,7 +12,7 @@
 //
 // Requests that wait together share one statement, and a busy key or account is served
 // from reservations. Those, and what happens when the server fails, are as package
-// rediscache describes them. docs/postgres-cache.md is the manual's page.
+// rediscache describes them. docs/deployment.md says how to run it.
 package pgcache
 
 import (

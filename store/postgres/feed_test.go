@@ -146,7 +146,7 @@ func TestFeedAfterADumpIsRestoredToANewServer(t *testing.T) {
 	cursor := wantReset(t, old, "")
 
 	pg := testserver.NewPostgres(t, testserver.PostgresOptions{})
-	must(t, pg.Run("pg_dump", "--format=custom", "--table=apikey_*", "--file=keys.dump", source))
+	must(t, pg.Run("pg_dump", "--format=custom", "--table=apikey*", "--file=keys.dump", source))
 	must(t, pg.Run("pg_restore", "--single-transaction", "--no-owner", "--dbname="+pg.DSN(), "keys.dump"))
 	s := open(t, pg.DSN(), WithoutMigration())
 	must(t, findKey(ctx, s, "k"))
