@@ -133,6 +133,25 @@ func (r *Result) Remaining(ctx context.Context, meter string) (int64, error) {
 	return r.requestHandle().remaining(ctx, meter)
 }
 
+// MoneySpent returns what the units that a running request has spent cost, in millionths,
+// for a handler to tell its client. The currency is empty if none of its meters has a
+// rate. It asks no server.
+//
+// The amount is rounded up, and can be too high while requests race for the last
+// included units or across a step of a rate. Only a [Statement] is exact.
+func MoneySpent(ctx context.Context) (amount int64, currency string) {
+	h := handleFrom(ctx)
+	if h == nil {
+		return 0, ""
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.request == nil || !h.request.charge.Taken {
+		return 0, ""
+	}
+	return h.request.charge.MoneySpent()
+}
+
 // handleFrom returns nil if ctx belongs to no admitted request.
 func handleFrom(ctx context.Context) *handle {
 	if source, ok := ctx.Value(resultKey{}).(resultSource); ok {

@@ -141,6 +141,9 @@ type Result struct {
 type AllowanceState struct {
 	Meter string `json:"meter"`
 
+	// Money says that the meter is a currency, and Remaining is in millionths.
+	Money bool `json:"money,omitempty"`
+
 	// Remaining is what is left of it, with credit and overage. Running requests
 	// may hold some of that.
 	Remaining int64     `json:"remaining"`
@@ -233,6 +236,9 @@ func (r *request) describeLimits(result *Result) {
 	}
 	if obstacle.Meter != "" {
 		result.Allowance = &AllowanceState{Meter: obstacle.Meter, Remaining: obstacle.Left, RenewsAt: obstacle.ResetAt}
+		if account := r.key.Limits.Account; account != nil {
+			result.Allowance.Money = r.svc.catalog.IsMoney(obstacle.Meter) || account.At(r.now).Currency() == obstacle.Meter
+		}
 	} else if !result.Allowed {
 		result.headline = obstacle.State
 	}

@@ -8,6 +8,9 @@ import (
 	"strconv"
 	"sync/atomic"
 	"time"
+
+	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/internal/price"
 )
 
 // answer relays one answer of the upstream, and charges it. It belongs to the
@@ -48,12 +51,21 @@ func (a *answer) settle() {
 	if err := a.request.meters.spend(a.ctx, due); err != nil {
 		a.cfg.Logger.Error("openaiproxy: tokens could not be charged", "tokens", tokens, "error", err)
 	}
-	name := ChargedHeader
+	a.tell(ChargedHeader, strconv.FormatInt(tokens, 10))
+	if cost, currency := apikey.MoneySpent(a.ctx); currency != "" {
+		a.tell(CostHeader, money(cost, currency))
+	}
+}
+
+// tell sets a header, or a trailer if it is too late for that.
+func (a *answer) tell(name, value string) {
 	if a.begun {
 		name = http.TrailerPrefix + name
 	}
-	a.client.Header().Set(name, strconv.FormatInt(tokens, 10))
+	a.client.Header().Set(name, value)
 }
+
+func money(amount int64, currency string) string { return price.Decimal(amount) + " " + currency }
 
 // blockBytes is how much of a plain answer is held back. Most answers are smaller,
 // so their charge is known, and an error is seen, before the header is sent.

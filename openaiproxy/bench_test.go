@@ -23,11 +23,11 @@ import (
 	"github.com/apikey/apikey/openaiproxy"
 )
 
-// Each benchmark measures a guarded Proxy and a bare httputil.ReverseProxy in turns,
+// Each benchmark measures a guarded Proxy that prices by model, and a bare httputil.ReverseProxy in turns,
 // so that a change in the machine's load reaches both, and reports their ratio.
 
 var (
-	benchPrompt = `{"model":"m","max_tokens":500,"messages":[{"role":"user","content":"` + strings.Repeat("four", 250) + `"}]`
+	benchPrompt = `{"model":"large","max_tokens":500,"messages":[{"role":"user","content":"` + strings.Repeat("four", 250) + `"}]`
 	benchChat   = benchPrompt + `}`
 	benchStream = benchPrompt + `,"stream":true}`
 	benchAnswer = `{"id":"chatcmpl-1","object":"chat.completion","created":1,"model":"m","choices":[{"index":0,"message":{"role":"assistant","content":"` +
@@ -66,8 +66,8 @@ func newRivals(b *testing.B, n network, upstream http.HandlerFunc) *rivals {
 		_, _ = io.Copy(io.Discard, r.Body)
 		upstream(w, r)
 	}))
-	svc := apikeytest.New(b, func(cfg *apikey.Config) { cfg.Tiers = []apikey.Tier{including(plenty)} })
-	proxy, err := openaiproxy.New(openaiproxy.Config{Upstream: behind + "/v1", Meter: "tokens", Transport: newTransport()})
+	svc := apikeytest.New(b, func(cfg *apikey.Config) { cfg.Tiers = []apikey.Tier{priced(plenty)} })
+	proxy, err := openaiproxy.New(openaiproxy.Config{Upstream: behind + "/v1", ByModel: true, Transport: newTransport()})
 	if err != nil {
 		b.Fatal(err)
 	}
@@ -79,7 +79,7 @@ func newRivals(b *testing.B, n network, upstream http.HandlerFunc) *rivals {
 	}
 	return &rivals{
 		b:    b,
-		ours: n.listen(apikey.Middleware(svc.Service, apikey.MeterFunc("tokens", proxy.Estimate))(proxy)),
+		ours: n.listen(apikey.Middleware(svc.Service, apikey.Estimates(proxy.Estimates))(proxy)),
 		bare: n.listen(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			// Otherwise the server closes the body at the first event, which can break the stream.
 			_ = http.NewResponseController(w).EnableFullDuplex()

@@ -80,6 +80,25 @@ func TestTokensAreSpentOnTheMetersOfTheModelThatWasAskedFor(t *testing.T) {
 	}
 }
 
+func TestAClientIsToldWhatItsRequestCost(t *testing.T) {
+	tier := priced(apikey.Money)
+	tier.Meters["large/input"] = apikey.Allowance{Included: 40}
+	g := newGatewayOn(t, tier, func(w http.ResponseWriter, r *http.Request) {
+		if body, _ := io.ReadAll(r.Body); strings.Contains(string(body), `"stream":true`) {
+			sendEvents(w, word+finish+usageEvent+done)
+		} else {
+			sendJSON(w, `{"usage":{"prompt_tokens":30,"completion_tokens":12}}`)
+		}
+	}, byModel)
+	included := g.post(chatPath, hiLarge).header.Get(openaiproxy.CostHeader)
+	g.charged()
+	partly := g.post(chatPath, `{"model":"large","stream":true}`).trailer.Get(openaiproxy.CostHeader)
+	g.charged()
+	if used := g.statement().Meters["USD"].Used; included != "0.00012 USD" || partly != "0.00016 USD" || used != 280 {
+		t.Errorf("the client was told %q and %q, and the statement has %d", included, partly, used)
+	}
+}
+
 func TestAClientThatHangsUpPaysItsModelsPrices(t *testing.T) {
 	g := newGatewayOn(t, priced(apikey.Money), twoWordsThenSilence, byModel)
 	body := g.open(strings.Replace(streamChat, `"m"`, `"large"`, 1))

@@ -27,6 +27,9 @@ func refusal(result *apikey.Result) *apiError {
 	problem := result.Problem()
 	message := problem.Detail
 	switch allowance := result.Allowance; {
+	case allowance != nil && result.Reason == apikey.ReasonAllowanceSpent && allowance.Money:
+		message = fmt.Sprintf("The account has %s left, which is too little for this request. Add credit, or ask for fewer tokens.",
+			money(allowance.Remaining, allowance.Meter))
 	case allowance != nil && result.Reason == apikey.ReasonAllowanceSpent:
 		message = fmt.Sprintf("The account has %d %s left, which is too little for this request. The allowance renews at %s.",
 			allowance.Remaining, allowance.Meter, allowance.RenewsAt.UTC().Format(time.RFC3339))

@@ -12,9 +12,15 @@ import (
 	"github.com/apikey/apikey"
 )
 
-// ChargedHeader tells a client how many tokens its request was charged. It is a
-// trailer of a stream and of an answer over 64 KiB, and a header of other answers.
-const ChargedHeader = "X-Tokens-Charged"
+// These tell a client what its request was charged. They are trailers of a stream and
+// of an answer over 64 KiB, and headers of other answers.
+const (
+	// ChargedHeader has the number of tokens.
+	ChargedHeader = "X-Tokens-Charged"
+
+	// CostHeader has their [apikey.MoneySpent], such as "0.00016 USD", if they have a rate.
+	CostHeader = "X-Cost-Charged"
+)
 
 // Proxy is the handler that goes behind [apikey.Middleware]. It is safe for
 // concurrent use.

@@ -122,7 +122,7 @@ func TestRejectionsAndRefusals(t *testing.T) {
 		{chatPath, `{"max_tokens":0}`, 400, "invalid_value", "from 1 to"},
 		{chatPath, `{"n":9223372036854775807}`, 400, "invalid_value", "from 1 to 10000"},
 		{completionsPath, `{"model":"m","prompt":["a","b"],"n":10000}`, 400, "invalid_value", "10000 choices"},
-		{chatPath, `{"model":"dear"}`, 404, "model_not_found", "one of: m."},
+		{chatPath, `{"model":"dear"}`, 404, "model_not_found", "The models are: m."},
 		{chatPath, strings.Repeat(" ", 99) + "{}", 413, "request_too_large", "100 bytes"},
 		{chatPath, `{"model":"m","max_tokens":5001}`, 429, "rate_limited", `"type":"rate_limit_error"`},
 		{chatPath, `{"model":"m","max_tokens":10001}`, 402, "allowance_spent", "10000 tokens left"},

@@ -161,7 +161,7 @@ func serve(ctx context.Context, listener net.Listener, handler http.Handler) err
 const instructions = `Base URL: http://%[2]s/v1
 Key:      %[1]s
 
-An answer, with its tokens in X-Tokens-Charged:
+An answer, with its cost in X-Cost-Charged:
   curl -i http://%[2]s/v1/chat/completions -H "Authorization: Bearer %[1]s" \
     -d '{"model":"%[3]s","messages":[{"role":"user","content":"Hello there"}]}'
 A stream of the cheap model:
