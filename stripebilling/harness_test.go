@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"crypto/rand"
-	"errors"
 	"fmt"
 	"log/slog"
 	"net/http"
@@ -130,9 +129,27 @@ func newIdleWorld(t *testing.T, configure ...func(*world)) *world {
 		},
 	})
 	w.cfg.Transport = w.stripe
+	w.check(os.WriteFile(w.file, emptyDatabase(), 0o600))
 	w.start()
 	t.Cleanup(w.stop)
 	return w
+}
+
+// emptyDatabase spares each test the migrations.
+var emptyDatabase = sync.OnceValue(func() []byte {
+	dir := must(os.MkdirTemp("", "stripebilling-"))
+	defer os.RemoveAll(dir) //nolint:errcheck // It is only a temporary folder.
+	file := filepath.Join(dir, "keys.db")
+	if err := must(sqlite.Open(context.Background(), file)).Close(); err != nil {
+		panic(err)
+	}
+	return must(os.ReadFile(file))
+})
+
+// The database is made outside any bubble of synctest, which could not wait for another's.
+func TestMain(m *testing.M) {
+	emptyDatabase()
+	m.Run()
 }
 
 func (w *world) start() {
@@ -254,12 +271,12 @@ func (w *world) run() {
 }
 
 // failures runs the job.
-func (w *world) failures() stripebilling.Failures {
+func (w *world) failures() []apikey.BillingFailure {
 	w.t.Helper()
 	err := w.billing.RunOnce(w.t.Context())
-	failures, ok := errors.AsType[stripebilling.Failures](err)
-	if !ok {
-		w.check(err)
+	failures := must(w.nodes[1].Failures(w.t.Context()))
+	if (err != nil) != (len(failures) > 0) {
+		w.t.Fatalf("the run returned %v, and the failures are %+v", err, failures)
 	}
 	return failures
 }

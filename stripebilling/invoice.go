@@ -39,11 +39,8 @@ func (c *Connector) invoice(ctx context.Context, userID, statementID string) err
 		switch {
 		case slices.Contains(p.memory.Trials, statementKey(st)):
 			return nil
-		case len(p.memory.Customers) == 0:
-			c.cfg.Logger.Warn("stripebilling: a statement is not invoiced, as its user has never had a customer", "user", userID, "statement", st.ID)
-			return nil
 		case len(p.customers) == 0:
-			return fmt.Errorf("no customer has the user's ID as its %s any more", userKey)
+			return errNoCustomer
 		}
 		var failures []error
 		for _, b := range billsOf(st) {

@@ -229,13 +229,13 @@ func TestADraftThatWasChangedIsLeftToTheOperator(t *testing.T) {
 	draft := w.invoices("ann")[0]
 	w.stripe.AddLine(draft.ID, fakestripe.Line{Description: "By hand", Amount: 1})
 	w.wait(time.Hour)
-	contains(t, w.failures().Error(), draft.ID, "finalize it or delete it")
+	contains(t, fmt.Sprint(w.failures()), draft.ID, "finalize it or delete it")
 	w.stripe.DeleteDraft(draft.ID)
 	w.pass(day)
 	w.wantPaid("ann", 400)
 }
 
-func TestAStatementWithoutACustomerIsReported(t *testing.T) {
+func TestAStatementWaitsForItsUserToHaveACustomer(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t)
 	w.signUp("never", "deal")
@@ -243,15 +243,63 @@ func TestAStatementWithoutACustomerIsReported(t *testing.T) {
 	w.owing("deleted")
 	w.stripe.DeleteCustomer(w.customer("deleted"))
 	w.wait(month + time.Hour)
-	failures := w.failures()
-	if len(failures) != 1 || failures[0].UserID != "deleted" {
-		t.Fatalf("got %+v", failures)
-	}
-	contains(t, w.log.tail(), `never had a customer" user=never`)
+	equal(t, "failures", len(w.failures()), 2)
 
 	w.stripe.Subscribe(w.stripe.AddCustomer(map[string]string{"apikey_user": "deleted"}), "price_pro", 0)
-	w.pass(time.Hour)
+	w.wait(34 * day)
+	w.deliver()
+	if failures := w.failures(); len(failures) != 1 || failures[0].UserID != "never" {
+		t.Fatalf("got %+v", failures)
+	}
 	w.wantPaid("deleted", 400)
+
+	w.pass(2 * day)
+	contains(t, w.log.tail(), `will never be invoiced" user=never`)
+}
+
+func TestAStatementIsInvoicedWhenTheFirstReconciliationReachesItsCustomer(t *testing.T) {
+	t.Parallel()
+	w := newIdleWorld(t, func(w *world) { w.pageSize = 1 })
+	w.stripe.Subscribe(w.stripe.AddCustomer(map[string]string{"apikey_user": "ann"}), "price_yearly", 0)
+	w.stripe.AddCustomer(nil)
+	w.stripe.DropEvents()
+	w.signUp("ann", "pro")
+	w.use("ann", "pages", 2000)
+	w.wait(month - time.Hour)
+	w.run() // the newer customer alone
+
+	w.wait(2 * time.Hour)
+	equal(t, "failures", len(w.failures()), 1)
+	w.pass(time.Minute)
+	w.wantPaid("ann", 400)
+}
+
+func TestStatementsThatWaitForAnOverdueJobAreListed(t *testing.T) {
+	t.Parallel()
+	w := newIdleWorld(t)
+	listed := func() string { return fmt.Sprintf("%+v", must(w.nodes[1].Failures(t.Context()))) }
+	contains(t, listed(), "never run")
+	w.run()
+	w.owing("ann")
+	w.buy("bob", "price_pro")
+	statement := w.account("ann").Statement
+	equal(t, "while all is well", listed(), "[]")
+
+	w.wait(month + time.Hour)
+	contains(t, listed(), "no node is running it", "UserID:ann StatementID:"+statement.ID)
+	equal(t, "one that owes nothing is listed", strings.Contains(listed(), "bob"), false)
+
+	var duringRun string
+	w.fault = func(*http.Request) fakestripe.Fault {
+		duringRun = listed()
+		return fakestripe.Failure
+	}
+	contains(t, fmt.Sprint(w.failures()), "overdue: list events", statement.ID)
+	contains(t, duringRun, statement.ID)
+
+	w.fault = nil
+	w.run()
+	equal(t, "afterwards", listed(), "[]")
 }
 
 func TestTurningItOnDoesNotInvoiceThePast(t *testing.T) {

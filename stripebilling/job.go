@@ -30,7 +30,7 @@ const (
 func (c *Connector) Run(ctx context.Context) {
 	for {
 		err := c.RunOnce(ctx)
-		_, isLogged := errors.AsType[Failures](err)
+		_, isLogged := errors.AsType[outstanding](err)
 		if err != nil && !isLogged && ctx.Err() == nil {
 			c.cfg.Logger.Error("stripebilling: the job failed", "error", err)
 		}
@@ -48,24 +48,41 @@ func (c *Connector) Run(ctx context.Context) {
 //
 // Statements of cycles that ended before the first run are never invoiced.
 //
-// One customer's failure holds up no other. While any are outstanding, a run that
-// otherwise succeeds returns them as [Failures].
+// One customer's failure holds up no other. It is retried, at first after a minute
+// and in the end every hour. Until then each run returns an error, and
+// [Connector.Failures] has the details.
 func (c *Connector) RunOnce(ctx context.Context) error {
 	ctx = context.WithValue(ctx, inJob{}, true)
 	return labelled(c.svc.Exclusively(ctx, c.noteName("job"), func(ctx context.Context, note *apikey.Note) error {
 		j := &job{Connector: c, note: note}
-		if err := load(note, &j.memory); err != nil {
+		if err := load(note.Data(), &j.memory); err != nil {
 			return err
 		}
-		// Events go first: after a restore, they tell which users have customers.
-		for _, step := range []func(context.Context) error{j.begin, j.followEvents, j.invoiceStatements, j.retry, j.reconcile} {
-			err := step(ctx)
-			if err := errors.Join(err, j.save()); err != nil {
-				return err
-			}
+		if err := j.run(ctx); err != nil {
+			j.memory.Stopped = err.Error()
+			return errors.Join(err, j.save())
 		}
-		return j.failures()
+		j.memory.Stopped = ""
+		j.memory.Finished = j.svc.Now()
+		if err := j.save(); err != nil || len(j.memory.Retries) == 0 {
+			return err
+		}
+		return outstanding(j.memory.Retries)
 	}))
+}
+
+// run stops at a failure that is no one customer's. Events go first, since after a
+// restore they tell which users have customers.
+func (j *job) run(ctx context.Context) error {
+	for _, step := range []func(context.Context) error{j.begin, j.followEvents, j.invoiceStatements, j.retry, j.reconcile} {
+		if err := step(ctx); err != nil {
+			return err
+		}
+		if err := j.save(); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // job is one run, while this node alone makes one.
@@ -82,10 +99,19 @@ type jobMemory struct {
 	Statements string    `json:"statements,omitempty"`
 	Retries    []retry   `json:"retries,omitempty"`
 
+	// Finished is when a run last got to its end, and Stopped why the last did not.
+	Finished time.Time `json:"finished,omitzero"`
+	Stopped  string    `json:"stopped,omitempty"`
+
 	// Reconciled is when the last reconciliation began. While it lasts, Customer is
 	// the last that it has seen.
 	Reconciled time.Time `json:"reconciled,omitzero"`
 	Customer   string    `json:"customer,omitempty"`
+}
+
+// mayInvoice reports whether a statement owes money, and is not of the past.
+func (m *jobMemory) mayInvoice(st *apikey.Statement) bool {
+	return st.To.After(m.Began) && len(billsOf(st)) > 0
 }
 
 func (j *job) save() error { return save(j.note, &j.memory) }
@@ -148,7 +174,7 @@ func (j *job) invoiceStatements(ctx context.Context) error {
 			return err
 		}
 		for _, st := range found.Statements {
-			if !st.To.After(j.memory.Began) || len(billsOf(&st)) == 0 {
+			if !j.memory.mayInvoice(&st) {
 				continue
 			}
 			if err := j.attempt(ctx, task{User: st.UserID, Statement: st.ID}); err != nil {

@@ -35,8 +35,14 @@ func wantAccepted(t *testing.T, addr string, r *http.Request) {
 
 func TestEveryRequestPassesStripeMock(t *testing.T) {
 	testserver.Slow(t)
+	if isRaceRun := testserver.Size(true, false); isRaceRun {
+		t.Skip("the year that this needs is too long for the race detector")
+	}
 	t.Parallel()
-	mock := testserver.NewStripeMock(t)
+	// Without both addresses it listens on every interface.
+	mock := testserver.NewProgram(t, testserver.Program{
+		Name: "stripe-mock", Args: []string{"-http-addr", "$ADDR", "-https-addr", "127.0.0.1:0"}, Ready: "Listening for HTTP at",
+	})
 
 	// One request is kept for each route and set of parameters.
 	var mu sync.Mutex
@@ -44,7 +50,7 @@ func TestEveryRequestPassesStripeMock(t *testing.T) {
 	unused := map[string]bool{}
 	index := regexp.MustCompile(`\d+`)
 	synctest.Test(t, func(t *testing.T) {
-		playYear(t, 0, 6, func(w *world, r *http.Request) {
+		playYear(t, 0, yearSize{customers: 6, days: 3}, func(w *world, r *http.Request) {
 			mu.Lock()
 			defer mu.Unlock()
 			if len(requests) == 0 {

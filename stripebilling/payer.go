@@ -50,7 +50,7 @@ func (c *Connector) asPayer(ctx context.Context, userID, customerID string, work
 	defer cancel()
 	return c.svc.Exclusively(ctx, c.noteName("user/"+userID), func(ctx context.Context, note *apikey.Note) error {
 		p := &payer{Connector: c, userID: userID, note: note}
-		if err := load(note, &p.memory); err != nil {
+		if err := load(note.Data(), &p.memory); err != nil {
 			return err
 		}
 		if customerID != "" {
@@ -133,11 +133,11 @@ func (p *payer) billedAs(subs []*stripe.Subscription) (*stripe.Customer, *stripe
 	return p.customers[0], nil
 }
 
-func load[T any](note *apikey.Note, memory *T) error {
-	if len(note.Data()) == 0 {
+func load[T any](note []byte, memory *T) error {
+	if len(note) == 0 {
 		return nil
 	}
-	if err := json.Unmarshal(note.Data(), memory); err != nil {
+	if err := json.Unmarshal(note, memory); err != nil {
 		return fmt.Errorf("decode the note: %w", err)
 	}
 	return nil

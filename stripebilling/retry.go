@@ -3,9 +3,12 @@ package stripebilling
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
+
+	"github.com/apikey/apikey"
 )
 
 // A task that failed waits for as long as it has been failing, within these bounds.
@@ -14,30 +17,19 @@ const (
 	longestWait  = time.Hour
 )
 
-// Failure is work that the job retries until it succeeds, at first after a minute and
-// in the end every hour.
-type Failure struct {
-	// UserID and StatementID are set if a statement could not be invoiced. Otherwise a
-	// tier or credit may be out of date, and Object is the ID of Stripe's customer or
-	// charge.
-	UserID      string
-	StatementID string
-	Object      string
+// customerWait is how long a statement waits for its user to have a customer. That is
+// long enough for a reconciliation to find one that the connector has not heard of.
+const customerWait = reconcileEvery + 7*day
 
-	Since   time.Time
-	Message string // of the last attempt
-}
+var errNoCustomer = errors.New("no customer in Stripe has the user's ID as its metadata " + userKey)
 
-// Failures is the error of a run that left work to retry.
-type Failures []Failure //nolint:errname // It is a list first.
+// outstanding is the error of a run that left work to retry.
+type outstanding []retry //nolint:errname // It is a list first.
 
-func (f Failures) Error() string {
-	if len(f) == 0 {
-		return "no failures"
-	}
-	oldest := f[0]
+func (o outstanding) Error() string {
+	oldest := o[0].failure()
 	return fmt.Sprintf("%d to retry, the oldest since %s for %s: %s",
-		len(f), oldest.Since.UTC().Format(time.RFC3339), cmp.Or(oldest.StatementID, oldest.Object, oldest.UserID), oldest.Message)
+		len(o), oldest.Since.UTC().Format(time.RFC3339), cmp.Or(oldest.StatementID, oldest.Object, oldest.UserID), oldest.Message)
 }
 
 // task is to invoice a statement, or else to follow a hint.
@@ -81,7 +73,15 @@ func (j *job) attempt(ctx context.Context, t task) error {
 		j.memory.Retries = append(j.memory.Retries, retry{task: t, Since: now})
 	}
 	r := &j.memory.Retries[slices.IndexFunc(j.memory.Retries, isSame)]
+	if errors.Is(err, errNoCustomer) && now.Sub(r.Since) > customerWait {
+		j.cfg.Logger.Error("stripebilling: a statement will never be invoiced", "user", t.User, "statement", t.Statement, "error", err)
+		j.memory.Retries = slices.DeleteFunc(j.memory.Retries, isSame)
+		return nil
+	}
 	r.Tried = now
+	if r.Message == err.Error() {
+		return nil // the log has it already
+	}
 	r.Message = err.Error()
 
 	f := r.failure()
@@ -104,23 +104,12 @@ func (j *job) retry(ctx context.Context) error {
 	return nil
 }
 
-func (r *retry) failure() Failure {
-	return Failure{
+func (r *retry) failure() apikey.BillingFailure {
+	return apikey.BillingFailure{
 		UserID:      cmp.Or(r.User, r.FormerUser),
 		StatementID: r.Statement,
 		Object:      cmp.Or(r.Customer, r.Charge),
 		Since:       r.Since,
 		Message:     r.Message,
 	}
-}
-
-func (j *job) failures() error {
-	if len(j.memory.Retries) == 0 {
-		return nil
-	}
-	var failures Failures
-	for _, r := range j.memory.Retries {
-		failures = append(failures, r.failure())
-	}
-	return failures
 }

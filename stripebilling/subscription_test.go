@@ -2,6 +2,7 @@ package stripebilling_test
 
 import (
 	"context"
+	"fmt"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -205,7 +206,7 @@ func TestWhatCannotBeMappedIsReportedAndNotGuessed(t *testing.T) {
 		}
 		contains(t, w.log.tail(), append(names, "ann")...)
 		w.wait(time.Hour)
-		contains(t, w.failures().Error(), names...)
+		contains(t, fmt.Sprint(w.failures()), names...)
 		equal(t, "tier", w.account("ann").Tier, "max")
 		equal(t, "credit", w.account("ann").Credit["scans"], 1000)
 

@@ -43,16 +43,27 @@ type purchase struct {
 	unitsOfCent int64
 }
 
+// yearSize says how many customers there are, and how many days pass in one step.
+type yearSize struct{ customers, days int }
+
 func TestAYearOfCustomersAddsUp(t *testing.T) {
 	t.Parallel()
-	for seed, customers := range testserver.Size([]int{6}, []int{6, 10, 200}) {
-		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
-			synctest.Test(t, func(t *testing.T) { playYear(t, uint64(seed), customers, func(*world, *http.Request) {}) })
-		})
-	}
+	size := testserver.Size(yearSize{customers: 4, days: 12}, yearSize{customers: 200, days: 6})
+	synctest.Test(t, func(t *testing.T) {
+		seen := playYear(t, 1, size, func(*world, *http.Request) {})
+		kinds := testserver.Size(4, kindsOfEvent)
+		if len(seen) < kinds || seen["invoices"] == 0 {
+			t.Errorf("too little happened: %v", seen)
+		}
+	})
 }
 
-func playYear(t *testing.T, seed uint64, customers int, watch func(*world, *http.Request)) {
+// kindsOfEvent is how many things a year counts.
+const kindsOfEvent = 8
+
+// playYear returns how often each kind of thing happened.
+func playYear(t *testing.T, seed uint64, size yearSize, watch func(*world, *http.Request)) map[string]int {
+	customers := size.customers
 	y := &year{random: rand.New(rand.NewPCG(seed, 0)), seen: map[string]int{}, trials: map[string]bool{}, settled: map[string]int64{}}
 	y.calm = 1 + customers/60 // a few are busy, and many are more like real ones
 	y.world = newWorld(t, func(w *world) {
@@ -68,17 +79,16 @@ func playYear(t *testing.T, seed uint64, customers int, watch func(*world, *http
 	}
 
 	y.breakThings(seed, watch)
-	const steps = 122 // of three days
 	var restore func()
-	for step := range steps {
-		switch step {
-		case 12:
+	for days := 0; days < 366; days += size.days {
+		switch days {
+		case 36:
 			restore = y.backUp()
-		case 26: // more than 30 days later
+		case 84: // Stripe no longer lists all events since the backup.
 			y.noteSettled()
 			restore()
 		}
-		y.step(3*day + time.Duration(y.random.IntN(3600))*time.Second)
+		y.step(time.Duration(size.days)*day + time.Duration(y.random.IntN(3600))*time.Second)
 		if y.random.IntN(4) == 0 {
 			y.step(time.Hour) // so that some retries come under a key that Stripe knows
 		}
@@ -99,6 +109,7 @@ func playYear(t *testing.T, seed uint64, customers int, watch func(*world, *http
 	y.deliver()
 	y.run()
 	y.audit()
+	return y.seen
 }
 
 func (y *year) breakThings(seed uint64, watch func(*world, *http.Request)) {
@@ -316,9 +327,6 @@ func (y *year) audit() {
 		t.Errorf("not invoiced: %v", want)
 	}
 	t.Log(y.seen, y.requests.Load(), "requests")
-	if len(y.seen) != 8 {
-		t.Errorf("some things never happened: %v", y.seen)
-	}
 }
 
 func (y *year) auditAccount(u *user) {

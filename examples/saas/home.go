@@ -24,11 +24,11 @@ var homeTemplate = template.Must(template.New("").Parse(`<!doctype html><html la
 <meta name="viewport" content="width=device-width"><title>Page reader</title>
 <style>body{font:16px/1.5 system-ui;max-width:44rem;margin:2rem auto;padding:0 1rem} li{margin:.8rem 0}
 pre{white-space:pre-wrap;overflow-wrap:anywhere;background:#eee;padding:.5rem}</style>
-<h1>Page reader</h1>
+<main><h1>Page reader</h1>
 <p>It is {{.Now.UTC.Format "2 January 2006"}}, and you are on the {{.Tier}} plan.</p>
 <ol>
 <li><a href="{{.Links.Upgrade}}">Subscribe to Pro</a>. It includes 1,000 pages a month. Each further page costs a cent, up to $20.
-<li><a href="/dashboard/keys">Make a key</a>, and copy its secret.
+<li><a href="/dashboard/new">Make a key</a>, and copy its secret.
 <li><form method="post">Use it until you run out.<br>
 <label>Key <input name="key" value="{{.Key}}" autocomplete="off" required></label>
 <label>Pages <input name="pages" type="number" value="{{or .Pages "1500"}}" min="1" max="1000000" required></label>
@@ -36,8 +36,9 @@ pre{white-space:pre-wrap;overflow-wrap:anywhere;background:#eee;padding:.5rem}</
 {{with .Answer}}<pre role="status">{{.Code}} {{.Body}}</pre>{{end}}
 <li><a href="{{.Links.BuyCredit}}">Top up $10</a>, and read some more.
 {{if .HasClock}}<li><form method="post" action="/next-month"><button>Move the clock to next month</button></form>{{end}}
-<li>Once the month is over, compare <a href="/billing/portal">your invoices</a> with <a href="/dashboard/account">your statements</a>.
-</ol>`))
+<li>Once the month is over, compare <a href="/billing/portal">your invoices</a> with <a href="/dashboard/account/statements">your statements</a>.
+</ol>
+<p>A statement that has not reached Stripe would be on <a href="/operator/">the operator's overview</a>.</p></main>`))
 
 func (h *homePage) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	account, err := h.svc.GetAccount(r.Context(), signedIn(r))

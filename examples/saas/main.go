@@ -54,14 +54,14 @@ func main() {
 	addr := flag.String("addr", "127.0.0.1:8080", "where to listen")
 	flag.Parse()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	err := run(ctx, *addr, func(link string) { fmt.Println("Open", link) })
+	err := run(ctx, *addr)
 	stop()
 	if err != nil {
 		log.Fatal(err)
 	}
 }
 
-func run(ctx context.Context, addr string, ready func(link string)) (err error) {
+func run(ctx context.Context, addr string) (err error) {
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", addr)
 	if err != nil {
 		return fmt.Errorf("%w; choose another address with -addr", err)
@@ -78,6 +78,9 @@ func run(ctx context.Context, addr string, ready func(link string)) (err error) 
 	var demo *standIn
 	if s.secretKey == "" {
 		demo, s = newStandIn(home)
+	}
+	if s.webhookSecret == "" || s.proPrice == "" || s.creditPrice == "" {
+		return errors.New("with STRIPE_SECRET_KEY, also set STRIPE_WEBHOOK_SECRET, STRIPE_PRO_PRICE and STRIPE_CREDIT_PRICE")
 	}
 
 	store, err := sqlite.Open(ctx, s.database)
@@ -111,11 +114,16 @@ func run(ctx context.Context, addr string, ready func(link string)) (err error) 
 	if err != nil {
 		return err
 	}
+	backOffice, err := admin.New(svc, authorizeOperator, admin.WithBillingFailures(billing.Failures))
+	if err != nil {
+		return err
+	}
 	api := apikey.Middleware(svc, apikey.Require("docs:read"), apikey.MeterFunc("pages", pagesOf))(http.HandlerFunc(read))
 
 	site := http.NewServeMux() // for those who are signed in
 	site.Handle("GET /billing/", billing.Links(signedIn))
 	site.Handle("/dashboard/", dashboard)
+	site.Handle("/operator/", backOffice)
 	site.Handle("/{$}", &homePage{svc: svc, api: api, links: links, hasClock: demo != nil})
 	if demo != nil {
 		demo.mount(site, svc, billing)
@@ -132,7 +140,7 @@ func run(ctx context.Context, addr string, ready func(link string)) (err error) 
 	defer cancel()
 	job.Go(func() { billing.Run(ctx) })
 
-	ready(home + "?token=" + token)
+	fmt.Println("Open", home+"?token="+token)
 	return serve(ctx, listener, mux)
 }
 
@@ -149,6 +157,9 @@ func authorize(r *http.Request) (admin.Caller, error) {
 	choices := admin.Choices{Tiers: []string{"free"}, Permissions: []apikey.Permission{"docs:read"}}
 	return admin.User(signedIn(r)).Allow(choices), nil
 }
+
+// authorizeOperator trusts whoever has the printed link. A real application checks for its staff.
+func authorizeOperator(*http.Request) (admin.Caller, error) { return admin.Operator("owner"), nil }
 
 // pagesOf returns 0 for a request that read refuses.
 func pagesOf(r *http.Request) int64 {

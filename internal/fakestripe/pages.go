@@ -36,7 +36,7 @@ var pages = template.Must(template.New("").Funcs(template.FuncMap{"money": money
 <title>Stand-in for Stripe</title>
 <style>body{font:16px/1.5 system-ui;max-width:44rem;margin:2rem auto;padding:0 1rem} table{width:100%;border-collapse:collapse}
 td,th{border-top:1px solid #ccc;padding:.3rem 0;text-align:left} td+td,th+th{text-align:right}</style>
-<p>This is a stand-in for Stripe. No money moves.</p>{{end}}
+<main><p>This is a stand-in for Stripe. No money moves.</p>{{end}}
 
 {{define "checkout"}}{{template "top"}}<h1>{{.Name}}</h1>
 <form method="post"><button>Pay {{money .Amount .Currency}}</button></form>{{end}}
