@@ -15,6 +15,7 @@ import (
 	"testing"
 	"testing/iotest"
 
+	"github.com/apikey/apikey/internal/testserver"
 	"github.com/apikey/apikey/openaiproxy"
 )
 
@@ -205,7 +206,8 @@ func TestTheRulesHoldForMutatedRequestsAndAnswers(t *testing.T) {
 	upstream.held = g.held
 
 	outcomes := map[string]int{}
-	for seed := range uint64(2000) {
+	trials := testserver.Size(400, 2000)
+	for seed := range uint64(trials) {
 		random := rand.New(rand.NewPCG(seed, 0))
 		upstream.random = random
 		upstream.trial = trial{}
@@ -247,7 +249,7 @@ func TestTheRulesHoldForMutatedRequestsAndAnswers(t *testing.T) {
 		check(charged <= count.held, "the hold covers the charge")
 	}
 	for _, outcome := range []string{"refused", "failed", "whole", "cut"} {
-		if outcomes[outcome] < 40 {
+		if outcomes[outcome] < trials/50 {
 			t.Errorf("too few requests were %s: %v", outcome, outcomes)
 		}
 	}
