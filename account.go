@@ -3,13 +3,11 @@ package apikey
 import (
 	"cmp"
 	"context"
-	"encoding/base64"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"maps"
 	"slices"
-	"strconv"
 	"time"
 
 	"github.com/apikey/apikey/internal/audit"
@@ -332,7 +330,7 @@ func (s *Service) changeAccount(ctx context.Context, userID string, edit func(co
 		return err
 	}, func(a *billing.Account, now time.Time) { account = accountOf(s.catalog, a, now) })
 	if err != nil {
-		return nil, cmp.Or(refusal, fault.In("change the account", err))
+		return nil, cmp.Or(refusal, upgradeErr(err), fault.In("change the account", err))
 	}
 	// A call that changed nothing may repeat another node's, of which this node
 	// has not heard yet. It must hold here all the same.
@@ -407,85 +405,4 @@ func accountOf(c *catalog.Catalog, a *billing.Account, now time.Time) *Account {
 		account.Statement = statementOf(open)
 	}
 	return account
-}
-
-// AccountOrder is an order in which accounts are listed.
-type AccountOrder string
-
-// The orders. All but the first are rankings of the accounts that have use in
-// their open cycle, as of the last flush. A ranking has one page.
-const (
-	AccountsByUserID   AccountOrder = "user"     // byte for byte, rising
-	AccountsByRequests AccountOrder = "requests" // by Statement.Requests, the busiest first
-	AccountsByShare    AccountOrder = "share"    // by Statement.Share, the highest first
-)
-
-// AccountQuery selects accounts. Fields left empty do not filter.
-type AccountQuery struct {
-	UserIDPrefix string // how the user's ID begins, in the same letter case
-	Tier         string
-	Status       AccountStatus
-
-	// MinShare keeps the accounts whose [Statement.Share] is at least this: 0.8
-	// finds those near their allowance, and those over it.
-	MinShare float64
-
-	Order  AccountOrder // default AccountsByUserID
-	Cursor string
-	Limit  int // default 50, at most 1,000
-}
-
-// ListAccounts returns a page of accounts.
-func (s *Service) ListAccounts(ctx context.Context, q AccountQuery) (*Page[Account], error) {
-	if err := s.needBooks(); err != nil {
-		return nil, err
-	}
-	now := s.Now()
-	var m fieldErrors
-	limit := m.pageLimit(q.Limit)
-	filter := m.accountFilter(&q, now)
-	if err := m.err(); err != nil {
-		return nil, err
-	}
-	filter.Limit = limit
-	if filter.Order == store.OrderByUserID {
-		filter.Limit++ // to learn whether there is another page
-	}
-	found, err := s.books.Accounts(ctx, filter, now)
-	if err != nil {
-		return nil, fault.In("read accounts", err)
-	}
-	return paginate(found, limit,
-		func(a **billing.Account) (*Account, error) { return accountOf(s.catalog, *a, now), nil },
-		func(a **billing.Account) string { return base64.RawURLEncoding.EncodeToString([]byte((*a).UserID)) })
-}
-
-var accountOrders = map[AccountOrder]store.AccountOrder{
-	AccountsByUserID:   store.OrderByUserID,
-	AccountsByRequests: store.OrderByRequests,
-	AccountsByShare:    store.OrderByFullness,
-}
-
-func (m *fieldErrors) accountFilter(q *AccountQuery, now time.Time) store.AccountFilter {
-	filter := store.AccountFilter{UserIDPrefix: m.filterText("UserIDPrefix", q.UserIDPrefix), Tier: m.filterText("Tier", q.Tier)}
-	m.check(q.Status == "" || q.Status == AccountOpen || q.Status == AccountClosed, "Status", "must be open or closed")
-	if q.Status != "" {
-		filter.Closed = new(q.Status == AccountClosed)
-	}
-
-	order, known := accountOrders[cmp.Or(q.Order, AccountsByUserID)]
-	m.check(known, "Order", "must be user, requests or share")
-	m.check(q.MinShare >= 0 && q.MinShare <= billing.MaxShare, "MinShare", "must be from 0 to "+strconv.Itoa(billing.MaxShare))
-	filter.Order = order
-	filter.MinFullness = billing.Fullness(q.MinShare)
-	if order != store.OrderByUserID || q.MinShare > 0 {
-		filter.RankedAt = now
-	}
-
-	if q.Cursor != "" {
-		after, err := base64.RawURLEncoding.DecodeString(text.Head(q.Cursor, 2*maxFilterLen))
-		filter.AfterUserID = string(after)
-		m.check(err == nil && text.Storable(filter.AfterUserID) && order == store.OrderByUserID, "Cursor", "is not a NextCursor of this list")
-	}
-	return filter
 }

@@ -13,6 +13,7 @@
 package apikey
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"sync"
@@ -151,6 +152,7 @@ func New(ctx context.Context, cfg Config) (*Service, error) {
 		return nil, err
 	}
 	s.examineUpkeep(ctx)
+	s.logRates(ctx)
 	s.start()
 	return s, nil
 }
@@ -237,7 +239,7 @@ func (s *Service) buildUsage(ctx context.Context) error {
 			return fault.In("record the tiers' allowances", err)
 		}
 		if err := s.books.NotePrices(ctx); err != nil {
-			return fault.In("record the tiers' rates", err)
+			return cmp.Or(upgradeErr(err), fault.In("record the tiers' rates", err))
 		}
 	}
 	s.limiter = limit.NewLimiter(cfg.Cache)

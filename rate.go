@@ -1,6 +1,9 @@
 package apikey
 
 import (
+	"context"
+	"errors"
+	"log/slog"
 	"maps"
 	"slices"
 
@@ -123,4 +126,24 @@ func currenciesOf(tiers []Tier) map[string]bool {
 		}
 	}
 	return currencies
+}
+
+// logRates says each rate in words, so that a mistaken scale shows.
+func (s *Service) logRates(ctx context.Context) {
+	const ratesPerRecord = 50
+	for _, tier := range s.catalog.Ranked {
+		for meters := range slices.Chunk(slices.Sorted(maps.Keys(tier.Rates)), ratesPerRecord) {
+			words := collect.Map(meters, func(meter string) slog.Attr { return slog.String(meter, tier.Rates[meter].Words()) })
+			s.cfg.Logger.LogAttrs(ctx, slog.LevelInfo, "apikey: a tier has these rates", slog.String("tier", tier.Name), slog.GroupAttrs("rates", words...))
+		}
+	}
+}
+
+// upgradeErr returns a [*ValidationError] if err is about terms that must wait for the end
+// of an upgrade, and otherwise nil.
+func upgradeErr(err error) error {
+	if early, ok := errors.AsType[*billing.UpgradeError](err); ok {
+		return invalid(early.Field, billing.UpgradeRule)
+	}
+	return nil
 }

@@ -3,12 +3,9 @@ package apikey
 import (
 	"cmp"
 	"context"
-	"encoding/csv"
 	"errors"
-	"io"
 	"maps"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
@@ -308,76 +305,4 @@ func statementLineOf(l billing.Line) StatementLine {
 		line.Days = append(line.Days, DayPart{Day: midnight, Units: l.Days[number]})
 	}
 	return line
-}
-
-// StatementExportQuery selects the final statements to export. Fields left empty do
-// not filter.
-type StatementExportQuery struct {
-	UserID string
-
-	// From and To bound the end of the cycle. From is included and To is not.
-	From, To time.Time
-}
-
-// ExportStatements writes final statements as [Statement.WriteCSV] does, under one
-// header, in the order in which they became final. It holds only a few at a time.
-// After an error, what was written is incomplete.
-func (s *Service) ExportStatements(ctx context.Context, w io.Writer, q StatementExportQuery) error {
-	var m fieldErrors
-	filter := store.StatementFilter{UserID: m.filterText("UserID", q.UserID), Rising: true, Limit: maxPageLimit}
-	m.checkRange(q.From, q.To)
-	if err := m.err(); err != nil {
-		return err
-	}
-	table := csv.NewWriter(w)
-	rows := [][]string{statementHeader}
-	for {
-		found, err := s.readStatements(ctx, filter)
-		if err != nil {
-			return err
-		}
-		for i := range found {
-			st := statementOf(&found[i])
-			beforeEnd := q.To.IsZero() || st.To.Before(q.To)
-			if !st.To.Before(q.From) && beforeEnd {
-				rows = append(rows, st.rows()...)
-			}
-			filter.After = found[i].Seq
-		}
-		if err := table.WriteAll(rows); err != nil || len(found) < filter.Limit {
-			return fault.In("write the export", err)
-		}
-		rows = rows[:0]
-	}
-}
-
-// WriteCSV writes a header and one row for each meter, by name. A text that a
-// spreadsheet would take for a formula gets an apostrophe in front.
-func (st *Statement) WriteCSV(w io.Writer) error {
-	rows := append([][]string{statementHeader}, st.rows()...)
-	return fault.In("write the statement", csv.NewWriter(w).WriteAll(rows))
-}
-
-var statementHeader = []string{
-	"statement_id", "user_id", "tier", "from", "to", "final", "meter",
-	"used", "included", "from_credit", "overage", "late", "allowance", "credit_carried", "credit_added", "credit_left",
-}
-
-func (st *Statement) rows() [][]string {
-	var rows [][]string
-	for _, meter := range slices.Sorted(maps.Keys(st.Meters)) {
-		l := st.Meters[meter]
-		row := []string{
-			st.ID, text.Cell(st.UserID), text.Cell(st.Tier), st.From.Format(time.RFC3339), st.To.Format(time.RFC3339),
-			strconv.FormatBool(st.Final), text.Cell(meter),
-		}
-		for _, n := range []int64{l.Used, l.Included, l.FromCredit, l.Overage, l.Late, l.Allowance, l.CreditCarried, l.CreditAdded, l.CreditLeft} {
-			row = append(row, strconv.FormatInt(n, 10))
-		}
-		if l.Allowance == Unlimited {
-			row[slices.Index(statementHeader, "allowance")] = "unlimited"
-		}
-		rows = append(rows, row)
-	}
-	return rows
 }

@@ -1,6 +1,7 @@
 package apikeytest
 
 import (
+	"crypto/rand"
 	"errors"
 	"slices"
 
@@ -22,8 +23,16 @@ func (s *Service) Subscribe(tier string) *apikey.IssuedKey {
 	return s.Key()
 }
 
+// Credit gives the account of [UserID] credit of a meter or of money, which never expires.
+func (s *Service) Credit(meter string, amount int64) {
+	s.tb.Helper()
+	_, err := s.AddCredit(s.tb.Context(), UserID, apikey.CreditRequest{Meter: meter, Amount: amount, Reference: rand.Text()})
+	s.check(err)
+}
+
 // Used returns the units of a meter that the account of [UserID] has been charged
 // in its open cycle. It flushes first, so all that has been spent is included.
+// For a currency, it returns what everything has cost, in millionths.
 func (s *Service) Used(meter string) int64 {
 	s.tb.Helper()
 	line, ok := s.openStatement().Meters[meter]
@@ -36,6 +45,9 @@ func (s *Service) Used(meter string) int64 {
 func hasMeter(tier apikey.Tier, meter string) bool {
 	_, sold := tier.Meters[meter]
 	_, limited := tier.Limits.Named[meter]
+	for priced, rate := range tier.Rates {
+		sold = sold || meter == priced || meter == rate.Currency
+	}
 	return sold || limited
 }
 

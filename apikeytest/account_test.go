@@ -70,3 +70,23 @@ func TestMisuseOfAccountsFailsTheTest(t *testing.T) {
 		})
 	}
 }
+
+func TestUsedKnowsPricedMetersAndMoney(t *testing.T) {
+	svc := apikeytest.New(t, func(cfg *apikey.Config) {
+		cfg.Tiers = []apikey.Tier{{
+			Name: "prepaid", Permissions: []apikey.Permission{"read"},
+			Rates: map[string]apikey.Rate{"pages": {Currency: "USD", Amount: 0.004 * apikey.Money}},
+		}}
+	})
+	key := svc.Subscribe("prepaid")
+	if pages, money := svc.Used("pages"), svc.Used("USD"); pages != 0 || money != 0 {
+		t.Errorf("a new account has used %d pages and %d of money", pages, money)
+	}
+	svc.Credit("USD", apikey.Money)
+	if _, err := svc.SpendForKey(t.Context(), key.ID, apikey.SpendRequest{Meter: "pages", Units: 100, Reference: "job"}); err != nil {
+		t.Fatal(err)
+	}
+	if money, left := svc.Used("USD"), svc.Renew().Meters["USD"].CreditLeft; money != 0.4*apikey.Money || left != 0.6*apikey.Money {
+		t.Errorf("100 pages cost %d, and left %d", money, left)
+	}
+}

@@ -117,3 +117,20 @@ func TestAccountsCreditAndStatementsAreCounted(t *testing.T) {
 	}
 	expect(t, c, map[string]float64{"account_changes_total": 1, "credit_entries_total": 1, "final_statements_total": 1})
 }
+
+func TestChargesAreCountedInWholeCurrency(t *testing.T) {
+	svc := apikeytest.New(t, func(cfg *apikey.Config) {
+		cfg.Tiers = []apikey.Tier{{
+			Name: "team", Permissions: []apikey.Permission{"read"},
+			Meters: map[string]apikey.Allowance{"pages": {Included: 10}},
+			Rates:  map[string]apikey.Rate{"pages": {Currency: "EUR", Amount: 0.25 * apikey.Money}},
+		}}
+	})
+	c := must(metrics.New(svc.Service))
+	key := svc.Subscribe("team")
+	svc.Credit("EUR", 5*apikey.Money)
+	for range 3 {
+		must(svc.ValidateKey(t.Context(), apikey.ValidateRequest{Secret: key.Secret, Meters: map[string]int64{"pages": 8}})).Finish(apikey.Usage{Status: 200})
+	}
+	expect(t, c, map[string]float64{`meter_charged_total{currency="EUR",environment="live",meter="pages",tier="team"}`: 3.5})
+}

@@ -61,6 +61,7 @@ type Collector struct {
 	unenforced *prometheus.CounterVec
 	cost       *prometheus.CounterVec
 	units      *prometheus.CounterVec
+	charged    *prometheus.CounterVec
 	hits       prometheus.Counter
 	misses     prometheus.Counter
 	deciding   prometheus.Histogram
@@ -69,6 +70,7 @@ type Collector struct {
 	// These hold the vectors' children, as asking a vector takes its lock.
 	byOutcome *xsync.Map[outcome, outcomeCounters]
 	byMeter   *xsync.Map[meterLabels, prometheus.Counter]
+	byCharge  *xsync.Map[chargeLabels, prometheus.Counter]
 	byClass   [5]prometheus.Observer // of status, from 1xx to 5xx
 }
 
@@ -89,6 +91,11 @@ type outcomeCounters struct {
 type meterLabels struct {
 	meter, tier string
 	environment apikey.Environment
+}
+
+type chargeLabels struct {
+	meterLabels
+	currency string
 }
 
 // New returns a Collector that counts the requests of svc from now on. It
@@ -116,6 +123,7 @@ func newCollector(svc *apikey.Service, cfg config) *Collector {
 		svc:       svc,
 		byOutcome: xsync.NewMap[outcome, outcomeCounters](),
 		byMeter:   xsync.NewMap[meterLabels, prometheus.Counter](),
+		byCharge:  xsync.NewMap[chargeLabels, prometheus.Counter](),
 
 		decisions: prometheus.NewCounterVec(prometheus.CounterOpts{
 			Name: "apikey_decisions_total",
@@ -133,6 +141,10 @@ func newCollector(svc *apikey.Service, cfg config) *Collector {
 			Name: "apikey_meter_units_total",
 			Help: "Units spent, by meter, and by the tier and environment of the key.",
 		}, []string{"meter", "tier", "environment"}),
+		charged: prometheus.NewCounterVec(prometheus.CounterOpts{
+			Name: "apikey_meter_charged_total",
+			Help: "What units have cost, in whole dollars, euros or yen. Only statements are exact.",
+		}, []string{"meter", "tier", "environment", "currency"}),
 		hits: prometheus.NewCounter(prometheus.CounterOpts{
 			Name: "apikey_key_table_hits_total",
 			Help: "Requests whose key was in memory.",
@@ -161,7 +173,7 @@ func newCollector(svc *apikey.Service, cfg config) *Collector {
 // startAtZero creates the series that people alert on. If one first appeared
 // with a count, rate() would miss that rise.
 func (c *Collector) startAtZero(tiers []apikey.Tier) {
-	sellsMeters := slices.ContainsFunc(tiers, func(t apikey.Tier) bool { return len(t.Meters) > 0 })
+	sellsMeters := slices.ContainsFunc(tiers, func(t apikey.Tier) bool { return len(t.Meters)+len(t.Rates) > 0 })
 	reasons := []apikey.Reason{"", apikey.ReasonRateLimited, apikey.ReasonUnavailable}
 	if sellsMeters {
 		reasons = append(reasons, apikey.ReasonAllowanceSpent, apikey.ReasonAccountRequired)
@@ -215,11 +227,15 @@ func (c *Collector) observe(o apikey.Observation) {
 }
 
 func (c *Collector) observeUnits(o apikey.UnitsObservation) {
-	c.unitsFor(meterLabels{meter: o.Meter, tier: o.Tier, environment: o.Environment}).Add(float64(o.Units))
+	labels := meterLabels{meter: o.Meter, tier: o.Tier, environment: o.Environment}
+	c.unitsFor(labels).Add(float64(o.Units))
+	if o.Currency != "" {
+		c.chargedFor(chargeLabels{labels, o.Currency}).Add(float64(o.Cost) / apikey.Money)
+	}
 }
 
 // countersFor needs no lock, since callers that race get the same children from
-// the vectors. The same holds for unitsFor.
+// the vectors. The same holds for unitsFor and chargedFor.
 func (c *Collector) countersFor(o outcome) outcomeCounters {
 	counters, ok := c.byOutcome.Load(o)
 	if ok {
@@ -243,10 +259,19 @@ func (c *Collector) unitsFor(labels meterLabels) prometheus.Counter {
 	return counter
 }
 
+func (c *Collector) chargedFor(labels chargeLabels) prometheus.Counter {
+	counter, ok := c.byCharge.Load(labels)
+	if !ok {
+		counter = c.charged.WithLabelValues(labels.meter, labels.tier, string(labels.environment), labels.currency)
+		c.byCharge.Store(labels, counter)
+	}
+	return counter
+}
+
 // ofRequests lists the collectors that requests feed. The other figures are read
 // from the service's Health at each scrape.
 func (c *Collector) ofRequests() []prometheus.Collector {
-	return []prometheus.Collector{c.decisions, c.unenforced, c.cost, c.units, c.hits, c.misses, c.deciding, c.durations}
+	return []prometheus.Collector{c.decisions, c.unenforced, c.cost, c.units, c.charged, c.hits, c.misses, c.deciding, c.durations}
 }
 
 // Describe implements [prometheus.Collector].

@@ -4,14 +4,18 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"maps"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
 	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/cmd/apikey/internal/backend"
 	"github.com/apikey/apikey/cmd/apikey/internal/config"
+	"github.com/apikey/apikey/cmd/apikey/internal/display"
 	"github.com/apikey/apikey/cmd/apikey/internal/keyfile"
 )
 
@@ -77,6 +81,42 @@ does a negotiated rate. Money is written as 2.50.`,
 		return show(a, account, a.accountTable(svc, account))
 	})
 	return cmd
+}
+
+// accountTable shows the fields that the flags set, and the account's credit.
+func (a *app) accountTable(svc *backend.Backend, account *apikey.Account) *display.Table {
+	money := currenciesOf(svc.Tiers(), account.Currency)
+	t := display.NewTable("User", account.UserID)
+	t.Field("Status", string(account.Status))
+	t.Field("Tier", account.Tier)
+	if open := account.Statement; open != nil {
+		t.Field("Cycle began", a.when(open.From))
+		t.Field("Renews", a.when(open.To))
+	}
+	for _, meter := range slices.Sorted(maps.Keys(account.Meters)) {
+		allowance := account.Meters[meter]
+		terms := fmt.Sprintf("%s included, %s overage, %s for test keys",
+			money.format(meter, allowance.Included), money.format(meter, allowance.Overage), money.format(meter, allowance.Test))
+		if _, own := account.Allowances[meter]; own {
+			terms += " (negotiated)"
+		}
+		t.Field("Allowance of "+meter, terms)
+	}
+	for _, meter := range slices.Sorted(maps.Keys(account.Rates)) {
+		t.Field("Rate of "+meter, account.Rates[meter].String()+" (negotiated)")
+	}
+	for _, meter := range slices.Sorted(maps.Keys(account.Credit)) {
+		t.Field("Credit of "+meter, money.format(meter, account.Credit[meter]))
+	}
+	for _, e := range account.Expiring {
+		t.Field("Expires "+a.when(e.ExpiresAt), fmt.Sprintf("%s of %s (%s)", money.format(e.Meter, e.Left), e.Meter, e.Reference))
+	}
+	t.Field("Overrides", compact(account.Overrides))
+	t.Field("Caps", compact(account.Caps))
+	t.Field("Spend limit", money.inWords(account.Caps.Named))
+	t.Field("Created", a.when(account.CreatedAt))
+	t.Field("Closed", a.when(account.ClosedAt))
+	return t
 }
 
 // read returns the request that changes the account before as the flags say.

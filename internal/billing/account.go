@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/apikey/apikey/internal/wire"
 	"github.com/apikey/apikey/store"
 )
 
@@ -63,6 +64,8 @@ type Account struct {
 	// may still have been used before, oldest first.
 	Revision  int64      `json:"revision,omitempty"`
 	Revisions []Revision `json:"revisions,omitempty"`
+
+	unknown wire.Unknown
 
 	// These are what the account has last advanced to.
 	now   int64
@@ -338,9 +341,10 @@ func (a *Account) finalize(endedBy int64) []Statement {
 }
 
 // decodeAccount unpacks a stored account.
-func decodeAccount(userID string, data []byte) (*Account, error) {
+func decodeAccount(userID string, data []byte) (_ *Account, err error) {
 	a := &Account{UserID: userID}
-	if err := unmarshal(data, a, &a.Version); err != nil {
+	a.unknown, err = wire.DecodeJSON(data, a)
+	if err := checkDecoded(err, a.Version); err != nil {
 		return nil, fmt.Errorf("the account of user %q: %w", userID, err)
 	}
 	return a, nil
@@ -351,7 +355,7 @@ func (a *Account) encode(now time.Time) *store.Account {
 	if a.hasNewTerms() {
 		a.Version = pricedVersion
 	}
-	stored := &store.Account{UserID: a.UserID, Tier: a.Tier, Closed: a.Closed(), Data: marshal(a)}
+	stored := &store.Account{UserID: a.UserID, Tier: a.Tier, Closed: a.Closed(), Data: a.unknown.AddTo(marshal(a))}
 	if len(a.Cycles) > 0 {
 		stored.DueAt = Time(min(a.Cycles[0].To, a.nextWarning()))
 	}

@@ -14,6 +14,7 @@ import (
 
 	"github.com/puzpuzpuz/xsync/v4"
 
+	"github.com/apikey/apikey/internal/fleet"
 	"github.com/apikey/apikey/internal/pace"
 	"github.com/apikey/apikey/internal/record"
 	"github.com/apikey/apikey/store"
@@ -87,7 +88,7 @@ func New(cfg Config) *Books {
 		waiting: xsync.NewMap[string, []*Loaded](),
 		turn:    make(chan struct{}, 1),
 		// Any other name would pass for a node that cannot read the journal.
-		writer: newID(store.JournalWriterPrefix + "books_"),
+		writer: newID(store.JournalWriterPrefix + fleet.Mark + "books_"),
 
 		flushing:   pace.New(batchAccounts, batchAccounts, cfg.Timeout),
 		folding:    pace.New(foldAccounts, foldAccounts, cfg.Timeout),
@@ -149,12 +150,21 @@ func (b *Books) Change(ctx context.Context, userID string, fn func(context.Conte
 	if err := b.foldUser(ctx, userID); err != nil {
 		return err
 	}
+	isUpgrading, err := b.hasEarlierNodes(ctx)
+	if err != nil {
+		return err
+	}
 	scope := store.AccountScope{UserIDs: []string{userID}, LockUsers: true}
 	var count *atomic.Int64 // of this kind of change, if it is one
-	err := b.edit(ctx, scope, func(ctx context.Context, e *Edit) error {
+	err = b.edit(ctx, scope, func(ctx context.Context, e *Edit) error {
 		before := marshal(e.Account)
 		if err := fn(ctx, e); err != nil {
 			return err
+		}
+		if isUpgrading {
+			if err := e.Account.refuseNewTerms(); err != nil {
+				return err
+			}
 		}
 		e.dirty = !bytes.Equal(before, marshal(e.Account))
 		if a := e.Account; a != nil {

@@ -132,6 +132,13 @@ func (b *Books) NotePrices(ctx context.Context) error {
 	if known, err := b.adoptEdition(ctx, b.cfg.Store); known || err != nil {
 		return err
 	}
+	isUpgrading, err := b.hasEarlierNodes(ctx)
+	if err != nil {
+		return err
+	}
+	if isUpgrading {
+		return &UpgradeError{Field: "Tiers.Rates"}
+	}
 	scope := store.AccountScope{UserIDs: []string{priceListOwner}, LockUsers: true}
 	return b.cfg.Store.EditAccounts(ctx, scope, func(reader store.AccountEditReader, _ []store.Account) ([]store.AccountWrite, error) {
 		// Another node may have stored it while this one waited for the lock.

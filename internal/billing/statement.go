@@ -238,11 +238,16 @@ func marshal(record any) []byte {
 
 // unmarshal fills record, of which format is the version field.
 func unmarshal(data []byte, record any, format *int) error {
-	if err := json.Unmarshal(data, record); err != nil {
+	err := json.Unmarshal(data, record)
+	return checkDecoded(err, *format)
+}
+
+func checkDecoded(err error, format int) error {
+	if err != nil {
 		return fmt.Errorf("the record is corrupt: %w", err)
 	}
-	if *format != version && *format != pricedVersion {
-		return fmt.Errorf("the record has format %d, which this version does not know; upgrade the program", *format)
+	if format != version && format != pricedVersion {
+		return fmt.Errorf("the record has format %d, which this version does not know; upgrade the program", format)
 	}
 	return nil
 }

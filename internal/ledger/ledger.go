@@ -28,6 +28,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/apikey/apikey/internal/detect"
+	"github.com/apikey/apikey/internal/fleet"
 	"github.com/apikey/apikey/internal/rollup"
 	"github.com/apikey/apikey/internal/seal"
 	"github.com/apikey/apikey/internal/window"
@@ -96,7 +97,7 @@ func New(cfg Config) *Ledger {
 		crowded: make(chan struct{}, 1),
 		panics:  rate.Sometimes{Interval: time.Minute},
 		turn:    semaphore.NewWeighted(1),
-		writer:  rand.Text(),
+		writer:  fleet.Mark + rand.Text(),
 	}
 	if journal, ok := cfg.Store.(store.Journal); ok {
 		l.journal = journal

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/apikey/apikey/internal/seal"
+	"github.com/apikey/apikey/internal/wire"
 	"github.com/apikey/apikey/store"
 )
 
@@ -55,6 +56,8 @@ type Key struct {
 	// Sealed is set if Private could not be decrypted. Such a key can still be
 	// written, and keeps the private part that it had.
 	Sealed *Sealed
+
+	unknown wire.Unknown // of Public
 }
 
 // Sealed is a private part that could not be decrypted.
@@ -196,7 +199,9 @@ func Decode(ring seal.Ring, stored *store.Key) (*Key, error) {
 		Seq: stored.Seq, ID: stored.ID, UserID: stored.UserID, Name: stored.Name,
 		Tier: stored.Tier, Environment: stored.Environment, ExpiresAt: stored.ExpiresAt,
 	}
-	if err := json.Unmarshal(stored.Data, &k.Public); err != nil {
+	var err error
+	k.unknown, err = wire.DecodeJSON(stored.Data, &k.Public)
+	if err != nil {
 		return nil, fmt.Errorf("the record of key %s is corrupt: %w", k.ID, err)
 	}
 	if k.Version != version {
@@ -221,6 +226,7 @@ func (k *Key) Encode(ring seal.Ring) (stored store.Key, err error) {
 	if err != nil {
 		return stored, err
 	}
+	stored.Data = k.unknown.AddTo(stored.Data)
 	switch {
 	case k.Sealed != nil:
 		stored.Private = k.Sealed.data
