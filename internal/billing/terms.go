@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	cached "github.com/apikey/apikey/internal/counter"
 	"github.com/apikey/apikey/internal/price"
 	"github.com/apikey/apikey/store"
 )
@@ -86,9 +87,11 @@ func (t *Terms) Listed() iter.Seq[string] { return maps.Keys(t.meters) }
 // earlier statement of the period has taken some of its allowance.
 func (t *Terms) priced(meter string, line Line, taken int64) Available {
 	allowance := t.offer.allowance(meter)
-	own := cmp.Or(line.own, &track{})
+	// Without a track, all of the line's units came before the meter had a price.
+	own := cmp.Or(line.own, &track{Progress: Progress{Included: line.Included}})
 	included := max(own.Included, less(allowance.Included, taken))
-	used := line.Used - line.Late
+	// A limit beyond what a counter can hold would be no limit at all.
+	used := min(line.Used-line.Late, cached.MaxCount)
 	available := Available{
 		Included: included, Before: used - own.Included, Credit: line.CreditLeft, Overage: less(allowance.Overage, line.Overage),
 		Test: allowance.Test, NextIncluded: allowance.Included, nextOverage: allowance.Overage, Used: used,

@@ -13,8 +13,10 @@ import (
 )
 
 // The pause between audits of a counter that stands still, and is not yet explained by
-// the books, grows with how long it has stood.
+// the books, grows with how long it has stood. The first few come without one, since a
+// request that has just ended may have freed money and left the counter as it was.
 const (
+	promptAudits  = 4
 	shortestPause = 5 * time.Millisecond
 	longestPause  = 5 * time.Second
 )
@@ -25,11 +27,17 @@ type audits struct {
 	used  int64     // of the counter, at the last audit
 	since time.Time // when an audit first met that
 	last  time.Time
+	count int // since then
 
 	// settled says that the books then explained all of the counter. If not, pending is the
 	// surplus that cannot be given back while requests are running.
 	settled bool
 	pending int64
+}
+
+func (a *audits) pauses(now time.Time) bool {
+	pause := min(max(now.Sub(a.since)/4, shortestPause), longestPause)
+	return a.count >= promptAudits && now.Sub(a.last) < pause
 }
 
 // audit compares a money meter's counter with the books, unless that can show nothing
@@ -54,9 +62,11 @@ func (c *Charge) audit(ctx context.Context, purse *Running) bool {
 	if d.Met.Used != a.used || a.since.IsZero() {
 		a.used = d.Met.Used
 		a.since = now
-	} else if pause := min(max(now.Sub(a.since)/4, shortestPause), longestPause); a.settled || now.Sub(a.last) < pause {
+		a.count = 0
+	} else if a.settled || a.pauses(now) {
 		return false
 	}
+	a.count++
 
 	// If this fails, the refusal stands until the next audit.
 	readings, terms, err := c.limiter.reconcile(ctx, c.key, nil, c.DecidedAt())
