@@ -74,13 +74,15 @@ func RequireEnvironment(environment Environment) Option {
 // that ends TLS it needs [TrustProxies].
 func RequireTLS() Option { return func(s *settings) { s.requireTLS = true } }
 
-// NamedLimits also charges the request to these of [Limits].Named.
+// NamedLimits also charges the request to these of [Limits].Named. Prefer [Meter],
+// which draws on the same limits, can settle afterwards, and can be billed.
 func NamedLimits(names ...string) Option {
 	return func(s *settings) { s.route.namedLimits = append(s.route.namedLimits, names...) }
 }
 
 // Cost makes a request take n, and not 1, from each quota and from the burst.
 // It is still one request in usage reports. Of nested costs the highest counts.
+// It is no price, and is never billed: to count units, prefer [Meter].
 func Cost(n int64) Option {
 	return func(s *settings) { s.route.cost = n }
 }

@@ -1,12 +1,15 @@
 package tests
 
 import (
+	"context"
 	"math"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/internal/testserver"
+	"github.com/apikey/apikey/store"
 )
 
 func TestWhatWasChargedStaysCharged(t *testing.T) {
@@ -99,12 +102,14 @@ func TestLateUnitsKeepTheTermsOfTheirTime(t *testing.T) {
 func TestNothingIsRoundedForEachRequest(t *testing.T) {
 	t.Parallel()
 	n := newPricedNode(t, "prepaid", withRate("large/input", apikey.Rate{Currency: "USD", Amount: 0.15 * dollar, Per: 1_000_000}))
-	n.pay(150, "order-1", 0)
-	for range 1000 {
+	requests := int64(testserver.Size(1000, 1_000_000))
+	cost := requests * 15 / 100
+	n.pay(cost, "order-1", 0)
+	for range requests {
 		n.use("large/input", 1)
 	}
-	equal(t, "money in the balance", must(n.Balance(t.Context(), "acme", apikey.Live)).Meters["USD"], apikey.MeterBalance{Used: 150})
-	n.wantLine("USD", booksSplit{150, 0, 150, 0, 0})
+	equal(t, "money in the balance", must(n.Balance(t.Context(), "acme", apikey.Live)).Meters["USD"], apikey.MeterBalance{Used: cost})
+	n.wantLine("USD", booksSplit{cost, 0, cost, 0, 0})
 }
 
 func TestNoProductOfAmountsOverflows(t *testing.T) {
@@ -225,4 +230,44 @@ func TestARetiredTierIsSuggestedToNobody(t *testing.T) {
 	if err := errOf(n.CreateKey(t.Context(), "user-1", req)); err == nil || !strings.Contains(err.Error(), `it needs "enterprise"`) {
 		t.Errorf("error = %v, want one that suggests enterprise", err)
 	}
+}
+
+func TestUnitsFromBeforeTheFirstRateStayFree(t *testing.T) {
+	t.Parallel()
+	old := newBooksNode(t, "team")
+	old.spend(1500)
+	old.credit(1, "which stores the units")
+	old.spend(200)
+	stopFolding := &unfolding{booksJournal: old.cfg.Store.(booksJournal)}
+	slow := old.on(old.peer(withStore(stopFolding)))
+	slow.spend(300)
+	check(t, slow.Flush(t.Context()))
+
+	old.Clock.Advance(time.Minute)
+	n := old.on(old.restart(func(c *apikey.Config) {
+		booksTiers(c)
+		c.Tiers[2].Rates = map[string]apikey.Rate{"tokens": {Currency: "USD", Amount: dollar}}
+		c.Tiers[2].Meters["USD"] = apikey.Allowance{Overage: apikey.Unlimited}
+	}))
+	n.spend(7)
+	n.wantLine("tokens", booksSplit{2007, 1000, 1, 1006, 0})
+	n.wantLine("USD", booksSplit{7 * dollar, 0, 0, 7 * dollar, 0})
+}
+
+type booksJournal interface {
+	booksBackEnd
+	store.AccountJournal
+}
+
+// unfolding leaves its units in the journal, for other nodes to fold.
+type unfolding struct{ booksJournal }
+
+func (*unfolding) UnitParts(context.Context) ([]store.UnitPart, error) { return nil, nil }
+
+func TestAJobOnAMeterThatNoTierSellsIsNotBilled(t *testing.T) {
+	t.Parallel()
+	n := newPricedNode(t, "pro", func(c *apikey.Config) { c.Tiers[2].Limits.Named = map[string]apikey.Quota{"exports": {PerDay: 9}} })
+	must(n.SpendForKey(t.Context(), n.acme.ID, apikey.SpendRequest{Meter: "exports", Units: 9, Reference: "job"}))
+	n.wantLine("exports", booksSplit{})
+	n.ask("exports", 1).want(t, apikey.ReasonRateLimited)
 }

@@ -53,6 +53,7 @@ func config(store apikey.Store, clock apikey.Clock) apikey.Config {
 
 type manifest struct {
 	Secrets  []string
+	Priced   bool // it was written under withPrices
 	Contents json.RawMessage
 }
 
@@ -129,6 +130,9 @@ func verify(t *testing.T, store apikey.Store, manifestPath string) {
 	ctx := t.Context()
 	clock := apikeytest.NewClock(today)
 	cfg := config(store, clock)
+	if m.Priced {
+		cfg = withPrices(cfg)
+	}
 
 	// A node with a handler would begin to deliver the alerts while they are read.
 	reader := must(apikey.New(ctx, cfg))
@@ -146,6 +150,10 @@ func verify(t *testing.T, store apikey.Store, manifestPath string) {
 	folded := read(t, svc, m.Secrets)
 	compare(t, "after folding: Keys", asJSON(opened.Keys), asJSON(folded.Keys))
 	compare(t, "after folding: Limits", asJSON(opened.Limits), asJSON(folded.Limits))
+
+	if m.Priced {
+		verifyPrices(t, svc, opened)
+	}
 
 	// The last address moves only if the detector could read the key's stored profile.
 	result := must(svc.ValidateKey(ctx, apikey.ValidateRequest{Secret: m.Secrets[0], ClientIP: client}))

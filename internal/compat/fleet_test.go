@@ -70,6 +70,8 @@ func upgrade(t *testing.T, program string, cfg node.Config, redis *testserver.Re
 	t.Run("rewriting a key keeps its usage", f.rewritingKeepsUsage)
 	t.Run("keys stay in their account", f.keysStayInTheirAccount)
 	t.Run("a reference counts once", f.referencesCountOnce)
+	t.Run("new terms wait for the end of the upgrade", f.newTermsWait)
+	t.Run("an idle node erases no new terms", f.idleNodeErasesNothing)
 	t.Run("each statement becomes final once", f.statementsBecomeFinalOnce)
 	if redis != nil {
 		t.Run("counters catch up once the released nodes have closed", f.countersCatchUp)

@@ -16,6 +16,7 @@ type wholeStore interface {
 	apikey.Store
 	store.Accounts
 	store.Journal
+	store.AccountJournal
 	store.Traffic
 }
 

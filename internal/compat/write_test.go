@@ -59,7 +59,7 @@ func pgDump(t *testing.T) string {
 }
 
 // populate stores keys in every state, under every hash and with and without
-// encryption, with accounts and a journal. It then writes down what it reads back.
+// encryption, with accounts, prices and journals. It then writes down what it reads back.
 func populate(t *testing.T, store wholeStore, db *sql.DB, manifestPath string) {
 	ctx, clock := apikey.WithActor(t.Context(), "operator"), apikeytest.NewClock(today.AddDate(0, 0, -100))
 	var m manifest
@@ -135,8 +135,12 @@ func populate(t *testing.T, store wholeStore, db *sql.DB, manifestPath string) {
 	check(t, svc.Flush(ctx))
 	fillJournal(ctx, t, store, db, clock, active, customers.live)
 
+	check(t, svc.Close(ctx))
+	m.Secrets = append(m.Secrets, sellAtPrices(ctx, t, store, db, clock).Secret)
+	m.Priced = true
+
 	clock.Set(today)
-	reopen(apikey.HashHMAC, "second")
+	svc = must(apikey.New(ctx, withPrices(config(store, clock))))
 	m.Contents = must(json.Marshal(read(t, svc, m.Secrets)))
 	check(t, svc.Close(ctx))
 	check(t, os.WriteFile(manifestPath, append(must(json.Marshal(m)), '\n'), 0o644))

@@ -30,7 +30,7 @@ func (r *run) readBooks() books {
 		stats, err := svc.UserKeyStats(ctx, a.UserID, apikey.UsageQuery{})
 		check(r.t, err)
 		for keyID, units := range stats.KeyUnits {
-			b.reported[keyID] = units.Meters[meter]
+			b.reported[keyID] = units.Meters[meterOn(a.Tier)]
 		}
 	}
 
@@ -59,7 +59,7 @@ func (h *history) judgeBilling(t *testing.T, b books) {
 		statuses[p.status]++
 
 		limited := p.status == http.StatusPaymentRequired || p.status == http.StatusTooManyRequests
-		expected := p.mayHaveRun() || p.status == http.StatusServiceUnavailable || limited && p.account.Tier == cappedTier
+		expected := p.mayHaveRun() || p.status == http.StatusServiceUnavailable || limited && p.account.Tier != overageTier
 		if !expected {
 			t.Errorf("%s got %d at %v", p.account.UserID, p.status, p.done)
 		}
@@ -67,6 +67,7 @@ func (h *history) judgeBilling(t *testing.T, b books) {
 	t.Logf("%d metered requests and jobs on %d accounts, by status: %v", len(h.purchases), len(h.accounts), statuses)
 	h.judgeStatements(t, b)
 	h.judgeUnits(t, b)
+	h.judgeCharges(t)
 	h.judgeAllowances(t, byAccount)
 }
 
@@ -84,8 +85,8 @@ func (h *history) judgeStatements(t *testing.T, b books) {
 			t.Errorf("statement %s came twice", st.ID)
 		}
 		seen[st.ID] = true
-		line := st.Meters[meter]
-		credit[st.UserID] += line.CreditAdded
+		line := st.Meters[meterOn(st.Tier)]
+		credit[st.UserID] += line.CreditAdded + st.Meters[currency].CreditAdded
 		late += line.Late
 
 		var ofKeys int64
@@ -97,8 +98,8 @@ func (h *history) judgeStatements(t *testing.T, b books) {
 		}
 	}
 	for _, a := range h.accounts {
-		if credit[a.UserID] != a.Credit {
-			t.Errorf("%s bought %d of credit, and was given %d", a.UserID, a.Credit, credit[a.UserID])
+		if bought := a.purchaseOf().Amount; credit[a.UserID] != bought {
+			t.Errorf("%s bought %d of credit, and was given %d", a.UserID, bought, credit[a.UserID])
 		}
 	}
 	t.Logf("%d statements, with %d late units", len(h.statements), late)
@@ -128,7 +129,7 @@ func (h *history) judgeUnits(t *testing.T, b books) {
 	}
 	billed := map[string]int64{}
 	for _, st := range h.statements {
-		for _, part := range st.Meters[meter].Keys {
+		for _, part := range st.Meters[meterOn(st.Tier)].Keys {
 			billed[part.KeyID] += part.Units
 			if _, used := tallies[part.KeyID]; !used {
 				t.Errorf("%s was billed and never used", part.KeyID)
@@ -177,7 +178,7 @@ type cycleUse struct {
 func (h *history) judgeAllowances(t *testing.T, byAccount map[*account][]*purchase) {
 	var usedUp, exactly, exceeded, excess int64
 	for a, purchases := range byAccount {
-		if a.Tier != cappedTier {
+		if a.Tier == overageTier {
 			continue
 		}
 		allowed := included + a.Credit

@@ -27,6 +27,7 @@ const (
 const (
 	withCredit = iota
 	renewing
+	withMoney
 	accountKinds
 )
 
@@ -88,7 +89,7 @@ func serveOrder(w http.ResponseWriter, r *http.Request) {
 		if o.spend < 0 {
 			continue
 		}
-		if err := apikey.Spend(r.Context(), meter, part); err != nil {
+		if err := apikey.Spend(r.Context(), meterOf(r), part); err != nil {
 			http.Error(w, err.Error(), http.StatusInternalServerError) // which the judge does not expect
 			return
 		}
@@ -170,9 +171,13 @@ func (r *run) startCustomers() {
 func (r *run) replaceAccounts(ctx context.Context, kind int, random *rand.Rand) {
 	for number := 0; ctx.Err() == nil; number++ {
 		sub := subscription{UserID: fmt.Sprintf("customer-%d-%d", kind, number), Tier: cappedTier}
-		if kind == withCredit {
+		switch kind {
+		case withMoney:
+			sub.Tier = pricedTier
 			sub.Credit = 1 + random.Int64N(included)
-		} else {
+		case withCredit:
+			sub.Credit = 1 + random.Int64N(included)
+		default:
 			sub.Renews = time.Now().Add(1500 * time.Millisecond).Truncate(time.Second)
 		}
 		a := r.subscribe(ctx, random, sub, 2)

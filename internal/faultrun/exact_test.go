@@ -63,7 +63,9 @@ func TestThreeProcessesSellExactlyTheAllowance(t *testing.T) { onEachCache(t, se
 func sellExactlyTheAllowance(t *testing.T, cfg nodeConfig) {
 	r := newRun(t, cfg)
 	r.startCustomers()
-	r.await("each kind of account is used up", func() bool { return r.usedUp[withCredit].Load() >= 3 && r.usedUp[renewing].Load() >= 1 })
+	r.await("each kind of account is used up", func() bool {
+		return r.usedUp[withCredit].Load() >= 2 && r.usedUp[withMoney].Load() >= 2 && r.usedUp[renewing].Load() >= 1
+	})
 	r.finish()
 	if slices.ContainsFunc(r.history.purchases, func(p purchase) bool { return p.fallback || p.status == 0 }) {
 		t.Error("a request got no answer, or was decided without the cache's server")

@@ -111,10 +111,13 @@ func tiers() []apikey.Tier {
 		limits := apikey.Limits{Burst: 100_000, Concurrent: 20_000}
 		return apikey.Tier{Name: name, Limits: limits, Permissions: []apikey.Permission{"work"}, Meters: meters}
 	}
+	priced := tier(pricedTier, map[string]apikey.Allowance{pricedMeter: {Included: included}})
+	priced.Rates = map[string]apikey.Rate{pricedMeter: pageRate}
 	return []apikey.Tier{
 		tier(plainTier, nil),
 		tier(cappedTier, map[string]apikey.Allowance{meter: {Included: included}}),
 		tier(overageTier, map[string]apikey.Allowance{meter: {Included: included, Overage: apikey.Unlimited}}),
+		priced,
 	}
 }
 
@@ -135,7 +138,9 @@ func routes(svc *apikey.Service, counters cache.Reporter) http.Handler {
 	}
 	guard("GET /work", func(http.ResponseWriter, *http.Request) {}, apikey.Require("work"))
 	guard("GET /stream", serveStream, apikey.Require("work"))
-	guard("GET /buy", serveOrder, apikey.MeterFunc(meter, func(r *http.Request) int64 { return orderOf(r).estimate }))
+	guard("GET /buy", serveOrder, apikey.Estimates(func(r *http.Request) map[string]int64 {
+		return map[string]int64{meterOf(r): orderOf(r).estimate}
+	}))
 
 	manage(mux, "/create", func(ctx context.Context, req keyRequest) (any, error) {
 		return svc.CreateKey(ctx, req.UserID, apikey.CreateRequest{
@@ -156,7 +161,7 @@ func routes(svc *apikey.Service, counters cache.Reporter) http.Handler {
 		if err != nil || sub.Credit == 0 {
 			return nil, err
 		}
-		return svc.AddCredit(ctx, sub.UserID, apikey.CreditRequest{Meter: meter, Amount: sub.Credit, Reference: "order-1"})
+		return svc.AddCredit(ctx, sub.UserID, sub.purchaseOf())
 	})
 	manage(mux, "/job", func(ctx context.Context, j job) (any, error) {
 		return svc.SpendForKey(ctx, j.KeyID, j.SpendRequest)

@@ -144,7 +144,7 @@ func (r *run) runFaults(postgres *testserver.Postgres, rounds [][]faultKind) {
 	r.startOnEachNode(streamsPerNode, r.holdStreams)
 	r.startCustomers()
 	r.await("a stream is stopped", func() bool { return r.streamsStopped.Load() > 0 })
-	r.await("an account is used up", func() bool { return r.usedUp[withCredit].Load() > 0 })
+	r.await("an account is used up", func() bool { return r.usedUp[withCredit].Load() > 0 && r.usedUp[withMoney].Load() > 0 })
 	r.await("the journal is in use", func() bool { return r.count(journalBlocks) > 0 })
 	r.breakThings(rounds, rand.New(rand.NewPCG(*seed, 0)))
 	r.finish()

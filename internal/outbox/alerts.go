@@ -6,6 +6,7 @@ import (
 	"math"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/apikey/apikey/internal/billing"
@@ -49,6 +50,10 @@ func (b *Outbox) AlertQuotas(key *loaded.Key, charge *limit.Charge) {
 
 func quotaAlert(key *loaded.Key, quota limit.State, threshold float64) *delivery.Alert {
 	k, _ := key.Unpack()
+	amount := strconv.FormatInt(quota.Limit, 10)
+	if meter, _, _ := strings.Cut(strings.TrimPrefix(quota.Name, "key:"), ":"); price.IsCurrency(meter) && key.Limits.Account != nil {
+		amount = price.Format(quota.Limit, meter)
+	}
 	return &delivery.Alert{
 		Kind:      delivery.Quota,
 		KeyID:     k.ID,
@@ -56,7 +61,7 @@ func quotaAlert(key *loaded.Key, quota limit.State, threshold float64) *delivery
 		UserID:    k.UserID,
 		Quota:     quota,
 		Threshold: threshold,
-		Message:   fmt.Sprintf("The key has used %.4g%% of its %q limit of %d.", threshold*100, quota.Name, quota.Limit),
+		Message:   fmt.Sprintf("The key has used %.4g%% of its %q limit of %s.", threshold*100, quota.Name, amount),
 	}
 }
 
