@@ -1,7 +1,7 @@
 // Bench compares apikey.Middleware with bare rate limiters, and measures how it
 // scales. It starts its own PostgreSQL and Redis on loopback.
 //
-//	go run . [flags] [everyday] [paid] [quiet] [speed] [mixed] [metered] [durable] [postgres] [http] [tokens] [proxy] [scale] [heap] [memory]
+//	go run . [flags] [everyday] [paid] [quiet] [speed] [mixed] [metered] [priced] [durable] [postgres] [http] [tokens] [proxy] [scale] [heap] [memory]
 //
 // Without names it runs everyday, quiet, speed, mixed, metered and http. For a
 // short run, try:
@@ -52,7 +52,7 @@ func main() {
 func run(names []string) error {
 	suites := map[string]func(*lab) error{
 		"everyday": everyday, "quiet": quiet, "speed": speed, "mixed": mixed, "metered": metered,
-		"paid": paid, "durable": durable, "postgres": postgresAlone,
+		"paid": paid, "priced": priced, "durable": durable, "postgres": postgresAlone,
 		"http": overHTTP, "tokens": tokens, "proxy": proxied, "scale": scale, "heap": keyHeap, "memory": soakHeap,
 	}
 	for _, name := range names {
