@@ -23,20 +23,24 @@ func TestTheBillingProgramRunsAsWritten(t *testing.T) {
 			return fetch(t.Context(), http.MethodPost, "http://"+program.addr+"/complete?prompt="+prompt, secret, nil)
 		}
 		var secret string
-		for range 2 {
+		for _, readStatus := range []int{http.StatusOK, http.StatusPaymentRequired} {
 			run := program.start(dir, env...)
 			if secret == "" {
 				secret = run.find(`ak_live_\w+`)
 			}
 			equal(t, "status", complete(secret, "one+two+three"), http.StatusOK)
 			equal(t, "status without a prompt", complete(secret, ""), http.StatusBadRequest)
+			for range 2 {
+				equal(t, "status of a page", fetch(t.Context(), http.MethodPost, "http://"+program.addr+"/read", secret, nil), readStatus)
+			}
 			equal(t, "status of the statement", fetch(t.Context(), http.MethodGet, "http://"+program.addr+"/statement", secret, nil), http.StatusOK)
 			equal(t, "further output", run.interrupt(), "")
 		}
 
 		n := newNode(t, withStore(openStore()), func(c *apikey.Config) { c.Clock = apikeytest.NewClock(time.Now()) })
-		line := must(n.Statement(t.Context(), "acme", n.Now())).Meters["tokens"]
-		equal(t, "split", booksSplitOf(line), booksSplit{6, 6, 0, 0, 1_000_000})
+		meters := must(n.Statement(t.Context(), "acme", n.Now())).Meters
+		equal(t, "tokens and pages", [2]int64{meters["tokens"].Used, meters["pages"].Used}, [2]int64{6, 2})
+		equal(t, "money", booksSplitOf(meters["USD"]), booksSplit{800_060, 0, 800_060, 0, 199_940})
 	}
 	t.Run("sqlite", func(t *testing.T) {
 		dir := t.TempDir()

@@ -8,7 +8,6 @@ import (
 	"math/rand/v2"
 	"path/filepath"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
@@ -114,18 +113,6 @@ func (s *shop) backUp() (restore func()) {
 	check(s.tb, s.Flush(s.tb.Context()))
 	check(s.tb, s.cfg.Store.(*sqlite.Store).Backup(s.tb.Context(), path))
 	return func() { s.node = s.peer(withStore(openSQLite(s.tb, path)), withCache(memory.New())) }
-}
-
-func TestTheManualShowsTheRecipesThatAreTested(t *testing.T) {
-	source := manualPage("examples/payments/payments.go")
-	var shown int
-	for _, block := range fencedBlocks("docs/billing.md", "go") {
-		if strings.Contains(block, "pay System") {
-			shown++
-			equal(t, "the example has\n"+block, strings.Contains(source, block), true)
-		}
-	}
-	equal(t, "recipes in the manual", shown, strings.Count(source, "pay System"))
 }
 
 func TestBillChargesEachCustomerOnceThoughOneAlwaysFails(t *testing.T) {

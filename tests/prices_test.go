@@ -106,7 +106,7 @@ func TestNothingIsRoundedForEachRequest(t *testing.T) {
 	cost := requests * 15 / 100
 	n.pay(cost, "order-1", 0)
 	for range requests {
-		n.use("large/input", 1)
+		n.hold(meterUnits{"large/input": 1}).Finish(apikey.Usage{Status: 200})
 	}
 	equal(t, "money in the balance", must(n.Balance(t.Context(), "acme", apikey.Live)).Meters["USD"], apikey.MeterBalance{Used: cost})
 	n.wantLine("USD", booksSplit{cost, 0, cost, 0, 0})

@@ -1,4 +1,4 @@
-// Package payments holds the billing recipes of docs/billing.md, for any payment
+// Package payments holds recipes that connect billing to any payment
 // system. Copy it, and implement [System] with your payment system's client.
 //
 // Every function here can be repeated, run out of order, and run again after the
