@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"net"
+	"net/url"
 	"os"
 	"regexp"
 	"slices"
@@ -36,7 +37,7 @@ func parseDSN(dsn string) (*address, error) {
 	if dsn == "" {
 		return nil, errors.New(`postgres: the DSN is empty: give one such as "postgres://user:password@host/name"`)
 	}
-	cfg, err := pq.NewConfig(dsn)
+	cfg, err := pq.NewConfig(hostsAsParameters(dsn))
 	if err != nil {
 		return nil, explainDSN(err)
 	}
@@ -67,6 +68,27 @@ func parseDSN(dsn string) (*address, error) {
 		a.driver.TargetSessionAttrs = pq.TargetSessionAttrsPrimary
 	}
 	return a, nil
+}
+
+// severalHosts splits such a URL into what comes before the hosts, the hosts, the path
+// and the query. A later @ may end a password, which must not be taken for a host.
+var severalHosts = regexp.MustCompile(`^(postgres(?:ql)?://(?:[^/?]*@)?)([^/?@]*,[^/?@]*)([^?@]*)\??([^@]*)$`)
+
+// hostsAsParameters rewrites a URL such as postgres://one:5432,two:5433/name, whose list
+// lib/pq would take for one host. It returns any other DSN as it is.
+func hostsAsParameters(dsn string) string {
+	match := severalHosts.FindStringSubmatch(dsn)
+	if match == nil {
+		return dsn
+	}
+	var hosts, ports []string
+	for listed := range strings.SplitSeq(match[2], ",") {
+		one := url.URL{Host: listed}
+		hosts = append(hosts, one.Hostname())
+		ports = append(ports, cmp.Or(one.Port(), os.Getenv("PGPORT"), "5432"))
+	}
+	lists := url.Values{"host": {strings.Join(hosts, ",")}, "port": {strings.Join(ports, ",")}}
+	return match[1] + match[3] + "?" + match[4] + "&" + lists.Encode()
 }
 
 // securityParameters are those that lib/pq cannot honour, with the values that

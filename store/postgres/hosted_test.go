@@ -226,6 +226,26 @@ func TestHostedConnectionStrings(t *testing.T) {
 	wantRefusal(dsn, "PGCHANNELBINDING", "sslmode=verify-full")
 }
 
+func TestAURLMayListSeveralHosts(t *testing.T) {
+	t.Setenv("PGPORT", "5432")
+	for dsn, want := range map[string]string{
+		"postgres://u:p,w@one:1,two:2/name?sslmode=disable": "p,w name one:1 two:2",
+		"postgresql://u:p@[::1]:1,two/name":                 "p name ::1:1 two:5432",
+		"postgres://u:p,w@one:1/name":                       "p,w name one:1",
+	} {
+		addr, err := parseDSN(dsn)
+		must(t, err)
+		cfg := addr.driver
+		got := fmt.Sprintf("%s %s %s:%d", cfg.Password, cfg.Database, cfg.Host, cfg.Port)
+		for _, other := range cfg.Multi {
+			got += fmt.Sprintf(" %s:%d", other.Host, other.Port)
+		}
+		if got != want {
+			t.Errorf("%s was read as %q, want %q", dsn, got, want)
+		}
+	}
+}
+
 func TestCommitsWaitForTheDiskWhateverTheDefault(t *testing.T) {
 	t.Parallel()
 	dsn := testserver.Database(t)
