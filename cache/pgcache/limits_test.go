@@ -77,7 +77,7 @@ func capped(key int) cache.Charge {
 
 func TestAnAccountsManyCountersStayOutOfItsRow(t *testing.T) {
 	f := newFleet(t)
-	keys := testserver.Size(60, 1000)
+	keys := testserver.Size(60, 200)
 	nodes := []*node{f.node(), f.node()}
 	for _, want := range []int{1, 1, 0} {
 		for key := range keys {

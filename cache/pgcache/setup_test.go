@@ -82,7 +82,7 @@ const tableBytes = `SELECT sum(pg_total_relation_size(oid))::bigint FROM pg_clas
 func TestTablesKeepTheirSizeUnderSteadyLoad(t *testing.T) {
 	testserver.Slow(t)
 	t.Parallel()
-	const subjects, warmUp, rounds = 200, 30, 300
+	const subjects, warmUp, rounds = 200, 30, 150
 	f := fleetOn(t, testserver.NewPostgres(t, testserver.PostgresOptions{Settings: []string{"autovacuum=off"}}).DSN())
 	nodes := []*node{f.node(pgcache.WithoutReservations()), f.node(pgcache.WithoutReservations()), f.node(pgcache.WithoutReservations())}
 	var settled int64

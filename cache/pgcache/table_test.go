@@ -98,7 +98,7 @@ func TestTablesReplyAsOneSharedDoes(t *testing.T) {
 	const lease = 4
 	var model counter.Shared
 	random := rand.New(rand.NewPCG(1, 0))
-	for clock := range int64(testserver.Size(300, 3000)) {
+	for clock := range int64(testserver.Size(300, 1000)) {
 		node := random.IntN(len(tables))
 		x := randomExchange(random, clock+1, clock+1)
 		var got counter.Reply

@@ -34,9 +34,12 @@ func Size[T any](small, full T) T {
 }
 
 // OverlapWaits runs more tests at once than a small machine has cores, unless -parallel
-// says otherwise. The TestMain of a package whose tests mostly wait calls it.
+// says otherwise. The TestMain of a package whose quick tests mostly wait calls it. Slow
+// tests need their share of the machine, so with those it does nothing.
 func OverlapWaits() {
-	_ = flag.Set("test.parallel", "8") // Package testing has defined the flag.
+	if !slowIsOn() {
+		_ = flag.Set("test.parallel", "8") // Package testing has defined the flag.
+	}
 }
 
 func detectsRaces() bool {
