@@ -262,15 +262,18 @@ func TestAStatementIsInvoicedWhenTheFirstReconciliationReachesItsCustomer(t *tes
 	w := newIdleWorld(t, func(w *world) { w.pageSize = 1 })
 	w.stripe.Subscribe(w.stripe.AddCustomer(map[string]string{"apikey_user": "ann"}), "price_yearly", 0)
 	w.stripe.AddCustomer(nil)
+	w.stripe.AddCustomer(nil)
 	w.stripe.DropEvents()
 	w.signUp("ann", "pro")
 	w.use("ann", "pages", 2000)
 	w.wait(month - time.Hour)
-	w.run() // the newer customer alone
+	w.run() // the newest customer alone
 
 	w.wait(2 * time.Hour)
 	equal(t, "failures", len(w.failures()), 1)
-	w.pass(time.Minute)
+	w.wait(40 * day) // with the job off
+	equal(t, "failures after the wait for a customer", len(w.failures()), 1)
+	w.pass(time.Hour)
 	w.wantPaid("ann", 400)
 }
 

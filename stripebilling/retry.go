@@ -17,9 +17,8 @@ const (
 	longestWait  = time.Hour
 )
 
-// customerWait is how long a statement waits for its user to have a customer. That is
-// long enough for a reconciliation to find one that the connector has not heard of.
-const customerWait = reconcileEvery + 7*day
+// customerWait is how long a statement waits, at least, for its user to have a customer.
+const customerWait = 35 * day
 
 var errNoCustomer = errors.New("no customer in Stripe has the user's ID as its metadata " + userKey)
 
@@ -73,7 +72,9 @@ func (j *job) attempt(ctx context.Context, t task) error {
 		j.memory.Retries = append(j.memory.Retries, retry{task: t, Since: now})
 	}
 	r := &j.memory.Retries[slices.IndexFunc(j.memory.Retries, isSame)]
-	if errors.Is(err, errNoCustomer) && now.Sub(r.Since) > customerWait {
+	// Only a whole reconciliation shows that Stripe has no customer that we have not heard of.
+	searched := j.memory.Reconciled.After(r.Since) && j.memory.Customer == ""
+	if errors.Is(err, errNoCustomer) && searched && now.Sub(r.Since) > customerWait {
 		j.cfg.Logger.Error("stripebilling: a statement will never be invoiced", "user", t.User, "statement", t.Statement, "error", err)
 		j.memory.Retries = slices.DeleteFunc(j.memory.Retries, isSame)
 		return nil
