@@ -11,11 +11,12 @@ import (
 const (
 	ownPrefix    = "Apikey-" // of all the headers that pass between us and the service
 	spendHeader  = "Apikey-Spend"
+	labelHeader  = "Apikey-Label"
 	forwardedFor = "X-Forwarded-For"
 )
 
 // identityHeaders are in the order of the values in setIdentity.
-var identityHeaders = [...]string{"Apikey-User", "Apikey-Key", "Apikey-Tier", "Apikey-Environment", "Apikey-Label"}
+var identityHeaders = [...]string{"Apikey-User", "Apikey-Key", "Apikey-Tier", "Apikey-Environment", labelHeader}
 
 // setIdentity sets every identity header, even to nothing.
 func setIdentity(h http.Header, id apikey.Identity) {

@@ -113,6 +113,9 @@ func (u *upstream) rewrite(r *httputil.ProxyRequest) {
 
 	if id, ok := apikey.IdentityFromContext(r.In.Context()); ok {
 		setIdentity(h, id)
+		if id.Label == "" { // Only forward auth needs an empty header, to replace the client's.
+			delete(h, labelHeader)
+		}
 	}
 	if client := u.proxies.Client(r.In); client.Addr.IsValid() {
 		h[forwardedFor] = []string{client.Addr.String()}

@@ -47,6 +47,7 @@ func TestTheUpstreamGetsTheCallerAndNothingThatPassesForIt(t *testing.T) {
 	for path, want := range map[string]string{"/read": identityOf(s.key), "/public": ""} {
 		got := s.sendBody("POST "+path, body, headers...).seen("forged", s.key.Secret)
 		equal(t, "identity", identityIn(got.Header), want)
+		equal(t, "labels without a token", len(got.Header["Apikey-Label"]), 0)
 		equal(t, "trailers", len(got.Trailer), 0)
 		rest := fmt.Sprint(got.Body, got.Header["X-Kept"], got.Header["X-Forwarded-For"], got.Header["Sec-Websocket-Protocol"])
 		equal(t, "the rest", rest, "hi[yes] [127.0.0.1] [chat]")
