@@ -137,6 +137,28 @@ func TestAPythonServiceIsBilledExactlyThroughSIGTERM(t *testing.T) {
 	}
 }
 
+func TestProxiesOnPostgresAloneShareOneBalance(t *testing.T) {
+	testserver.Slow(t)
+	s := newShell(t)
+	s.clock.Set(time.Now())
+	s.env["APIKEY_DB"] = testserver.Database(t)
+	key := s.sellPages(`"upstream": "` + s.python() + `", "routes": [{"pattern": "GET /", "meters": {"pages": 3}}]`)
+	s.ok("account", "set", "u1", "--overage", "USD=0.04") // with the 20 that are included, 30 pages
+	first, here := s.proxyProcess()
+	second, there := s.proxyProcess()
+	for range 5 {
+		s.call(here.URL+"/read", key.Secret, "").has("200 OK")
+		s.call(there.URL+"/read", key.Secret, "").has("200 OK")
+	}
+	s.call(here.URL+"/read", key.Secret, "").has("402", `"meter":"USD"`)
+	s.call(there.URL+"/read", key.Secret, "").has("402", `"meter":"USD"`)
+	for _, proxy := range []*exec.Cmd{first, second} {
+		s.check(proxy.Process.Signal(syscall.SIGTERM))
+		s.check(proxy.Wait())
+	}
+	s.wantBilled(30)
+}
+
 func TestADurableProxyHasBilledWhatItAnsweredWhenItIsKilled(t *testing.T) {
 	testserver.Slow(t)
 	s := newShell(t)
