@@ -30,6 +30,9 @@ type contender struct {
 	svc     *apikey.Service // nil for a peer
 	bearers []string        // what its clients present, if not the load's secrets
 
+	// command, if set, is a program that serves each round over HTTP in the handler's place.
+	command []string
+
 	// settle is timed with a round. Verify is not, and is told how many
 	// requests have been admitted at least and at most.
 	settle func() error

@@ -40,6 +40,12 @@ var (
 func main() {
 	log.SetFlags(0)
 	flag.Parse()
+	if flag.Arg(0) == asPeer {
+		if err := servePeer(flag.Arg(1), flag.Arg(2)); err != nil {
+			log.Fatal(err)
+		}
+		return
+	}
 	names := flag.Args()
 	if len(names) == 0 {
 		names = []string{"everyday", "quiet", "speed", "mixed", "metered", "http"}

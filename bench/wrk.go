@@ -48,17 +48,34 @@ func overHTTP(l *lab) error {
 func (l *lab) wrk(secrets []string) (func(contender) (round, error), error) {
 	script, keys := filepath.Join(l.dir, "keys.lua"), filepath.Join(l.dir, "keys.txt")
 	err := errors.Join(os.WriteFile(script, []byte(wrkScript), 0o600), os.WriteFile(keys, []byte(strings.Join(secrets, "\n")), 0o600))
-	return func(c contender) (round, error) { return runWrk(c, script, keys) }, err
+	return func(c contender) (round, error) {
+		if c.command == nil {
+			server := httptest.NewServer(c.handler)
+			stop := func() error {
+				server.Close()
+				if c.settle == nil {
+					return nil
+				}
+				return c.settle()
+			}
+			return runWrk(server.URL, stop, script, keys)
+		}
+		url, stop, err := startWarm(c.command, secrets)
+		if err != nil {
+			return round{}, err
+		}
+		r, err := runWrk(url, stop, script, keys)
+		r.admitted += int64(len(secrets)) // which warmed it, and are not in the rate
+		return r, err
+	}, err
 }
 
-func runWrk(c contender, script, keys string) (round, error) {
-	server, began := httptest.NewServer(c.handler), time.Now()
+// runWrk times a round together with the stop of its server.
+func runWrk(url string, stop func() error, script, keys string) (round, error) {
+	began := time.Now()
 	seconds := fmt.Sprint(max(1, int(span.Seconds())))
-	out, err := exec.CommandContext(ctx, "wrk", "-t1", "-c", fmt.Sprint(callers), "-d", seconds, "-s", script, server.URL, "--", keys).CombinedOutput()
-	if server.Close(); err == nil && c.settle != nil {
-		err = c.settle()
-	}
-	if err != nil {
+	out, err := exec.CommandContext(ctx, "wrk", "-t1", "-c", fmt.Sprint(callers), "-d", seconds, "-s", script, url, "--", keys).CombinedOutput()
+	if err := errors.Join(err, stop()); err != nil {
 		return round{}, fmt.Errorf("%w\n%s", err, out)
 	}
 	r := round{unseen: callers}
