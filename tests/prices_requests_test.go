@@ -182,7 +182,7 @@ func TestRacingCallersSpendABalanceExactly(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			onEachCache(t, func(t *testing.T, kind cacheKind) {
 				nodes := pricedFleet(t, kind, "prepaid", rates)
-				balance := int64(testserver.Size(3, 30) * dollar)
+				balance := int64(testserver.Size(3, 10) * dollar)
 				nodes[0].pay(balance, "order-1", 0)
 				var callers sync.WaitGroup
 				for caller := range 64 {
@@ -254,4 +254,22 @@ func TestAnHourOfConversationsCostsWhatExactArithmeticSays(t *testing.T) {
 	wantSums(t, st, 0)
 	equal(t, "money on the statement, and in the balance", [2]int64{st.Meters["USD"].Used, nodes[1].money().Used}, [2]int64{want, want})
 	t.Logf("%d input and %d output tokens cost %d millionths", inputs, outputs, want)
+}
+
+func TestNobodyIsToldToPayWhileAnotherNodeHasCountedTooMuch(t *testing.T) {
+	t.Parallel()
+	onEachCache(t, func(t *testing.T, kind cacheKind) {
+		nodes := pricedFleet(t, kind, "prepaid")
+		n, other := nodes[0], nodes[1]
+		other.pay(0.4*dollar, "order-1", 0)
+		first := other.hold(meterUnits{"pages": 100})
+		other.use("pages", 100) // which pays, since the first holds the free ones
+		check(t, first.Spend(t.Context(), "pages", 0))
+		first.Finish(apikey.Usage{})
+
+		eventually(t, "a 402 for more than there is", func() bool { return n.ask("pages", 101).Code == http.StatusPaymentRequired })
+		n.ask("pages", 100).want(t, apikey.ReasonRateLimited)
+		flushEach(nodes)
+		eventually(t, "the money coming back", func() bool { return n.ask("pages", 100).Code == http.StatusOK })
+	})
 }

@@ -230,7 +230,7 @@ func (h *history) judgeCycle(t *testing.T, a *account, cycle int, purchases []*p
 			}
 		case p.status == http.StatusPaymentRequired && !wronged:
 			use.usedUp = use.usedUp || p.order.estimate == 1
-			if left := included + a.Credit - mostUsedBy(p.done); left >= p.order.estimate {
+			if left := included + a.Credit - mostUsedBy(p.done); left >= p.order.estimate && !h.mayKeepSurplus(p, purchases[0]) {
 				wronged = true
 				t.Errorf("%s got 402 for %d units at %v, with at least %d left", a.UserID, p.order.estimate, p.done, left)
 			}

@@ -4,6 +4,7 @@ package faultrun
 
 import (
 	"net/http"
+	"slices"
 	"testing"
 
 	"github.com/apikey/apikey"
@@ -42,6 +43,14 @@ func (sub *subscription) purchaseOf() apikey.CreditRequest {
 		return apikey.CreditRequest{Meter: currency, Amount: costOf(sub.Credit), Reference: "order-1"}
 	}
 	return apikey.CreditRequest{Meter: meter, Amount: sub.Credit, Reference: "order-1"}
+}
+
+// mayKeepSurplus reports whether a fault came between a priced account's first request and
+// a refusal. Racing requests count a little too much money, and only their stored units
+// bring that back.
+func (h *history) mayKeepSurplus(refused, first *purchase) bool {
+	between := func(f fault) bool { return f.from <= refused.done && f.to+settling >= first.sent }
+	return refused.account.Tier == pricedTier && slices.ContainsFunc(h.faults, between)
 }
 
 // judgeCharges checks that each unit of overage is charged once, at its price.

@@ -25,7 +25,7 @@ type pricing struct {
 	attempts int // that were refused
 	plan     plan
 	hoped    bool
-	audited  bool
+	audits   int
 }
 
 // plan says how much money a request holds for a position that it has seen.
@@ -39,8 +39,11 @@ const (
 	hoping               // as if nobody else held units, which the cache waits a moment for
 )
 
-// mostAttempts bounds how often other requests can overtake one.
-const mostAttempts = 8
+// These bound how often other requests can overtake one, and how often it reads the books.
+const (
+	mostAttempts = 8
+	mostAudits   = 3
+)
 
 // priced is the part of a Running that concerns its rate.
 type priced struct {
@@ -237,9 +240,9 @@ func (c *Charge) reconsider(ctx context.Context) bool {
 		p.plan = hoping
 		return true
 	}
-	if purse := c.spentPurse(); purse != nil && !p.audited {
-		p.audited = true
-		if c.audit(ctx, purse) {
+	if purse := c.spentPurse(); purse != nil {
+		p.audits++
+		if p.audits <= mostAudits && c.audit(ctx, purse) {
 			p.plan = roomily
 			return true
 		}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/apikey/apikey/internal/billing"
 	"github.com/apikey/apikey/internal/counter"
+	"github.com/apikey/apikey/internal/price"
 )
 
 // The pause between audits of a counter that stands still, and is not yet explained by
@@ -30,8 +31,10 @@ type audits struct {
 	count int // since then
 
 	// settled says that the books then explained all of the counter. If not, pending is the
-	// surplus that cannot be given back while requests are running.
+	// surplus that cannot be given back until running requests have ended, which held
+	// says there are, and other nodes have stored their units.
 	settled bool
+	held    bool
 	pending int64
 }
 
@@ -69,17 +72,21 @@ func (c *Charge) audit(ctx context.Context, purse *Running) bool {
 	a.count++
 
 	// If this fails, the refusal stands until the next audit.
-	readings, terms, err := c.limiter.reconcile(ctx, c.key, nil, c.DecidedAt())
+	var inUse []string
+	for meter := range c.pricedMeters {
+		inUse = append(inUse, meter.Name)
+	}
+	readings, terms, err := c.limiter.reconcile(ctx, c.key, inUse, c.DecidedAt())
 	a.last = time.Now()
 	a.settled = err == nil
+	a.held = false
 	a.pending = 0
 	for meter, reading := range readings {
 		if q := terms.Quote(meter, false); q.Curve.Rate != nil || meter == purse.Name {
 			stored := terms.Meter(meter).Used + q.Surplus.Load()
 			a.settled = a.settled && reading.Used+reading.Held <= stored
-			if reading.Held > 0 {
-				a.pending = terms.Quote(purse.Name, false).Unreturned.Load()
-			}
+			a.held = a.held || reading.Held > 0
+			a.pending = terms.Quote(purse.Name, false).Unreturned.Load()
 		}
 	}
 	return improved()
@@ -97,12 +104,15 @@ func (c *Charge) hasMoreFree(later *billing.Terms) bool {
 	return false
 }
 
-// excuseSurplus shows a surplus that waits for running requests as held, and not as used.
+// excuseSurplus shows a surplus that cannot yet be given back as held, and not as used.
 // A request that lacks only that is told to try again, and not to pay.
 func (c *Charge) excuseSurplus(purse *Running) {
 	a := &c.key.Account.audits
 	a.mu.Lock()
 	defer a.mu.Unlock()
+	if !a.held && time.Since(a.since) > longestPause {
+		return // The units that it waits for were lost with their node.
+	}
 	met := &c.allowanceOf(purse).Met
 	met.Used -= a.pending
 	met.Held += a.pending
@@ -136,7 +146,30 @@ func (l *Limiter) reconcile(ctx context.Context, key *Key, sold []string, now ti
 	}
 	purse := terms.Quote(currency, false)
 	purse.Surplus.Store(safe)
-	purse.Unreturned.Store(surplus - safe)
+	purse.Unreturned.Store(unreturned(terms, readings, surplus, safe))
 	key.Account.Adopt(terms)
 	return readings, terms, nil
+}
+
+// unreturned returns the most that a money meter's counter may be ahead, beyond the safe
+// part of the surplus that the books show. Other nodes' units may add to that surplus once
+// they are stored.
+func unreturned(terms *billing.Terms, readings map[string]counter.Reading, surplus, safe int64) int64 {
+	currency := terms.Currency()
+	unexplained := max(0, readings[currency].Used-safe-terms.Meter(currency).Used)
+
+	// What the counters of units do not explain may also have been spent directly. So it
+	// is surplus only as far as those units can have been counted too high.
+	possible := surplus - safe
+	for meter, reading := range readings {
+		curve := &terms.Quote(meter, false).Curve
+		if curve.Rate == nil || reading.Used <= curve.Used {
+			continue
+		}
+		cost := curve.Between(curve.Used, reading.Used)
+		oneByOne := price.Share(curve.Anywhere(curve.Used, 1), reading.Used-curve.Used, 1)
+		unexplained -= min(unexplained, cost)
+		possible += min(max(0, oneByOne-cost), counter.MaxCount-possible)
+	}
+	return min(unexplained, possible)
 }
