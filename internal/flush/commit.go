@@ -12,6 +12,9 @@ import (
 
 var errSlow = errors.New("apikey: the store did not take accounts' units within StoreTimeout")
 
+// longestGathering bounds how long a commit is put off for more callers to share it.
+const longestGathering = 3 * time.Millisecond
+
 // Committer stores billable units at a short interval, and at once for those who wait.
 // All who begin to wait during one commit share the next. It is safe for concurrent use.
 type Committer struct {
@@ -26,8 +29,9 @@ type Committer struct {
 
 // round is one call of commit.
 type round struct {
-	done chan struct{}
-	err  error // set before done is closed
+	waiters atomic.Int64
+	done    chan struct{}
+	err     error // set before done is closed
 }
 
 // NewCommitter returns a Committer that does nothing until Run is called. Commit must
@@ -47,21 +51,38 @@ func (c *Committer) Run(ctx context.Context) {
 	tick := time.NewTicker(c.interval)
 	defer tick.Stop()
 	wake := c.wake
+	var callers int64
+	var gatherUntil time.Time
 	for {
 		select {
 		case <-ctx.Done():
 			return
 		case <-tick.C:
 		case <-wake:
+			c.gather(callers, gatherUntil)
 		}
 		r := c.next.Swap(&round{done: make(chan struct{})})
+		began := time.Now()
 		r.err = c.commit(ctx)
 		c.failure.remember(ctx, r.err)
+		callers = r.waiters.Load() + c.next.Load().waiters.Load()
+		gatherUntil = time.Now().Add(min(time.Since(began)/2, longestGathering))
 		close(r.done)
 
 		wake = c.wake
 		if r.err != nil {
 			wake = nil // Retrying sooner would not help while the store is down.
+		}
+	}
+}
+
+// gather gives the callers that the last commit released a moment to come back. Otherwise
+// busy callers split into two groups that take turns, and each waits for two commits.
+func (c *Committer) gather(callers int64, until time.Time) {
+	for c.next.Load().waiters.Load() < callers && time.Now().Before(until) {
+		select {
+		case <-c.wake:
+		case <-time.After(time.Until(until)):
 		}
 	}
 }
@@ -73,6 +94,7 @@ func (c *Committer) Wait(timeout time.Duration) {
 	defer expiry.Stop()
 	for {
 		r := c.next.Load()
+		r.waiters.Add(1)
 		select {
 		case c.wake <- struct{}{}:
 		default: // Run will begin a round anyway

@@ -42,7 +42,8 @@ func TestThoseWhoWaitShareACommitThatBeganAfterThem(t *testing.T) {
 		callers.Go(func() { wantWait(t, c, 10*time.Millisecond, false) })
 		time.Sleep(time.Millisecond)
 		for range 64 {
-			callers.Go(func() { wantWait(t, c, 19*time.Millisecond, false) })
+			// The second commit gives the first caller 3 ms to come back.
+			callers.Go(func() { wantWait(t, c, (19+3)*time.Millisecond, false) })
 		}
 		callers.Wait()
 		if n := commits.Load(); n != 2 {
@@ -79,5 +80,30 @@ func TestASilentStoreIsAFailureOnceAWaitHasTimedOut(t *testing.T) {
 			return ctx.Err()
 		})
 		wantWait(t, c, timeout, true)
+	})
+}
+
+func TestBusyCallersAllShareEachCommit(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const requests = 20
+		var commits atomic.Int64
+		c := start(t, func(context.Context) error {
+			commits.Add(1)
+			time.Sleep(4 * time.Millisecond)
+			return nil
+		})
+		var callers sync.WaitGroup
+		for caller := range 64 {
+			callers.Go(func() {
+				for range requests {
+					time.Sleep(time.Duration(1+caller) * 10 * time.Microsecond)
+					c.Wait(timeout)
+				}
+			})
+		}
+		callers.Wait()
+		if n := commits.Load(); n > requests+2 {
+			t.Errorf("%d commits for %d requests from each caller", n, requests)
+		}
 	})
 }
