@@ -93,6 +93,10 @@ type AccountRequest struct {
 	// moves its end. Once CycleStart has passed, Trial changes nothing.
 	Trial bool `json:"trial,omitempty"`
 
+	// DryRun returns the account as the request would leave it, and changes nothing.
+	// Its Statement shows what the change would cost.
+	DryRun bool `json:"-"`
+
 	// FromCycleStart makes the request hold from the start of the open cycle, so
 	// that an earlier, higher allowance does not count in it, and all that it has
 	// used is priced anew. It is for a downgrade at renewal, which is reported just
@@ -110,6 +114,7 @@ type AccountRequest struct {
 	// Overrides replaces the tier's limits, and Allowances and Rates its allowances
 	// and rates by meter. Each is replaced whole, and a pointer to the zero value clears
 	// it. All outlast a change of tier, but for Overrides on leaving a Custom one.
+	// Within an allowance, [AsTier] leaves one amount to the tier.
 	Overrides  *Overrides            `json:"overrides,omitempty"`
 	Allowances *map[string]Allowance `json:"allowances,omitempty"`
 	Rates      *map[string]Rate      `json:"rates,omitempty"`
@@ -126,8 +131,12 @@ func (s *Service) SetAccount(ctx context.Context, userID string, req AccountRequ
 	if err := cmp.Or(err, s.needMeters()); err != nil {
 		return nil, err
 	}
+	change := s.changeAccount
+	if req.DryRun {
+		change = s.previewAccount
+	}
 	tiers := s.catalog.Tiers
-	return s.changeAccount(ctx, userID, func(ctx context.Context, e *billing.Edit, entry *audit.Entry) error {
+	return change(ctx, userID, func(ctx context.Context, e *billing.Edit, entry *audit.Entry) error {
 		switch {
 		case e.Account == nil:
 			entry.Kind = audit.AccountCreated
@@ -177,7 +186,7 @@ func (req *AccountRequest) settings(m *checker, userID string, now time.Time) (b
 		m.check(len(req.Overrides.Entitlements) == 0, "Overrides.Entitlements", "can be set only for a key")
 	}
 	if req.Allowances != nil && m.checkListLen("Allowances", len(*req.Allowances)) {
-		m.checkAllowances("Allowances", *req.Allowances)
+		m.checkAllowances("Allowances", *req.Allowances, AsTier)
 		for _, meter := range slices.Sorted(maps.Keys(*req.Allowances)) {
 			m.checkSoldOrMoney(m.catalog, "Allowances", meter)
 		}
@@ -335,6 +344,24 @@ func (s *Service) changeAccount(ctx context.Context, userID string, edit func(co
 	// A call that changed nothing may repeat another node's, of which this node
 	// has not heard yet. It must hold here all the same.
 	s.table.Invalidate(keyIDs)
+	return account, nil
+}
+
+var errDryRun = errors.New("a dry run stores nothing")
+
+// previewAccount is changeAccount, but gives the change up before it is stored.
+func (s *Service) previewAccount(ctx context.Context, userID string, edit func(context.Context, *billing.Edit, *audit.Entry) error) (*Account, error) {
+	var account *Account
+	_, err := s.changeAccount(ctx, userID, func(ctx context.Context, e *billing.Edit, entry *audit.Entry) error {
+		if err := edit(ctx, e, entry); err != nil {
+			return err
+		}
+		account = accountOf(s.catalog, e.Account, e.Now)
+		return errDryRun
+	})
+	if !errors.Is(err, errDryRun) {
+		return nil, err
+	}
 	return account, nil
 }
 

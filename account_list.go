@@ -17,7 +17,8 @@ import (
 type AccountOrder string
 
 // The orders. All but the first are rankings of the accounts that have use in
-// their open cycle, as of the last flush. A ranking has one page.
+// their open cycle, as of the last flush. A ranking moves while it is read, so its
+// pages may repeat or miss an account, and each takes longer than the one before.
 const (
 	AccountsByUserID   AccountOrder = "user"     // byte for byte, rising
 	AccountsByRequests AccountOrder = "requests" // by Statement.Requests, the busiest first
@@ -47,22 +48,27 @@ func (s *Service) ListAccounts(ctx context.Context, q AccountQuery) (*Page[Accou
 	now := s.Now()
 	var m fieldErrors
 	limit := m.pageLimit(q.Limit)
-	filter := m.accountFilter(&q, now)
+	filter, passed := m.accountFilter(&q, now)
 	if err := m.err(); err != nil {
 		return nil, err
 	}
-	filter.Limit = limit
-	if filter.Order == store.OrderByUserID {
-		filter.Limit++ // to learn whether there is another page
-	}
+	filter.Limit = passed + limit + 1 // to learn whether there is another page
 	found, err := s.books.Accounts(ctx, filter, now)
 	if err != nil {
 		return nil, fault.In("read accounts", err)
 	}
-	return paginate(found, limit,
-		func(a **billing.Account) (*Account, error) { return accountOf(s.catalog, *a, now), nil },
-		func(a **billing.Account) string { return base64.RawURLEncoding.EncodeToString([]byte((*a).UserID)) })
+	next := func(a **billing.Account) string {
+		if filter.Order != store.OrderByUserID {
+			return cursor(int64(passed + limit))
+		}
+		return base64.RawURLEncoding.EncodeToString([]byte((*a).UserID))
+	}
+	show := func(a **billing.Account) (*Account, error) { return accountOf(s.catalog, *a, now), nil }
+	return paginate(found[min(passed, len(found)):], limit, show, next)
 }
+
+// maxRank bounds the accounts that one page of a ranking passes over.
+const maxRank = 100_000
 
 var accountOrders = map[AccountOrder]store.AccountOrder{
 	AccountsByUserID:   store.OrderByUserID,
@@ -70,8 +76,9 @@ var accountOrders = map[AccountOrder]store.AccountOrder{
 	AccountsByShare:    store.OrderByFullness,
 }
 
-func (m *fieldErrors) accountFilter(q *AccountQuery, now time.Time) store.AccountFilter {
-	filter := store.AccountFilter{UserIDPrefix: m.filterText("UserIDPrefix", q.UserIDPrefix), Tier: m.filterText("Tier", q.Tier)}
+// accountFilter also returns how many accounts of a ranking are on earlier pages.
+func (m *fieldErrors) accountFilter(q *AccountQuery, now time.Time) (filter store.AccountFilter, passed int) {
+	filter = store.AccountFilter{UserIDPrefix: m.filterText("UserIDPrefix", q.UserIDPrefix), Tier: m.filterText("Tier", q.Tier)}
 	m.check(q.Status == "" || q.Status == AccountOpen || q.Status == AccountClosed, "Status", "must be open or closed")
 	if q.Status != "" {
 		filter.Closed = new(q.Status == AccountClosed)
@@ -86,10 +93,16 @@ func (m *fieldErrors) accountFilter(q *AccountQuery, now time.Time) store.Accoun
 		filter.RankedAt = now
 	}
 
+	if order != store.OrderByUserID {
+		var rank int64
+		m.readCursor(q.Cursor, &rank)
+		m.check(rank >= 0 && rank <= maxRank, "Cursor", "is past the end of a ranking")
+		return filter, int(rank)
+	}
 	if q.Cursor != "" {
 		after, err := base64.RawURLEncoding.DecodeString(text.Head(q.Cursor, 2*maxFilterLen))
 		filter.AfterUserID = string(after)
-		m.check(err == nil && text.Storable(filter.AfterUserID) && order == store.OrderByUserID, "Cursor", "is not a NextCursor of this list")
+		m.check(err == nil && text.Storable(filter.AfterUserID), "Cursor", "is not a NextCursor of this list")
 	}
-	return filter
+	return filter, 0
 }

@@ -4,9 +4,12 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"strings"
 	"time"
 
+	"github.com/apikey/apikey/internal/audit"
 	"github.com/apikey/apikey/internal/delivery"
+	"github.com/apikey/apikey/internal/outbox"
 	"github.com/apikey/apikey/internal/seal"
 	"github.com/apikey/apikey/store"
 )
@@ -189,8 +192,21 @@ func (s *Service) ResendGivenUpAlerts(ctx context.Context) (resent int, err erro
 }
 
 // DismissAlert drops an undelivered alert for good, as if it had been delivered.
+// It is audited.
 func (s *Service) DismissAlert(ctx context.Context, id string) error {
-	return s.alerts.Dismiss(ctx, id)
+	return s.alerts.Dismiss(ctx, id, func(ctx context.Context, stored *store.UndeliveredAlert) error {
+		alert := undeliveredAlertOf(s.cfg.ring(), stored).Alert
+		// The ID follows from the alert's, so a call that is repeated adds no second entry.
+		occurrence := outbox.Occurrence{Kind: audit.AlertDismissed, Subject: id}
+		entry := &audit.Entry{ID: occurrence.ID(), Kind: occurrence.Kind, KeyID: alert.KeyID, UserID: alert.UserID, Time: s.Now()}
+		entry.Actor = audit.Actor(ctx)
+		entry.Reason = strings.TrimSpace(string(alert.Kind) + " " + id)
+		encoded, err := s.cfg.auditCodec().Encode(entry)
+		if err != nil {
+			return err
+		}
+		return s.cfg.Store.AddEvents(ctx, []store.AuditEntry{encoded}, nil)
+	})
 }
 
 // undeliveredAlertOf never fails. An alert that cannot be read is one that an

@@ -43,6 +43,12 @@ const (
 // as a change is.
 const AuditLimitsReset AuditKind = audit.LimitsReset
 
+// An operator's dismissals, which are kept as changes are.
+const (
+	AuditAlertDismissed     AuditKind = audit.AlertDismissed
+	AuditSuspicionDismissed AuditKind = audit.SuspicionDismissed
+)
+
 // Events that change no key. Their entries are kept for Retention.Events.
 const (
 	AuditSuspicious      AuditKind = audit.Suspicious      // as ActionReported says

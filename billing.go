@@ -30,6 +30,10 @@ type Allowance struct {
 // Unlimited is an amount of an [Allowance] that is never used up.
 const Unlimited int64 = 1<<63 - 1
 
+// AsTier is an amount in [AccountRequest].Allowances that was not negotiated. It follows
+// the account's tier, also when that changes. JavaScript can hold its value exactly.
+const AsTier int64 = -1 << 53
+
 // BillingConfig describes statements, alerts about credit, and when units are stored.
 type BillingConfig struct {
 	// FinalAfter is how long after the end of a cycle [Service.Maintain] makes its
@@ -69,13 +73,14 @@ func (m *fieldErrors) checkBilling(c *Config) {
 	m.checkCache(c.Cache, c.Tiers)
 }
 
-func (m *fieldErrors) checkAllowances(path string, allowances map[string]Allowance) {
+// checkAllowances also lets any further amounts pass.
+func (m *fieldErrors) checkAllowances(path string, allowances map[string]Allowance, further ...int64) {
 	for _, meter := range slices.Sorted(maps.Keys(allowances)) {
 		field := path + "[" + text.Quote(meter) + "]"
 		m.check(text.IsName(meter), field, text.NameRule)
 		checkAmount := func(name string, n int64) {
 			inRange := n >= 0 && n <= billing.MaxAmount
-			m.check(inRange || n == Unlimited, field+"."+name, "must be from 0 to 10^15, or Unlimited")
+			m.check(inRange || n == Unlimited || slices.Contains(further, n), field+"."+name, "must be from 0 to 10^15, or Unlimited")
 		}
 		checkAmount("Included", allowances[meter].Included)
 		checkAmount("Overage", allowances[meter].Overage)

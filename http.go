@@ -409,7 +409,7 @@ func (g *guard) join(outer position, route *route, credentials []string, answer 
 		answer.style = g.style.within(&earlier.style)
 	}
 	if g.requireTLS && !g.proxiesWithin(outer.guard).Secure(r) {
-		_ = req.conclude(ReasonTLSRequired, nil)
+		_ = req.conclude(route, ReasonTLSRequired, nil)
 	} else if err := req.admitAgain(outer.WithoutCancel(), route); err != nil {
 		g.logUnavailable(err)
 	}

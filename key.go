@@ -185,8 +185,8 @@ type SearchResult struct {
 
 // Search is for an operator who knows one thing about a customer. It finds users
 // by the start of their ID, and keys by their ID, the start of their name in any
-// letter case, their hint or its last four characters, or a secret that still
-// opens them. It finds at most 20 in each way.
+// letter case, their hint or its last four characters, or a secret, which may
+// stand in quotes or in a line of other text. It finds at most 20 in each way.
 //
 // Only the hash of a secret reaches the store. With a [store.KeySearcher], as
 // both of this module's stores are, the time hardly grows with the number of keys.

@@ -181,6 +181,9 @@ func (s *Service) RegenerateKey(ctx context.Context, id string, req RegenerateRe
 				old = append(old, kept)
 			}
 		}
+		if len(old) == 0 && len(d.Secrets) > 0 { // so that a client who still sends it can be told from a stranger
+			old = []record.Secret{{Hash: d.Secrets[0].Hash, Until: record.LongAgo}}
+		}
 		plain = s.issueSecret(d.Key, old)
 		d.Rotated = record.At(d.Now)
 		d.Compromise = nil

@@ -10,10 +10,12 @@ import (
 	"strings"
 	"time"
 
+	"github.com/apikey/apikey/internal/audit"
 	"github.com/apikey/apikey/internal/collect"
 	"github.com/apikey/apikey/internal/compromise"
 	"github.com/apikey/apikey/internal/detect"
 	"github.com/apikey/apikey/internal/fault"
+	"github.com/apikey/apikey/internal/keystore"
 	"github.com/apikey/apikey/internal/maintain"
 	"github.com/apikey/apikey/internal/seal"
 	"github.com/apikey/apikey/internal/text"
@@ -216,4 +218,16 @@ func (s *Service) Reencrypt(ctx context.Context, cursor string) (Reencryption, e
 	}
 	progress, err := maintain.Reencrypt(ctx, s.cfg.Store, s.cfg.ring(), cursor, s.cfg.callTimeout())
 	return Reencryption(progress), fault.In("re-encrypt", err)
+}
+
+// DismissSuspicion notes in the audit log that a person has looked into the key's
+// suspicious use so far, and found no harm. Detection goes on as before.
+func (s *Service) DismissSuspicion(ctx context.Context, id, reason string) error {
+	_, err := s.keys.Change(ctx, id, func(d *keystore.Draft) error {
+		d.Audit.Kind = audit.SuspicionDismissed
+		d.Audit.Reason = text.Reason(reason)
+		d.Force = true
+		return nil
+	})
+	return err
 }

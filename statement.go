@@ -40,7 +40,8 @@ type Statement struct {
 
 	// Share is the highest share that any meter has used of its allowance and
 	// credit together. Above 1 there is overage. It stops at 1,000, and leaves
-	// out a meter that has neither.
+	// out a meter that has neither. In the open cycle it is at least 1 if prepaid
+	// credit has run out, even in an earlier cycle.
 	Share float64 `json:"share"`
 
 	// Meters has each meter of which the account had an allowance, credit or use.

@@ -42,7 +42,7 @@ func (r *request) admit(ctx context.Context, credentials []string, route *route)
 	if reason == "" && err == nil {
 		reason, err = r.takeCharge(ctx, route)
 	}
-	return r.conclude(reason, err)
+	return r.conclude(route, reason, err)
 }
 
 // admitAgain adds the route of an inner Middleware to an admitted request.
@@ -51,15 +51,18 @@ func (r *request) admitAgain(ctx context.Context, route *route) error {
 	if reason == "" && err == nil {
 		reason, err = r.recharge(ctx, route)
 	}
-	return r.conclude(reason, err)
+	return r.conclude(route, reason, err)
 }
 
 // conclude sets the outcome, and returns err.
-func (r *request) conclude(reason Reason, err error) error {
+func (r *request) conclude(route *route, reason Reason, err error) error {
 	if err != nil {
 		reason = ReasonUnavailable
 	}
 	r.reason = reason
+	if reason != "" && r.key != nil {
+		r.noteRefusal(r.key, reason, route)
+	}
 	if reason != "" && r.charge.Taken { // an outer Middleware had admitted it
 		r.refund()
 	}
@@ -121,7 +124,11 @@ func (r *request) find(ctx context.Context, plain string) (*loaded.Key, Reason, 
 		}
 		key = loaded
 	}
-	if key == nil || key.Retired(r.now) {
+	if key == nil {
+		return nil, ReasonUnknownKey, nil
+	}
+	if key.Retired(r.now) {
+		r.noteRetiredSecret(key)
 		return nil, ReasonUnknownKey, nil
 	}
 	return key, "", nil

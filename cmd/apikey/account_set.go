@@ -180,7 +180,7 @@ func (f *accountFlags) readAllowances(own, ofTier map[string]apikey.Allowance, m
 				return failure(exitInvalid, "--%s: the amount in %q %w; write it as tokens=5000000 or USD=5.00", flag, setting, err)
 			}
 			if !negotiated {
-				allowance = ofTier[meter]
+				allowance = apikey.Allowance{Included: apikey.AsTier, Overage: apikey.AsTier, Test: apikey.AsTier}
 			}
 			*field(&allowance) = n
 			allowances[meter] = allowance

@@ -200,7 +200,8 @@ func idle(key *Key, h *History) *Advice {
 	if key.LastUsed.After(since) {
 		since = key.LastUsed
 	}
-	if h.now.Sub(since) < Span {
+	// Somebody needs a key that is being refused.
+	if h.now.Sub(since) < Span || h.counts.Refused > 0 {
 		return nil
 	}
 	return &Advice{

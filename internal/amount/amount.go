@@ -32,7 +32,7 @@ func Parse(text string) (int64, error) {
 	return 0, ErrSyntax
 }
 
-// Amount is a JSON number, or the string "unlimited".
+// Amount is a JSON number, or the string "unlimited" or "tier".
 type Amount int64
 
 // UnmarshalJSON implements json.Unmarshaler.
@@ -40,6 +40,9 @@ func (a *Amount) UnmarshalJSON(data []byte) error {
 	text := string(data)
 	switch text {
 	case "null":
+		return nil
+	case `"tier"`:
+		*a = Amount(apikey.AsTier)
 		return nil
 	case strconv.Quote(Word):
 		text = Word

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/apikey/apikey/internal/fault"
+	"github.com/apikey/apikey/internal/permission"
 	"github.com/apikey/apikey/internal/record"
 	"github.com/apikey/apikey/internal/seal"
 	"github.com/apikey/apikey/internal/text"
@@ -36,6 +37,9 @@ const (
 	CreditAdded     = "credit.added"
 	LimitsReset     = "limit.reset"
 
+	AlertDismissed     = "alert.dismissed"
+	SuspicionDismissed = "key.suspicion_dismissed"
+
 	Suspicious      = "key.suspicious"
 	LimitExceeded   = "limit.exceeded"
 	AccessDenied    = "access.denied"
@@ -48,6 +52,7 @@ var (
 	changeKinds = []string{
 		Created, Imported, Updated, TierChanged, Regenerated, Suspended, Resumed, Compromised, Revoked, Deleted,
 		AccountCreated, AccountUpdated, AccountClosed, AccountReopened, AccountDeleted, CreditAdded, LimitsReset,
+		AlertDismissed, SuspicionDismissed,
 	}
 	eventKinds = []string{Suspicious, LimitExceeded, AccessDenied, InvalidAttempts, UserInvalidated}
 )
@@ -79,6 +84,18 @@ type Private struct {
 	Changes    []Change       `json:"changes,omitempty"`
 	Indicators []Indicator    `json:"indicators,omitempty"`
 	Sources    []netip.Prefix `json:"sources,omitempty"`
+	Request    *Request       `json:"request,omitempty"` // the first that was refused
+}
+
+// Request is what a refused request asked for, which is enough to decide on it again.
+type Request struct {
+	Time        time.Time        `json:"time"`
+	Addr        netip.Addr       `json:"addr,omitzero"`
+	Environment string           `json:"environment,omitempty"`
+	Needs       permission.Needs `json:"needs,omitempty"`
+	NamedLimits []string         `json:"namedLimits,omitempty"`
+	Cost        int64            `json:"cost,omitempty"`
+	Estimates   map[string]int64 `json:"estimates,omitempty"`
 }
 
 // Indicator is a sign of theft, as an entry or an alert keeps it.
@@ -101,7 +118,8 @@ func (c Codec) Encode(e *Entry) (stored store.AuditEntry, err error) {
 		stored.KeepUntil = e.Time.Add(c.KeepEvents)
 	}
 	stored.Data, err = json.Marshal(&e.Public)
-	if err == nil && len(e.Changes)+len(e.Indicators)+len(e.Sources) > 0 {
+	hasPrivate := len(e.Changes)+len(e.Indicators)+len(e.Sources) > 0 || e.Request != nil
+	if err == nil && hasPrivate {
 		stored.Private, err = record.SealJSON(c.Ring, label(e.ID), &e.Private)
 	}
 	return stored, fault.In("encode an audit entry", err)

@@ -38,7 +38,9 @@ func KeyFields(k *record.Key) Fields {
 	}
 	var graceEnd record.Instant
 	for _, old := range k.Secrets {
-		graceEnd = max(graceEnd, old.Until)
+		if old.Until != record.LongAgo {
+			graceEnd = max(graceEnd, old.Until)
+		}
 	}
 	var account string
 	if k.Account {

@@ -211,7 +211,7 @@ func (a *Account) Currency() string {
 // hasNewTerms reports whether the record holds anything that format 1 lacks.
 func (a *Account) hasNewTerms() bool {
 	hasStretches := slices.ContainsFunc(a.Cycles, func(c Cycle) bool { return len(c.Stretches) > 0 })
-	return hasStretches || a.Revision > 0 || len(a.Rates) > 0 || len(a.Caps) > 0 || len(a.Purchases) > 0
+	return hasStretches || a.Revision > 0 || len(a.Rates) > 0 || len(a.Caps) > 0 || len(a.Purchases) > 0 || a.followsInPart()
 }
 
 // raise makes the cycle include at least so much of a meter.
@@ -226,13 +226,13 @@ func (c *Cycle) raise(meter string, included int64) {
 func (a *Account) raiseAllowance(c *Cycle, now int64, tiers *catalog) {
 	raiseByTier := func(included map[string]int64) {
 		for meter, n := range included {
-			if _, negotiated := a.Allowances[meter]; !negotiated {
+			if own, negotiated := a.Allowances[meter]; !negotiated || own.Included == asTier {
 				c.raise(meter, n)
 			}
 		}
 	}
 	for meter, allowance := range a.Allowances {
-		c.raise(meter, allowance.Included)
+		c.raise(meter, allowance.over(Allowance{}).Included)
 	}
 	first := max(c.From, a.Since.Time)
 	last := max(first, min(now, c.To-1))
@@ -250,7 +250,9 @@ func (a *Account) raiseAllowance(c *Cycle, now int64, tiers *catalog) {
 func (a *Account) AllowancesOn(tiers Tiers) map[string]Allowance {
 	allowances := make(map[string]Allowance)
 	maps.Copy(allowances, tiers[a.Tier])
-	maps.Copy(allowances, a.Allowances)
+	for meter, negotiated := range a.Allowances {
+		allowances[meter] = negotiated.over(allowances[meter])
+	}
 	return allowances
 }
 

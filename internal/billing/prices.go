@@ -68,6 +68,16 @@ type Deal struct {
 	Rates      Rates                `json:"rates,omitempty"`
 }
 
+// followsInPart reports whether a negotiated allowance leaves an amount to the tier.
+func (d *Deal) followsInPart() bool {
+	for _, allowance := range d.Allowances {
+		if allowance.over(Allowance{}) != allowance {
+			return true
+		}
+	}
+	return false
+}
+
 // offer is a deal under one edition of the price list.
 type offer struct {
 	*Deal
@@ -75,10 +85,11 @@ type offer struct {
 }
 
 func (o offer) allowance(meter string) Allowance {
+	ofTier := o.list.Allowances[o.Tier][meter]
 	if negotiated, ok := o.Allowances[meter]; ok {
-		return negotiated
+		return negotiated.over(ofTier)
 	}
-	return o.list.Allowances[o.Tier][meter]
+	return ofTier
 }
 
 // rate returns nil if the meter has none.

@@ -97,6 +97,9 @@ type Statement struct {
 	ID     string `json:"-"`
 	UserID string `json:"-"`
 	Seq    int64  `json:"-"` // the store's; zero unless the statement is final
+
+	// exhausted says that the cycle is open, and a meter that only credit pays for has none left.
+	exhausted bool
 }
 
 // Statements returns one statement for each cycle that is not final, oldest first.
@@ -136,11 +139,26 @@ func (a *Account) statementOf(c *Cycle, carried map[string]int64, lots []lot) St
 	if len(c.Stretches) > 0 || len(lots) > 0 {
 		reckon(&st, c, lots, a.now)
 	}
-	if o := a.offer(); len(o.list.rated) > 0 || len(o.Rates) > 0 {
-		isOpen := !a.Closed() && c.From <= a.now && a.now < c.To
+	o := a.offer()
+	isOpen := !a.Closed() && c.From <= a.now && a.now < c.To
+	if len(o.list.rated) > 0 || len(o.Rates) > 0 {
 		st.showTerms(o, isOpen)
 	}
+	st.exhausted = isOpen && a.ranOutOfCredit(&st)
 	return st
+}
+
+// ranOutOfCredit reports whether a meter that has had credit is left with nothing to draw on.
+func (a *Account) ranOutOfCredit(open *Statement) bool {
+	o := a.offer()
+	for meter := range a.Funded {
+		line := open.Meters[meter]
+		onlyCreditPays := line.Allowance == 0 && o.allowance(meter).Overage == 0 && o.rate(meter) == nil
+		if onlyCreditPays && line.CreditLeft == 0 {
+			return true
+		}
+	}
+	return false
 }
 
 // showTerms marks the money meters. If the cycle is open, it gives priced meters the
@@ -186,6 +204,9 @@ const MaxShare = 1000
 // Share is the highest share that a meter has used of its allowance and credit.
 func (st *Statement) Share() float64 {
 	var share float64
+	if st.exhausted {
+		share = 1
+	}
 	for _, line := range st.Meters {
 		// A meter that is billed only by use has no end to be near. Counting it
 		// would put every such customer ahead of those who are running out.
@@ -225,8 +246,8 @@ const (
 	// version is the format of the records that this package stores.
 	version = 1
 
-	// pricedVersion is the format of an account that has rates, caps or purchases that
-	// are kept apart. A node that knows only version 1 cannot read it, and so cannot
+	// pricedVersion is the format of an account that has rates, caps, purchases that are kept
+	// apart or amounts that follow the tier. A node that knows only version 1 cannot read it, and so cannot
 	// rewrite it without them.
 	pricedVersion = 2
 )

@@ -17,6 +17,24 @@ type Allowance struct {
 	Test     int64 `json:"test,omitempty"`
 }
 
+// asTier is apikey.AsTier.
+const asTier int64 = -1 << 53
+
+// over returns a negotiated allowance with the tier's amounts where it follows those.
+func (a Allowance) over(tier Allowance) Allowance {
+	follow := func(own, theirs int64) int64 {
+		if own == asTier {
+			return theirs
+		}
+		return own
+	}
+	return Allowance{
+		Included: follow(a.Included, tier.Included),
+		Overage:  follow(a.Overage, tier.Overage),
+		Test:     follow(a.Test, tier.Test),
+	}
+}
+
 // Tiers holds each configured tier's allowances by meter.
 type Tiers map[string]map[string]Allowance
 

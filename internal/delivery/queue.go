@@ -78,8 +78,9 @@ func (s *Sender) ResendGivenUp(ctx context.Context) (resent int, err error) {
 	}
 }
 
-// Dismiss drops an alert, as if it had been delivered.
-func (s *Sender) Dismiss(ctx context.Context, id string) error {
+// Dismiss drops an alert, as if it had been delivered. It calls audit first, and
+// keeps the alert if that fails.
+func (s *Sender) Dismiss(ctx context.Context, id string, audit func(context.Context, *store.UndeliveredAlert) error) error {
 	if id == "" || !text.Storable(id) {
 		return ErrNoAlert
 	}
@@ -90,6 +91,11 @@ func (s *Sender) Dismiss(ctx context.Context, id string) error {
 	if len(found) == 0 {
 		return ErrNoAlert
 	}
-	err = s.callStore(ctx, func(ctx context.Context) error { return s.cfg.Store.SettleAlert(ctx, id, time.Time{}) })
+	err = s.callStore(ctx, func(ctx context.Context) error {
+		if err := audit(ctx, &found[0]); err != nil {
+			return err
+		}
+		return s.cfg.Store.SettleAlert(ctx, id, time.Time{})
+	})
 	return fault.In("dismiss an alert", err)
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/apikey/apikey/internal/collect"
 	"github.com/apikey/apikey/internal/record"
+	"github.com/apikey/apikey/internal/secret"
 	"github.com/apikey/apikey/internal/text"
 	"github.com/apikey/apikey/store"
 )
@@ -34,18 +35,22 @@ func (ks *Keys) Search(ctx context.Context, query string) (Found, error) {
 }
 
 func (ks *Keys) searchSecret(ctx context.Context, query string) (found Found, err error) {
-	// A secret is often pasted with the header or the scheme before it.
-	words := strings.Fields(query)
-	plain := words[len(words)-1]
 	found.Secret = text.HoldsSecret(query)
-	if !ks.cfg.Hasher.WellFormed(plain) {
+	var hashes [][]byte
+	var imported bool
+	for _, plain := range secret.Within(query) {
+		if !ks.cfg.Hasher.WellFormed(plain) {
+			continue
+		}
+		hashes = append(hashes, ks.cfg.Hasher.Candidates(plain)...)
+		// The empty prefix makes almost any word well formed, so it proves nothing.
+		hasPrefix := func(prefix string) bool { return prefix != "" && strings.HasPrefix(plain, prefix) }
+		imported = imported || slices.ContainsFunc(ks.cfg.Hasher.ImportedPrefixes, hasPrefix)
+	}
+	if len(hashes) == 0 {
 		return found, nil
 	}
-	found.Keys, err = ks.Find(ctx, store.KeyFilter{Hashes: ks.cfg.Hasher.Candidates(plain)})
-
-	// The empty prefix makes almost any word well formed, so it proves nothing.
-	hasPrefix := func(prefix string) bool { return prefix != "" && strings.HasPrefix(plain, prefix) }
-	imported := slices.ContainsFunc(ks.cfg.Hasher.ImportedPrefixes, hasPrefix)
+	found.Keys, err = ks.Find(ctx, store.KeyFilter{Hashes: hashes})
 	found.Secret = found.Secret || imported || len(found.Keys) > 0
 	return found, err
 }

@@ -71,6 +71,14 @@ func (key *Key) Allows(addr netip.Addr) bool {
 	return !key.restricted || slices.ContainsFunc(key.allowed, func(p netip.Prefix) bool { return p.Contains(addr) })
 }
 
+// AllowedAddr returns an address that the key allows.
+func (key *Key) AllowedAddr() netip.Addr {
+	if !key.restricted {
+		return netip.Addr{}
+	}
+	return key.allowed[0].Addr()
+}
+
 // VouchesFor reports whether the key's allow-list makes an address one that
 // detection need not suspect.
 func (key *Key) VouchesFor(addr netip.Addr) bool {

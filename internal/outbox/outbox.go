@@ -70,6 +70,7 @@ type event struct {
 type Outbox struct {
 	cfg     Config
 	seen    *otter.Cache[Occurrence, struct{}]
+	refused *otter.Cache[cause, *audit.Request] // until their entries are raised
 	closing atomic.Bool
 
 	turn          *semaphore.Weighted // held by the flush that is running; guards invalidLogged
@@ -85,7 +86,11 @@ func New(cfg Config) *Outbox {
 		MaximumSize: maxRemembered,
 		Executor:    func(fn func()) { fn() },
 	})
-	return &Outbox{cfg: cfg, seen: seen, turn: semaphore.NewWeighted(1)}
+	refused := otter.Must(&otter.Options[cause, *audit.Request]{
+		MaximumSize: maxPending,
+		Executor:    func(fn func()) { fn() },
+	})
+	return &Outbox{cfg: cfg, seen: seen, refused: refused, turn: semaphore.NewWeighted(1)}
 }
 
 // Seen reports whether o was raised before. It takes no lock.

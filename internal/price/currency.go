@@ -29,7 +29,45 @@ var symbols = map[string]string{"USD": "$", "EUR": "€", "GBP": "£", "JPY": "�
 // withoutCents is the currencies that have no minor unit.
 var withoutCents = strings.Fields("BIF CLP DJF GNF ISK JPY KMF KRW PYG RWF UGX UYI VND VUV XAF XOF XPF")
 
+// withMils is the currencies whose minor unit is a thousandth.
+var withMils = strings.Fields("BHD IQD JOD KWD LYD OMR TND")
+
 const places = 6 // of One
+
+// decimals returns how many decimal places a currency is written with.
+func decimals(currency string) int {
+	switch {
+	case slices.Contains(withoutCents, currency):
+		return 0
+	case slices.Contains(withMils, currency):
+		return 3
+	default:
+		return 2
+	}
+}
+
+// Minor returns the currency's minor unit, such as a cent.
+func Minor(currency string) int64 {
+	minor := int64(One)
+	for range decimals(currency) {
+		minor /= 10
+	}
+	return minor
+}
+
+// Round rounds an amount to the currency's minor unit. It leaves one
+// of less than ten such units as it is, which would lose too much, or seem to be free.
+func Round(amount int64, currency string) int64 {
+	minor := Minor(currency)
+	switch {
+	case amount < 0 && amount > -Most:
+		return -Round(-amount, currency)
+	case amount < 10*minor || amount > Most-minor:
+		return amount
+	default:
+		return (amount + minor/2) / minor * minor
+	}
+}
 
 // Format writes an amount of money for people, as in "$2.50" or "CHF 0.0004". It
 // never rounds.
@@ -37,7 +75,12 @@ func Format(amount int64, currency string) string {
 	number, negative := strings.CutPrefix(Decimal(amount), "-")
 	whole, fraction, _ := strings.Cut(number, ".")
 	text := group(whole)
-	if fraction != "00" || !slices.Contains(withoutCents, currency) {
+	fraction = strings.TrimRight(fraction, "0")
+	fraction += strings.Repeat("0", max(0, decimals(currency)-len(fraction)))
+	if len(fraction) == 1 { // of a yen
+		fraction += "0"
+	}
+	if fraction != "" {
 		text += "." + fraction
 	}
 	if symbol, ok := symbols[currency]; ok {

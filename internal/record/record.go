@@ -121,6 +121,9 @@ type Mark struct {
 // Instant is a time in Unix microseconds. Zero is the zero time.
 type Instant int64
 
+// LongAgo has been reached by every clock, however far it lags.
+const LongAgo Instant = 1
+
 // At returns the Instant of t.
 func At(t time.Time) Instant {
 	if t.IsZero() {
