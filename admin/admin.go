@@ -135,7 +135,21 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		h.fail(w, own, err)
 		return
 	}
+	// Checked here, so that no route can forget to.
+	if err := session.MayChange(); err != nil && h.changes(own) {
+		h.fail(w, own, err)
+		return
+	}
 	h.mux.ServeHTTP(w, own)
+}
+
+// searches are sent by POST only to keep a secret out of the URL.
+var searches = []string{"POST /keys", "POST /search", "POST " + api.Prefix + "/search"}
+
+// changes reports whether a request may change anything.
+func (h *handler) changes(r *http.Request) bool {
+	_, pattern := h.mux.Handler(r)
+	return !strings.HasPrefix(pattern, "GET ") && !slices.Contains(searches, pattern)
 }
 
 // openSession shows the Authorizer the request as the application's router passed it.

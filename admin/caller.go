@@ -53,3 +53,19 @@ func (c Caller) Allow(choices Choices) Caller {
 	c.caller.Choices = access.Choices(choices)
 	return c
 }
+
+// Person returns c with the name of the person who acts for the user, as an employee
+// does for a company. The audit log then has it in brackets after the user's ID, and
+// the user's other people can see it. It makes no difference to an operator.
+func (c Caller) Person(name string) Caller {
+	if !c.caller.Operator {
+		c.caller.Person = name
+	}
+	return c
+}
+
+// ReadOnly returns a caller who sees all that c does, and gets 403 for any change.
+func (c Caller) ReadOnly() Caller {
+	c.caller.ReadOnly = true
+	return c
+}

@@ -60,11 +60,13 @@ func (f *fixture) giveTokens(userID string, amount int64) {
 // accountPatterns lists the dashboard's routes about an account.
 func accountPatterns() []string {
 	patterns := slices.Sorted(maps.Keys(pages.Site{}.Routes()))
-	return slices.DeleteFunc(patterns, func(pattern string) bool { return !strings.Contains(pattern, " /account") })
+	return slices.DeleteFunc(patterns, func(pattern string) bool {
+		return !strings.Contains(pattern, " /account") && !strings.Contains(pattern, " /user/")
+	})
 }
 
 // accountForm would succeed for an operator on every route about an account.
-var accountForm = url.Values{"tier": {"pro"}, "meter": {"tokens"}, "amount": {"5"}, "reference": {"form-1"}, "allowances.tokens.included": {"9"}}
+var accountForm = url.Values{"tier": {"pro"}, "meter": {"tokens"}, "amount": {"5"}, "reference": {"form-1"}, "currency": {"USD"}, "allowances.tokens.included": {"9,000"}}
 
 func (c client) submit(pattern, query string, form url.Values, headers ...string) reply {
 	return c.send(pattern+query, form.Encode(), append(headers, "Content-Type", "application/x-www-form-urlencoded")...)
@@ -85,19 +87,19 @@ func TestACustomersPageAnswersAtAGlance(t *testing.T) {
 	// 400 in four days leaves 800 for eight more.
 	page := f.as(ada, links).get("/").want(200,
 		"<h1>Free plan</h1>", "Renews on 15 Feb 2030, 12:00 UTC", `"figure">27 days<`,
-		`"figure">800<`, "400 used of 1,000 + 200 credit",
+		`"figure">800<`,
 		"Runs out around 27 Jan", "19 days before renewal", "Requests are then refused.",
 		`<th scope="row">19 Jan</th><td>400</td><td>400</td><td>1,000</td><td>1,200</td>`,
 		`<th scope="row">15 Feb</th><td>–</td><td>3,100</td>`,
 		"order-1", "Test keys: tokens",
 		`href="/plans?from=free">Upgrade`, `href="https://pay.example/credit">Buy credit`,
-	).lacks("Private note", "NaN", "Change tier", "add-credit", "Close account", "Reset counters")
+	).says("400 used of 1,000 + 200 credit").lacks("Private note", "NaN", "Change tier", "add-credit", "Close account", "Reset counters")
 	if first := page.find(`(?s)by key</h2>.*?<a [^>]*>([^<]+)</a>`); first != "Batch jobs" {
 		t.Errorf("the key that used most is given as %q", first)
 	}
 	f.as(ada).get("/account").want(200).lacks("Upgrade", "Buy credit")
 	f.as(ada).get("/keys").want(200, "<h1>API keys</h1>", "Batch jobs")
-	f.as(ada).get("/new").want(200, `value="free" checked`).lacks(`value="pro"`)
+	f.as(ada).get("/new").want(200, "on the account's tier").lacks(`name="tier" value="free" checked`, `value="pro"`)
 	f.as(operator, links).get("/account/credit?user=ada").want(200, "Private note").lacks("Buy credit")
 }
 
@@ -137,7 +139,7 @@ func TestAnotherCustomersAccountIsNotFoundOnAnyPage(t *testing.T) {
 			t.Errorf("%s tells another customer's account from none", pattern)
 		}
 		f.as(admin.Caller{}).submit(pattern, "?user=ada", accountForm).want(401)
-		if strings.HasPrefix(pattern, "POST") {
+		if strings.HasPrefix(pattern, "POST") && pattern != "POST /account/caps" {
 			eve.submit(pattern, "", accountForm).want(403) // nor can she change her own
 			f.as(operator).submit(pattern, "?user=ada", accountForm, "Sec-Fetch-Site", "cross-site").want(403)
 		}
@@ -158,11 +160,20 @@ func TestEveryPageOfAnAccountServesAnOperatorWhateverTheUserID(t *testing.T) {
 	c := f.as(operator)
 	for _, userID := range []string{"..", "a/b?c=d&user=e#f", `"><script>alert(1)</script>`} {
 		f.useTokens(f.subscriber(userID, "free"), 900)
-		query := "?user=" + url.QueryEscape(userID)
+		f.giveTokens(userID, 50)
+		query := "?meter=tokens&purchase=order-1&user=" + url.QueryEscape(userID)
 		for _, pattern := range accountPatterns() {
 			_, err := f.SetAccount(t.Context(), userID, apikey.AccountRequest{Tier: "free"}) // in case it was closed
 			f.check(err)
-			switch r := c.submit(pattern, query, accountForm); {
+			form := maps.Clone(accountForm)
+			form.Set("userId", userID)
+			form.Set("reference", pattern)
+			r := c.submit(pattern, query, form)
+			if strings.Contains(r.Body.String(), `name="confirmed"`) {
+				form.Set("confirmed", r.find(`name="confirmed" value="([^"]+)"`))
+				r = c.submit(pattern, query, form)
+			}
+			switch {
 			case strings.HasPrefix(pattern, "POST"):
 				target, err := url.Parse(r.want(303).Header().Get("Location"))
 				f.check(err)
@@ -173,6 +184,7 @@ func TestEveryPageOfAnAccountServesAnOperatorWhateverTheUserID(t *testing.T) {
 				r.want(200).lacks("<script>alert", "ZgotmplZ")
 			}
 		}
+		f.issue(userID) // since one of the forms deleted the others
 	}
 	for _, path := range []string{"/", "/customers", "/activity"} {
 		c.get(path).want(200, "&lt;script&gt;alert(1)").lacks("<script>alert", "ZgotmplZ")
@@ -221,7 +233,7 @@ func TestACreditFormAddsOnceHoweverOftenItIsSubmitted(t *testing.T) {
 	form.Set("direction", "take")
 	form["reference"] = referenceOn(c.post(path, form).want(409, "already been used", `value="2000"`))
 	wantCredit(5000)
-	c.post(path, form).wantRedirect("/account?done=credit&user=ada")
+	c.post(path, form).wantRedirect("/account?done=taken&user=ada")
 	wantCredit(3000)
 
 	form["reference"] = referenceOn(c.get(path))
@@ -229,7 +241,7 @@ func TestACreditFormAddsOnceHoweverOftenItIsSubmitted(t *testing.T) {
 		form.Set("amount", bad)
 		c.post(path, form).want(422, `name="amount" aria-describedby="amount-help" aria-invalid`)
 	}
-	c.post(path, url.Values{"meter": {"tokens"}, "amount": {"1"}}).want(422, "lost its reference")
+	c.post(path, url.Values{"meter": {"tokens"}, "amount": {"1"}}).want(422, "Reference: ")
 	wantCredit(3000)
 }
 
@@ -238,7 +250,7 @@ func TestAnOperatorOpensChangesAndClosesAnAccount(t *testing.T) {
 	key := f.issue("ada")
 	c := f.as(operator)
 	c.get("/keys?user=ada").want(200, "Open an account")
-	c.post("/account/tier?user=ada", url.Values{"tier": {"pro"}, "opens": {"true"}}).want(303)
+	c.post("/account/tier?user=ada", url.Values{"tier": {"pro"}}).want(303)
 	c.get("/"+key.ID).want(200, "the account</a>").lacks("Change tier")
 
 	c.post("/account/tier?user=ada", url.Values{"tier": {"free"}}).want(303)
@@ -249,7 +261,7 @@ func TestAnOperatorOpensChangesAndClosesAnAccount(t *testing.T) {
 	const terms = "/account/allowance?user=ada"
 	c.post(terms, url.Values{"allowances.tokens.included": {"many"}}).want(422, `value="many"`)
 	c.post(terms, url.Values{"allowances.tokens.included": {"7,500"}, "allowances.tokens.overage": {"unlimited"}, "overrides.perHour": {"2"}}).want(303)
-	if got := f.storedAccount("ada").Allowances["tokens"]; got != (apikey.Allowance{Included: 7500, Overage: apikey.Unlimited, Test: 50}) {
+	if got := f.storedAccount("ada").Allowances["tokens"]; got != (apikey.Allowance{Included: 7500, Overage: apikey.Unlimited, Test: apikey.AsTier}) {
 		t.Errorf("the negotiated allowance is %+v", got)
 	}
 	c.get(terms).want(200, `value="7,500"`, `value="Unlimited"`, `value="2"`)
@@ -269,10 +281,11 @@ func TestAnOperatorOpensChangesAndClosesAnAccount(t *testing.T) {
 	}
 	c.get("/account?user=ada").want(200, "30 used of")
 
+	earlier := c.open("/account/tier?user=ada")
 	c.post("/account/close?user=ada", url.Values{"reason": {"Unpaid"}}).want(303)
 	// Forms that were opened before the closing do not undo it.
 	c.post(terms, nil).want(409)
-	c.post("/account/tier?user=ada", url.Values{"tier": {"pro"}}).want(409)
+	earlier.submit("tier", "pro").want(409, "from open to closed")
 	if reason := f.useTokens(key, 10); reason != apikey.ReasonAccountRequired {
 		t.Errorf("the key of a closed account gets %q", reason)
 	}
@@ -288,7 +301,7 @@ func TestACustomerCapsAKeyAndAnOperatorResetsItsCounters(t *testing.T) {
 	c := f.as(ada)
 	home := "/" + key.ID
 
-	c.post(home+"/caps", url.Values{"caps.perDay": {"0"}, "caps.named.tokens.perDay": {"-1"}}).want(422, "Must be at least 1", "Must be a whole number")
+	c.post(home+"/caps", url.Values{"caps.perDay": {"0"}, "caps.named.tokens.perDay": {"-1"}}).want(422, "Must be above zero", "Must be a whole number")
 	c.post(home+"/caps", url.Values{"caps.named.tokens.perDay": {"100"}, "overrides.perHour": {"0"}}).wantRedirect(home + "?done=caps")
 	stored := f.stored(key.ID)
 	if stored.Caps.Named["tokens"] != (apikey.Quota{PerMinute: 900, PerDay: 100}) || stored.Overrides.PerHour != nil {

@@ -63,7 +63,9 @@ func TestAnOperatorResendsAndDismissesAlertsOnTheirPage(t *testing.T) {
 	c.post("/alerts", url.Values{"resend": {id}}).wantRedirect("/alerts?done=resend")
 	awaitGivenUp()
 	c.post("/alerts", url.Values{"dismiss": {id}}).want(303)
-	c.post("/alerts", url.Values{"dismiss": {id}}).want(404)
+	c.post("/alerts", url.Values{"dismiss": {id}}).wantRedirect("/alerts?done=alert-gone")
+	c.post("/alerts", url.Values{"resendAll": {""}}).wantRedirect("/alerts?done=resend-none")
+	c.get("/activity").want(200, "Alert dismissed", "by grace (operator)")
 	c.get("/alerts").want(200, "No alerts are waiting")
 }
 

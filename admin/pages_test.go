@@ -57,7 +57,7 @@ func TestARefusedFormKeepsWhatWasTyped(t *testing.T) {
 	f.as(ada).post("/new", form).want(403)
 	form.Set("overrides.perHour", "lots")
 	form.Set("expiresAt", "1/2/2031")
-	f.as(operator).post("/new", form).want(422, "Must be a whole number.", "Must be a date", "<details open>")
+	f.as(operator).post("/new", form).want(422, "Must be a whole number", "Must be a date", "<details open>")
 }
 
 func TestTheEditFormChangesOnlyWhatWasEdited(t *testing.T) {
@@ -110,7 +110,7 @@ func TestAnOldEditFormDoesNotUndoAChange(t *testing.T) {
 func TestAnOperatorSuspendsResumesAndMovesAKeyOnItsPages(t *testing.T) {
 	f := newFixture(t)
 	c, home := f.as(operator), "/"+f.issue("ada").ID
-	c.get(home + "/resume").want(403)
+	c.get(home+"/resume").want(409, "This key is not suspended.")
 	c.post(home+"/suspend", url.Values{"reason": {"Unpaid"}}).want(303)
 	c.get(home).want(200, "This key is suspended", "Reason: Unpaid", "by grace (operator)")
 	c.post(home+"/resume", nil).want(303)

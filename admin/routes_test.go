@@ -7,7 +7,6 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/google/go-cmp/cmp"
 
@@ -37,7 +36,7 @@ func (c client) attempt(pattern string, key *apikey.Key, headers ...string) repl
 	if !strings.Contains(pattern, api.Prefix) {
 		form := url.Values{
 			"userId": {"ada"}, "name": {"Renamed"}, "environment": {"live"}, "tier": {"pro"}, "permissions": {"search:read"},
-			"grace": {"0s"}, "resendAll": {""}, "text": {key.ID}, "version": {key.UpdatedAt.Format(time.RFC3339Nano)},
+			"grace": {"0s"}, "resendAll": {""}, "text": {key.ID},
 		}
 		return c.send(route, form.Encode(), append(headers, "Content-Type", "application/x-www-form-urlencoded")...)
 	}
@@ -147,7 +146,7 @@ func TestEveryRouteHidesAKeyFromTheWrongUser(t *testing.T) {
 		switch {
 		case pattern == "POST /keys":
 			r.want(303)
-		case strings.Contains(pattern, "/alerts"), strings.HasSuffix(pattern, " /search"), pattern == "GET /customers":
+		case strings.Contains(pattern, "/alerts"), strings.HasSuffix(pattern, " /search"), slices.Contains([]string{"GET /customers", "GET /revenue", "GET /suspicious"}, pattern):
 			r.want(403)
 		case strings.Contains(pattern, "{id}"):
 			if diff := cmp.Diff(c.attempt(pattern, absent).Body.String(), r.want(404).Body.String()); diff != "" {

@@ -72,7 +72,7 @@ func inspectBillingPages(b *browser, w *world, site string) {
 func (b *browser) tabTo(label string) {
 	b.t.Helper()
 	arrived := chromedp.Evaluate[bool](`(e => [e.name, e.ariaLabel, e.innerText].includes(` + strconv.Quote(label) + `))(document.activeElement)`)
-	for range 60 {
+	for range 80 {
 		b.do(chromedp.KeyEvent(kb.Tab))
 		if !run(b, arrived) {
 			continue
@@ -139,7 +139,7 @@ func manageAnAccountByKeyboard(b *browser, w *world, site string) {
 	_, err = w.AddCredit(b.t.Context(), "umbrella", apikey.CreditRequest{Meter: "tokens", Amount: 900_000, Reference: reference})
 	w.check(err)
 	b.load(chromedp.KeyEvent(kb.Enter))
-	b.wantText(".banner", "changed only once")
+	b.wantText(".banner", "done only once")
 	b.wantText(".summaries", "+ 900,000 credit")
 
 	b.follow("Change tier")

@@ -8,6 +8,8 @@ import (
 	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"strings"
+	"sync/atomic"
 
 	"github.com/chromedp/cdproto/emulation"
 	"github.com/chromedp/chromedp"
@@ -22,13 +24,25 @@ var screenshots = flag.String("screenshots", "", "a directory in which to save a
 //go:embed testdata/faults.js
 var findFaults string
 
-// serve mounts a dashboard for each caller, and returns the server's URL.
+// serve mounts a dashboard for each caller, and returns the server's URL. If there are
+// two nodes, they take turns with the pages, so no form is sent to the one that showed it.
 func (w *world) serve(callers map[string]admin.Caller, options ...admin.Option) string {
 	mux := http.NewServeMux()
 	for mount, caller := range callers {
-		h, err := admin.New(w.Service.Service, func(*http.Request) (admin.Caller, error) { return caller, nil }, options...)
-		w.check(err)
-		mux.Handle(mount, h)
+		var handlers []http.Handler
+		for _, node := range w.nodes() {
+			h, err := admin.New(node.Service, func(*http.Request) (admin.Caller, error) { return caller, nil }, options...)
+			w.check(err)
+			handlers = append(handlers, h)
+		}
+		var turn atomic.Int64
+		mux.HandleFunc(mount, func(rw http.ResponseWriter, r *http.Request) {
+			next := turn.Load()
+			if !strings.Contains(r.URL.Path, "/assets/") {
+				next = turn.Add(1)
+			}
+			handlers[int(next)%len(handlers)].ServeHTTP(rw, r)
+		})
 	}
 	server := httptest.NewServer(mux)
 	w.t.Cleanup(server.Close)
@@ -47,7 +61,7 @@ func (b *browser) submit() int {
 	return b.load(chromedp.Evaluate[chromedp.Void](`document.querySelector("main form[method=post]").submit()`))
 }
 
-// inspect looks at each page wide and narrow, light and dark.
+// inspect looks at each page wide and narrow, light and dark, and with text twice as large.
 func (b *browser) inspect(site string, pages []page) {
 	_, err := chromedp.Call(b.ctx, emulation.SetScrollbarsHidden, emulation.SetScrollbarsHiddenParams{Hidden: *screenshots != ""})
 	b.must(err)
@@ -60,10 +74,10 @@ func (b *browser) inspect(site string, pages []page) {
 			b.t.Errorf("%s: status %d, want %d", page.name, status, page.status)
 		}
 		for _, screen := range []struct {
-			width  int64
-			scheme string
-		}{{360, "dark"}, {360, "light"}, {768, "light"}, {1280, "dark"}, {1280, "light"}} {
-			b.do(chromedp.EmulateViewport(screen.width, 600))
+			width        int64
+			scheme, text string
+		}{{360, "dark", "200%"}, {360, "light", ""}, {768, "dark", ""}, {1280, "light", ""}} {
+			b.do(chromedp.EmulateViewport(screen.width, 600), chromedp.Evaluate[chromedp.Void](`void (document.documentElement.style.fontSize = "`+screen.text+`")`))
 			_, err := chromedp.Call(b.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{
 				Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: screen.scheme}},
 			})
@@ -72,7 +86,7 @@ func (b *browser) inspect(site string, pages []page) {
 			for _, fault := range run(b, chromedp.Evaluate[[]string](findFaults)) {
 				b.t.Errorf("%s: %s", name, fault)
 			}
-			if *screenshots != "" {
+			if *screenshots != "" && screen.scheme == "light" {
 				b.must(os.MkdirAll(*screenshots, 0o750))
 				b.must(os.WriteFile(filepath.Join(*screenshots, name+".png"), run(b, chromedp.FullScreenshot(100)), 0o600))
 			}

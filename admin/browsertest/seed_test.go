@@ -19,6 +19,8 @@ type world struct {
 	t    *testing.T
 	rand *rand.Rand
 
+	second *apikeytest.Service // another node, or nil
+
 	busy, unused, suspended, compromised, revoked, awkward string // IDs
 }
 

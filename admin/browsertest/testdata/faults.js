@@ -5,13 +5,26 @@
 
   for (const box of [document.documentElement, ...all(".card")]) {
     if (box.scrollWidth > box.clientWidth + 1) {
-      faults.add(`${box.id || box.className || "the page"} is ${box.scrollWidth - box.clientWidth} pixels too wide`);
+      const edge = box.getBoundingClientRect().left + box.clientWidth + 1;
+      const culprit = [...box.querySelectorAll("*")].findLast((e) => !e.closest(".unseen") && e.getBoundingClientRect().right > edge);
+      faults.add(`${box.id || box.className || "the page"} is ${box.scrollWidth - box.clientWidth} pixels too wide, at ${culprit?.outerHTML.slice(0, 80)}`);
     }
   }
   for (const input of all("input:not([type=hidden]), select, textarea")) {
     if (!input.labels.length && !input.ariaLabel) {
       faults.add(`${input.name} has no label`);
     }
+  }
+  if (innerWidth < 500) {
+    for (const target of all(".button:not(.skip), .tabs a, .segments a, .top nav a, .card > header a, .back, .option, summary")) {
+      const { height } = target.getBoundingClientRect();
+      if (height > 0 && height < 40) {
+        faults.add(`"${target.textContent.trim()}" is only ${Math.round(height)} pixels high`);
+      }
+    }
+  }
+  for (const input of all(".limits input:not([inputmode]), [name=amount]:not([inputmode])")) {
+    faults.add(`${input.name} has no number keyboard`);
   }
   if (all(".injected").length) {
     faults.add("a name was taken for markup");

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"io"
 	"net/http"
-	"slices"
 	"time"
 
 	"github.com/apikey/apikey"
@@ -14,11 +13,6 @@ import (
 // A user may read their own account, and change nothing about it but its caps: its
 // tier and its credit are what they paid for. A user may leave userID empty to mean
 // themselves.
-
-// SellsMeters reports whether any tier has an allowance or a rate.
-func (s *Session) SellsMeters() bool {
-	return slices.ContainsFunc(s.svc.Tiers(), func(t apikey.Tier) bool { return len(t.Meters) > 0 || len(t.Rates) > 0 })
-}
 
 // operatorOnlyFor refuses anyone but an operator an action on a user. Another
 // user is not found, as on every route.
@@ -168,7 +162,7 @@ func (s *Session) ExportStatements(ctx context.Context, w io.Writer, q apikey.St
 
 // checkTierExists refuses to read the limits of a tier that is no longer configured.
 func (s *Session) checkTierExists(name, whose string) error {
-	if slices.ContainsFunc(s.svc.Tiers(), func(t apikey.Tier) bool { return t.Name == name }) {
+	if s.Tier(name).Name != "" {
 		return nil
 	}
 	return Refuse(http.StatusConflict, string(apikey.ReasonUnknownTier), "The "+whose+"'s tier no longer exists, so its requests are refused.")

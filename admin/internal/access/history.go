@@ -99,7 +99,7 @@ func (s *Session) imposed(ctx context.Context, k *apikey.Key) (map[string]bool, 
 	_, err := s.history(ctx, q, func(e *apikey.AuditEntry) bool {
 		for _, c := range e.Changes {
 			if undecided[c.Field] {
-				imposed[c.Field] = e.Actor != s.actor()
+				imposed[c.Field] = !s.isUser(e.Actor)
 				delete(undecided, c.Field)
 			}
 		}
@@ -124,6 +124,9 @@ func (s *Session) Rights(ctx context.Context, k *apikey.Key) (Rights, error) {
 	suspended, err := s.suspended(ctx, k)
 	if err != nil {
 		return Rights{}, err
+	}
+	if s.ReadOnly {
+		return Rights{Suspended: suspended}, nil
 	}
 	if s.Operator {
 		return Rights{

@@ -50,6 +50,9 @@ func (o *Offer) Tier(name string) TierOffer {
 // Offer returns what the caller may give to a key.
 func (s *Session) Offer(ctx context.Context) (*Offer, error) {
 	offer := &Offer{Tiers: []TierOffer{}}
+	if s.ReadOnly {
+		return offer, nil
+	}
 	mayChooseAny := !s.Operator && len(s.Choices.Tiers) > 0
 	if mayChooseAny {
 		account, err := s.AccountIfAny(ctx, s.Name)
@@ -61,7 +64,7 @@ func (s *Session) Offer(ctx context.Context) (*Offer, error) {
 		}
 	}
 	roles := s.svc.Roles()
-	for _, t := range s.svc.Tiers() {
+	for _, t := range s.Tiers() {
 		if s.mayChooseTier(t, offer.AccountTier) {
 			offer.Tiers = append(offer.Tiers, s.offerOn(t, roles))
 		}

@@ -3,8 +3,6 @@ package access
 import (
 	"context"
 	"errors"
-	"maps"
-	"slices"
 
 	"github.com/apikey/apikey"
 )
@@ -28,29 +26,6 @@ func (s *Session) SeesAccounts(ctx context.Context) (bool, error) {
 		return false, nil
 	}
 	return err == nil && len(page.Items) > 0, err
-}
-
-// Tiers returns the tiers, the lowest first.
-func (s *Session) Tiers() []apikey.Tier { return s.svc.Tiers() }
-
-// Tier returns a tier by its name, or the zero Tier.
-func (s *Session) Tier(name string) apikey.Tier {
-	for _, t := range s.svc.Tiers() {
-		if t.Name == name {
-			return t
-		}
-	}
-	return apikey.Tier{}
-}
-
-// SoldMeters returns the names of the meters that any tier sells, in order.
-func (s *Session) SoldMeters() []string {
-	var meters []string
-	for _, t := range s.svc.Tiers() {
-		meters = slices.AppendSeq(meters, maps.Keys(t.Meters))
-	}
-	slices.Sort(meters)
-	return slices.Compact(meters)
 }
 
 // Traffic reports on the requests of all keys together.

@@ -23,7 +23,7 @@ func (s *Session) redactKey(k *apikey.Key) {
 // redactEntry leaves a user what happened to their key, without who of the
 // staff did it, their notes, or the evidence that detection rests on.
 func (s *Session) redactEntry(e *apikey.AuditEntry) {
-	if s.Operator || e.Actor == s.actor() {
+	if s.Operator || s.isUser(e.Actor) {
 		return
 	}
 	e.Actor = anonymous(e.Actor)

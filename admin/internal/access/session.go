@@ -17,6 +17,10 @@ type Manager struct {
 	svc     *apikey.Service
 	logger  *slog.Logger
 	flusher *flusher
+	catalog *catalog
+
+	// formTurn is held while a form is handled, if the store has no lock for that.
+	formTurn *semaphore.Weighted
 
 	// Each key's ID hashes to one of these locks, which its changes hold. They
 	// are semaphores so that a request can give up waiting.
@@ -27,6 +31,8 @@ type Manager struct {
 // NewManager returns a Manager that reports faults to logger.
 func NewManager(svc *apikey.Service, logger *slog.Logger) *Manager {
 	m := &Manager{svc: svc, logger: logger, flusher: newFlusher(svc), seed: maphash.MakeSeed()}
+	m.catalog = newCatalog(svc.Tiers())
+	m.formTurn = semaphore.NewWeighted(1)
 	for i := range m.keyLocks {
 		m.keyLocks[i] = semaphore.NewWeighted(1)
 	}

@@ -166,6 +166,8 @@ type changed struct {
 type identity struct {
 	Name     string `json:"name"`
 	Operator bool   `json:"operator"`
+	Person   string `json:"person,omitempty"`
+	ReadOnly bool   `json:"readOnly,omitempty"`
 	*access.Offer
 }
 
@@ -174,5 +176,6 @@ func me(r *request) (*identity, error) {
 		return nil, err
 	}
 	offer, err := r.session.Offer(r.ctx)
-	return &identity{Name: r.session.Name, Operator: r.session.Operator, Offer: offer}, err
+	who := r.session.Caller
+	return &identity{Name: who.Name, Operator: who.Operator, Person: who.Person, ReadOnly: who.ReadOnly, Offer: offer}, err
 }

@@ -1,13 +1,11 @@
 package pages
 
 import (
-	"bytes"
 	"cmp"
+	"errors"
 	"maps"
-	"mime"
 	"net/url"
 	"slices"
-	"time"
 
 	"github.com/apikey/apikey"
 	"github.com/apikey/apikey/admin/internal/access"
@@ -18,7 +16,7 @@ import (
 type accountPage struct {
 	*view
 	UserID  string
-	Account *apikey.Account // nil only on the form that opens one
+	Account *apikey.Account // nil only on a form that needs none
 }
 
 // readAccount reads the account that the parameter "user" names, by default the
@@ -31,14 +29,25 @@ func readAccount(v *view) (*accountPage, error) {
 	if userID == "" {
 		return nil, access.ErrNotFound
 	}
+	v.Session.FlushUsage(v.ctx)
 	account, err := v.Session.AccountIfAny(v.ctx, userID)
+	if account != nil {
+		v.currency = account.Currency
+	}
 	return &accountPage{view: v, UserID: userID, Account: account}, err
+}
+
+func readExistingAccount(v *view) (*accountPage, error) {
+	p, err := readAccount(v)
+	if err == nil && p.Account == nil {
+		return nil, access.ErrNotFound
+	}
+	return p, err
 }
 
 // withAccount serves a page about an account, if the caller may see it.
 func withAccount(serve func(*accountPage) error) func(*view) error {
 	return func(v *view) error {
-		v.Session.FlushUsage(v.ctx)
 		p, err := readAccount(v)
 		switch {
 		case err != nil:
@@ -71,9 +80,10 @@ func (p *accountPage) URL(path string, parameters ...string) string {
 // Open reports whether there is an account, and it is not closed.
 func (p *accountPage) Open() bool { return p.Account != nil && p.Account.Status == apikey.AccountOpen }
 
-// Links returns the application's pages on which the customer pays. An operator gets none.
+// Links returns the application's pages on which the customer pays. An operator gets none,
+// and nor does a person who may only look.
 func (p *accountPage) Links() Links {
-	if p.Site.Links == nil || p.Session.Operator {
+	if p.Site.Links == nil || p.Session.Operator || p.Session.ReadOnly {
 		return Links{}
 	}
 	return p.Site.Links(p.Account)
@@ -87,116 +97,60 @@ func (p *accountPage) heading() string {
 	case p.Account.Tier == "":
 		return "Your plan"
 	default:
-		return title(p.Account.Tier) + " plan"
+		return title(p.Session.TierTitle(p.Account.Tier)) + " plan"
 	}
 }
 
-// cycleUse is a statement as a page shows it: every meter in brief, and one in full.
-type cycleUse struct {
-	Meters []*meterUse
-	Chosen *meterUse // nil if there is no meter
-
-	// Keys has the keys that used most of the chosen meter, and Others what the rest used.
-	Keys   []keyUse
-	Others int64
-}
-
-// keyUse is one key's part in a meter's use. A deleted key has no name.
-type keyUse struct {
-	apikey.KeyPart
-	Name string
-}
-
-// useOf chooses the meter that the parameter "meter" names, or else the most urgent.
-func (p *accountPage) useOf(st *apikey.Statement, observeOnly bool) cycleUse {
-	names := slices.Collect(maps.Keys(st.Meters))
-	if open := p.Account.Statement; open != nil && open.ID == st.ID {
-		// A meter that is billed by use is in no statement until some is used.
-		for name, allowance := range p.Account.Meters {
-			if allowance.Overage > 0 {
-				names = append(names, name)
-			}
-		}
-	}
-	slices.Sort(names)
-
-	var use cycleUse
-	for _, name := range slices.Compact(names) {
-		m := &meterUse{
-			StatementLine: st.Meters[name],
-			Name:          name,
-			from:          st.From,
-			to:            st.To,
-			now:           p.Session.Now(),
-			opened:        p.Account.CreatedAt,
-			maxOverage:    p.Account.Meters[name].Overage,
-			observeOnly:   observeOnly,
-		}
-		use.Meters = append(use.Meters, m)
-		if name == p.Query.Get("meter") {
-			use.Chosen = m
-		}
-	}
-	if len(use.Meters) == 0 {
-		return use
-	}
-	if use.Chosen == nil {
-		use.Chosen = slices.MaxFunc(use.Meters, compareUrgency)
-	}
-
-	for i, part := range use.Chosen.Keys {
-		if i >= topRows {
-			use.Others += part.Units
-			continue
-		}
-		use.Keys = append(use.Keys, keyUse{part, p.keyName(part.KeyID)})
-	}
-	return use
-}
-
-// planPage is the customer's page: the plan, what is left, and where it goes.
+// planPage is the customer's page: what requests get, what is left, and where it goes.
 type planPage struct {
 	*accountPage
-	Use        cycleUse
-	Limits     limits
-	Keys       *apikey.Page[apikey.Key]
+	Troubles []trouble
+	Warnings []string // of what will stop requests soon
+	Cards    []card
+	Use      cycleUse
+	Limits   limits
+
+	Keys       []apikey.Key
 	Entries    []apikey.CreditEntry
 	Statements []apikey.Statement // of cycles that have ended
+
+	// Whether a list is cut.
+	MoreTroubles, MoreMeters, MoreKeys bool
 
 	// Why a part could not be read.
 	NoKeys, NoEntries, NoStatements string
 }
 
-// CycleShare is how much of the open cycle has passed.
-func (p *planPage) CycleShare() float64 {
-	st := p.Account.Statement
-	return share(int64(max(0, p.Session.Now().Sub(st.From))), int64(st.To.Sub(st.From)))
-}
-
-// UntilRenewal is the rest of the open cycle, in words.
-func (p *planPage) UntilRenewal() string { return span(p.Account.Statement.To.Sub(p.Session.Now())) }
-
-// recentRows is how many entries of credit, and how many statements, the customer's page lists.
+// recentRows is the length of the shortest lists on a page.
 const recentRows = 3
 
 func showAccount(a *accountPage) error {
 	p := &planPage{accountPage: a}
+	keys, more, err := p.keysToWatch()
+	p.NoKeys = p.optional(err)
+	troubles := p.troublesOfAccount(keys)
+	p.Troubles, p.MoreTroubles = firstOf(troubles, recentRows)
+	p.Keys, p.MoreKeys = firstOf(keys, topRows)
+	p.MoreKeys = p.MoreKeys || more
+
+	// A meter that has had credit stays on the page when all of that is used.
+	var funded []string
+	entries, err := p.Session.Credit(p.ctx, p.UserID, apikey.CreditQuery{Limit: pageSize})
+	p.NoEntries = p.optional(err)
+	if err == nil {
+		p.Entries, _ = firstOf(entries.Items, recentRows)
+		for _, e := range entries.Items {
+			funded = append(funded, e.Meter)
+		}
+	}
+
 	if p.Open() {
 		p.Limits = p.limitsOf(p.Session.AccountLimits(p.ctx, p.UserID, apikey.Live))
 		p.addTestAllowances()
-	}
-	if st := p.Account.Statement; st != nil {
-		p.Use = p.useOf(st, p.Limits.ObserveOnly)
-	}
-
-	keys, err := p.Session.Keys(p.ctx, apikey.KeyQuery{UserID: p.UserID, Limit: topRows})
-	p.Keys = keys
-	p.NoKeys = p.optional(err)
-
-	entries, err := p.Session.Credit(p.ctx, p.UserID, apikey.CreditQuery{Limit: recentRows})
-	p.NoEntries = p.optional(err)
-	if err == nil {
-		p.Entries = entries.Items
+		p.Use = p.useOf(p.Account.Statement, funded...)
+		p.judge(troubles)
+		p.Use.choose(p.view)
+		p.addCards()
 	}
 
 	// The first of them may be the open cycle's, which the page shows already.
@@ -204,9 +158,73 @@ func showAccount(a *accountPage) error {
 	p.NoStatements = p.optional(err)
 	if err == nil {
 		ended := slices.DeleteFunc(statements.Items, func(st apikey.Statement) bool { return p.Stage(st) == stageOpen })
-		p.Statements = ended[:min(len(ended), recentRows)]
+		p.Statements, _ = firstOf(ended, recentRows)
 	}
 	return p.render("account", p.heading(), p)
+}
+
+// keysToWatch returns the keys that most need a look, and then the newest. More says that
+// the account has others.
+func (p *accountPage) keysToWatch() (keys []apikey.Key, more bool, err error) {
+	add := func(found ...apikey.Key) {
+		for _, k := range found {
+			if !slices.ContainsFunc(keys, func(other apikey.Key) bool { return other.ID == k.ID }) {
+				keys = append(keys, k)
+			}
+		}
+	}
+	for _, status := range []apikey.Status{apikey.StatusCompromised, apikey.StatusSuspended, apikey.StatusActive, ""} {
+		found, err := p.Session.Keys(p.ctx, apikey.KeyQuery{UserID: p.UserID, Status: status, Limit: topRows})
+		if err != nil {
+			return nil, false, err
+		}
+		add(found.Items...)
+		more = found.NextCursor != ""
+	}
+	refused, err := p.Session.LatelyRefused(p.ctx, p.UserID, 2*topRows)
+	if err != nil {
+		return nil, false, err
+	}
+	for _, id := range refused {
+		k, err := p.Session.Key(p.ctx, id)
+		if errors.Is(err, apikey.ErrNotFound) {
+			continue
+		}
+		if err != nil {
+			return nil, false, err
+		}
+		add(*k)
+	}
+
+	p.readRefusals(keys...)
+	ranks := map[string]int{"compromised": 3, "suspended": 3, "bad": 3, "warn": 2, "active": 1}
+	slices.SortStableFunc(keys, func(a, b apikey.Key) int { return cmp.Compare(ranks[p.State(b).Class], ranks[p.State(a).Class]) })
+	return keys, more, nil
+}
+
+// judge tells each meter what the counters and the refusals say of it, which outranks
+// whatever its figures suggest.
+func (p *planPage) judge(troubles []trouble) {
+	balance := &apikey.Balance{}
+	if p.Limits.Missing == "" {
+		if read, err := p.Session.Balance(p.ctx, p.UserID, apikey.Live); p.optional(err) == "" {
+			balance = read
+		}
+	}
+	for _, m := range p.Use.Meters {
+		counted, known := balance.Meters[m.Name]
+		m.unchecked = !known
+		m.spent = known && counted.Remaining == 0
+		m.observeOnly = p.Limits.ObserveOnly
+		m.reserve = m.Money && slices.ContainsFunc(p.Use.Meters, func(other *meterUse) bool {
+			return other.rate != "" && (other.Left() > 0 || other.Unlimited())
+		})
+		for i, t := range slices.Backward(troubles) { // so that the gravest stays
+			if t.live && slices.Contains(t.meters, m.Name) {
+				m.trouble = &troubles[i]
+			}
+		}
+	}
 }
 
 // addTestAllowances lists what test keys have used, which is in no statement.
@@ -224,92 +242,6 @@ func (p *planPage) addTestAllowances() {
 		if b.Allowance == 0 || b.Allowance == apikey.Unlimited {
 			continue
 		}
-		g := gauge{Label: "Test keys: " + name, Note: "never billed", Tone: toneOf(share(b.Used, b.Allowance)), Used: b.Used, Limit: b.Allowance}
-		p.Limits.Gauges = append(p.Limits.Gauges, g)
+		p.Limits.Gauges = append(p.Limits.Gauges, gauge{Label: "Test keys: " + name, Note: "never billed", Unit: p.Unit(name), Used: b.Used, Limit: b.Allowance})
 	}
-}
-
-// creditPage lists an account's entries of credit.
-type creditPage struct {
-	*accountPage
-	Entries    []apikey.CreditEntry
-	NextCursor string
-}
-
-func showCredit(p *accountPage) error {
-	entries, err := p.Session.Credit(p.ctx, p.UserID, apikey.CreditQuery{Cursor: p.Query.Get("cursor"), Limit: pageSize})
-	if err != nil {
-		return err
-	}
-	return p.render("credit", p.heading(), &creditPage{p, entries.Items, entries.NextCursor})
-}
-
-// The stages of a statement.
-const (
-	stageOpen    = "open"
-	stageClosing = "closing" // the cycle has ended, but units may still arrive
-	stageFinal   = "final"
-)
-
-// Stage says how settled a statement is.
-func (p *accountPage) Stage(st apikey.Statement) string {
-	switch open := p.Account.Statement; {
-	case st.Final:
-		return stageFinal
-	case open != nil && open.ID == st.ID:
-		return stageOpen
-	default:
-		return stageClosing
-	}
-}
-
-// statementsPage lists an account's statements.
-type statementsPage struct {
-	*accountPage
-	Statements []apikey.Statement
-	NextCursor string
-}
-
-func showStatements(p *accountPage) error {
-	found, err := p.Session.Statements(p.ctx, p.UserID, apikey.StatementQuery{Cursor: p.Query.Get("cursor"), Limit: pageSize})
-	if err != nil {
-		return err
-	}
-	return p.render("statements", p.heading(), &statementsPage{p, found.Items, found.NextCursor})
-}
-
-// statementPage shows one statement in full.
-type statementPage struct {
-	*accountPage
-	Statement apikey.Statement
-	Use       cycleUse
-}
-
-// readStatement reads the statement that the parameter "id" names, by default the open cycle's.
-func (p *accountPage) readStatement() (*apikey.Statement, error) {
-	return p.Session.Statement(p.ctx, p.UserID, cmp.Or(p.Query.Get("id"), access.CurrentStatement))
-}
-
-func showStatement(p *accountPage) error {
-	st, err := p.readStatement()
-	if err != nil {
-		return err
-	}
-	return p.render("statement", cycleName(*st), &statementPage{p, *st, p.useOf(st, false)})
-}
-
-func downloadStatement(p *accountPage) error {
-	st, err := p.readStatement()
-	if err != nil {
-		return err
-	}
-	var body bytes.Buffer
-	if err := st.WriteCSV(&body); err != nil {
-		return err
-	}
-	name := "statement-" + st.From.UTC().Format(time.DateOnly) + ".csv"
-	p.w.Header().Set("Content-Type", "text/csv; charset=utf-8")
-	p.w.Header().Set("Content-Disposition", mime.FormatMediaType("attachment", map[string]string{"filename": name}))
-	_, _ = body.WriteTo(p.w) // fails only if the client has gone
-	return nil
 }

@@ -2,17 +2,10 @@ package pages
 
 import (
 	"cmp"
-	"encoding/json"
-	"maps"
-	"slices"
-	"strconv"
 	"strings"
-	"time"
 
 	"github.com/apikey/apikey"
 )
-
-const pageSize = 25
 
 // trail is a part of the audit log.
 type trail struct {
@@ -31,7 +24,7 @@ var changeKinds = []apikey.AuditKind{
 	apikey.AuditCreated, apikey.AuditImported, apikey.AuditUpdated, apikey.AuditTierChanged, apikey.AuditRegenerated,
 	apikey.AuditSuspended, apikey.AuditResumed, apikey.AuditCompromised, apikey.AuditRevoked, apikey.AuditDeleted,
 	apikey.AuditAccountCreated, apikey.AuditAccountUpdated, apikey.AuditAccountClosed, apikey.AuditAccountReopened,
-	apikey.AuditAccountDeleted, apikey.AuditCreditAdded, apikey.AuditLimitsReset,
+	apikey.AuditAccountDeleted, apikey.AuditCreditAdded, apikey.AuditLimitsReset, apikey.AuditAlertDismissed, apikey.AuditSuspicionDismissed,
 }
 
 func (v *view) readTrail(keyID string) (*trail, error) {
@@ -66,11 +59,13 @@ func (v *view) namesIn(entries []apikey.AuditEntry) map[string]string {
 
 // keyName is empty for a key that was deleted, or that cannot be read.
 func (v *view) keyName(id string) string {
-	k, err := v.Session.Key(v.ctx, id)
-	if err != nil {
-		return ""
+	if _, known := v.keyNames[id]; !known {
+		v.keyNames[id] = ""
+		if k, err := v.Session.Key(v.ctx, id); err == nil {
+			v.keyNames[id] = k.Name
+		}
 	}
-	return k.Name
+	return v.keyNames[id]
 }
 
 func showKeyActivity(p *keyPage) (err error) {
@@ -100,12 +95,15 @@ var eventTexts = map[apikey.AuditKind]eventText{
 	apikey.AuditInvalidAttempts: {Title: "Invalid keys presented", Tone: "warn"},
 	apikey.AuditUserInvalidated: {Title: "User checked again", Tone: "info"},
 	apikey.AuditAccountCreated:  {Title: "Account opened", Tone: "good"},
-	apikey.AuditAccountUpdated:  {Title: "Plan changed", Tone: "info"},
+	apikey.AuditAccountUpdated:  {Title: "Account changed", Tone: "info"},
 	apikey.AuditAccountClosed:   {Title: "Account closed", Tone: "bad"},
 	apikey.AuditAccountReopened: {Title: "Account reopened", Tone: "good"},
 	apikey.AuditAccountDeleted:  {Title: "Account deleted", Tone: "bad"},
 	apikey.AuditCreditAdded:     {Title: "Credit changed", Tone: "info"},
 	apikey.AuditLimitsReset:     {Title: "Counters reset", Tone: "info"},
+
+	apikey.AuditAlertDismissed:     {Title: "Alert dismissed", Tone: "info"},
+	apikey.AuditSuspicionDismissed: {Title: "Suspicion dismissed", Tone: "info"},
 }
 
 // actorName turns the audit log's name for a caller into words. It is empty for
@@ -135,72 +133,11 @@ func event(e apikey.AuditEntry) eventText {
 	switch e.Kind {
 	case apikey.AuditAccessDenied, apikey.AuditLimitExceeded:
 		h.Note = words(e.Reason) + ": at least " + plural(e.Count, "request")
+		if apikey.Reason(e.Reason) == apikey.ReasonUnknownKey {
+			h.Note = "A secret was tried that a rotation has replaced."
+		}
 	case apikey.AuditInvalidAttempts:
 		h.Note = plural(e.Count, "attempt")
 	}
 	return h
-}
-
-var fieldLabels = map[string]string{
-	"allowedIps": "Allowed addresses", "expiresAt": "Expiry", "graceEndsAt": "Old secret works until",
-	"hint": "Secret", "overrides": "Limits", "userId": "User",
-	"cycleStart": "Cycles run from", "allowances": "Negotiated allowance", "cycleAllowance": "Included in this cycle",
-	"applied": "Amount", "creditLeft": "Credit left",
-}
-
-func fieldLabel(field string) string { return cmp.Or(fieldLabels[field], words(field)) }
-
-// changes returns the changes that an entry's title does not already tell.
-func changes(e apikey.AuditEntry) (shown []apikey.Change) {
-	if e.Kind == apikey.AuditCreated || e.Kind == apikey.AuditImported {
-		return nil
-	}
-	for _, c := range e.Changes {
-		for _, side := range []*string{&c.From, &c.To} {
-			*side = readable(c.Field, *side)
-		}
-		if c.Field != "status" {
-			shown = append(shown, apikey.Change{Field: fieldLabel(c.Field), From: c.From, To: c.To})
-		}
-	}
-	return shown
-}
-
-// readable rewrites the values that the audit log keeps in a form for programs.
-func readable(field, value string) string {
-	switch {
-	case strings.HasSuffix(field, "At"), field == "cycleStart":
-		if t, err := time.Parse(time.RFC3339, value); err == nil {
-			return moment(t)
-		}
-	case field == "applied", field == "creditLeft":
-		if n, err := strconv.ParseInt(value, 10, 64); err == nil {
-			return amount(n)
-		}
-	case field == "caps":
-		var caps apikey.Caps
-		if json.Unmarshal([]byte(value), &caps) == nil {
-			return strings.Join(capsText(caps), "; ")
-		}
-	case field == "cycleAllowance":
-		return byMeter(value, amount)
-	case field == "allowances":
-		return byMeter(value, func(a apikey.Allowance) string {
-			return amount(a.Included) + " included, " + amount(a.Overage) + " overage, " + amount(a.Test) + " test"
-		})
-	}
-	return value
-}
-
-// byMeter rewrites a JSON object that has a value for each meter.
-func byMeter[V any](object string, write func(V) string) string {
-	var values map[string]V
-	if json.Unmarshal([]byte(object), &values) != nil {
-		return object
-	}
-	var parts []string
-	for _, meter := range slices.Sorted(maps.Keys(values)) {
-		parts = append(parts, meter+" "+strings.ToLower(write(values[meter])))
-	}
-	return strings.Join(parts, "; ")
 }

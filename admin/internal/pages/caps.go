@@ -4,171 +4,175 @@ import (
 	"maps"
 	"net/url"
 	"slices"
-	"strings"
-
-	"github.com/dustin/go-humanize"
 
 	"github.com/apikey/apikey"
 )
 
-// capInput is an input of the form for a key's caps, and the number that it stands for.
-type capInput struct {
-	name, label string
-	value       *int64
-}
-
 // capGroup is the caps on one meter, or on requests.
 type capGroup struct {
-	legend string
-	inputs []capInput
+	unit   unit
+	prefix string // of its inputs' names
+	values []*int64
 }
 
-// capsPage is the form on which a customer caps one of their own keys. It edits
-// a copy of the key's caps, so that those for which it has no input are kept.
-type capsPage struct {
-	*keyPage
-	Form *form
-
-	caps   apikey.Caps
-	named  map[string]*apikey.Quota
-	groups []capGroup
+// capsEditor is the inputs for the caps of a key or an account. It edits a copy of the
+// caps, so that those for which a form has no input are kept.
+type capsEditor struct {
+	view    *view
+	account *apikey.Account // nil if the user has none
+	caps    apikey.Caps
+	named   map[string]*apikey.Quota
+	groups  []capGroup // money first, and requests last
 }
 
-func newCapsPage(k *keyPage, values url.Values) *capsPage {
-	p := &capsPage{keyPage: k, Form: &form{Values: values}, caps: k.Key.Caps, named: map[string]*apikey.Quota{}}
-	month := "Per month"
-	if k.Account != nil {
-		month = "Per cycle"
+// newCapsEditor has inputs for the meters of the plan, and those that have a cap. It leaves
+// out the meters that only have a rate, which may be thousands: their money is capped.
+func newCapsEditor(v *view, caps apikey.Caps, tier string, account *apikey.Account) *capsEditor {
+	e := &capsEditor{view: v, account: account, caps: caps, named: map[string]*apikey.Quota{}}
+	meters := slices.Collect(maps.Keys(caps.Named))
+	meters = slices.AppendSeq(meters, maps.Keys(v.Session.Tier(tier).Limits.Named))
+	if account != nil {
+		meters = slices.AppendSeq(meters, maps.Keys(account.Meters))
+		meters = slices.AppendSeq(meters, maps.Keys(account.Credit))
 	}
-	for _, meter := range k.cappableMeters() {
-		quota := k.Key.Caps.Named[meter]
-		p.named[meter] = &quota
-		prefix := "caps.named." + meter + "."
-		p.groups = append(p.groups, capGroup{title(meter), []capInput{
-			{prefix + "perMinute", "Per minute", &quota.PerMinute},
-			{prefix + "perHour", "Per hour", &quota.PerHour},
-			{prefix + "perDay", "Per day", &quota.PerDay},
-			{prefix + "perWeek", "Per week", &quota.PerWeek},
-			{prefix + "perMonth", month, &quota.PerMonth},
-		}})
+	for _, meter := range moneyFirst(account, meters) {
+		e.named[meter] = new(caps.Named[meter])
+		e.groups = append(e.groups, capGroup{v.Unit(meter), "caps.named." + meter + ".", quotaFields(e.named[meter])})
 	}
-	p.groups = append(p.groups, capGroup{"Requests", []capInput{
-		{"caps.perMinute", "Per minute", &p.caps.PerMinute},
-		{"caps.perHour", "Per hour", &p.caps.PerHour},
-		{"caps.perDay", "Per day", &p.caps.PerDay},
-		{"caps.perWeek", "Per week", &p.caps.PerWeek},
-		{"caps.perMonth", month, &p.caps.PerMonth},
-		{"caps.total", "In all", &p.caps.Total},
-		{"caps.burst", "Per second", &p.caps.Burst},
-		{"caps.concurrent", "In flight", &p.caps.Concurrent},
-	}})
-	return p
+	e.groups = append(e.groups, capGroup{requests, "caps.", capFields(&e.caps)})
+	return e
 }
 
-// cappableMeters lists the meters that the key can use, and those it has a cap on.
-func (p *keyPage) cappableMeters() []string {
-	meters := slices.Collect(maps.Keys(p.Key.Caps.Named))
-	meters = slices.AppendSeq(meters, maps.Keys(p.Session.Tier(p.Key.Tier).Limits.Named))
-	if p.Account != nil {
-		meters = slices.AppendSeq(meters, maps.Keys(p.Account.Meters))
-		meters = slices.AppendSeq(meters, maps.Keys(p.Account.Credit))
-	}
+// moneyFirst returns the account's currency, if it has one, and then the other meters in order.
+func moneyFirst(account *apikey.Account, meters []string) []string {
 	slices.Sort(meters)
-	return slices.Compact(meters)
+	meters = slices.Compact(meters)
+	if account == nil || account.Currency == "" {
+		return meters
+	}
+	others := slices.DeleteFunc(meters, func(meter string) bool { return meter == account.Currency })
+	return slices.Insert(others, 0, account.Currency)
 }
 
 // Groups describes the inputs.
-func (p *capsPage) Groups() []fieldGroup {
-	var groups []fieldGroup
-	for _, g := range p.groups {
-		group := fieldGroup{Legend: g.legend}
-		for _, input := range g.inputs {
-			group.Fields = append(group.Fields, p.Form.NumberField(input.name, input.label, "No cap"))
+func (e *capsEditor) Groups() (groups []fieldGroup) {
+	for _, g := range e.groups {
+		group := fieldGroup{Legend: g.unit.Title()}
+		if g.unit.Money {
+			group.Legend = "Spend, in " + g.unit.Name
+		}
+		for _, w := range windows[:len(g.values)] {
+			if w.name == "month" && e.account != nil {
+				w.label = "Per cycle"
+			}
+			group.Fields = append(group.Fields, e.view.Form.NumberField(g.unit, g.prefix+w.input, w.label, "No cap"))
 		}
 		groups = append(groups, group)
 	}
 	return groups
 }
 
-func showCaps(k *keyPage) error {
-	if !k.Rights.Edit {
-		return errNotOffered
-	}
-	p := newCapsPage(k, url.Values{})
-	for _, group := range p.groups {
-		for _, input := range group.inputs {
-			if *input.value > 0 {
-				p.Form.Set(input.name, humanize.Comma(*input.value))
+func (e *capsEditor) state() url.Values {
+	state := url.Values{}
+	for _, g := range e.groups {
+		for i, value := range g.values {
+			if *value > 0 {
+				state.Set(g.prefix+windows[i].input, g.unit.Exact(*value))
 			}
 		}
 	}
-	return p.render("caps", "Cap this key", p)
+	return state
 }
 
-func saveCaps(k *keyPage) error {
-	if !k.Rights.Edit {
-		return errNotOffered
-	}
-	p := newCapsPage(k, k.r.PostForm)
-	caps, err := p.read()
-	if err == nil {
-		_, err = p.Session.SetCaps(p.ctx, p.Key.ID, caps)
-	}
-	if p.finishUnless(err, "caps") == nil {
-		return nil
-	}
-	p.refuse(p.Form, err)
-	return p.render("caps", "Cap this key", p)
-}
-
-// read returns the caps that the form asks for.
-func (p *capsPage) read() (apikey.Caps, error) {
-	f := p.Form
-	for _, group := range p.groups {
-		for _, input := range group.inputs {
-			if !f.Has(input.name) {
+// read returns the caps that the form asks for. Used gives a meter's use in the open cycle.
+func (e *capsEditor) read(f *form, used func(apikey.StatementLine) int64) (apikey.Caps, error) {
+	for _, g := range e.groups {
+		for i, value := range g.values {
+			name := g.prefix + windows[i].input
+			if !f.Has(name) {
 				continue // a form that lacks the box says nothing about the cap
 			}
-			*input.value = f.amount(input.name)
+			*value = f.amount(g.unit, name)
 			// To the service zero is no cap, which is the opposite of what it seems to say.
-			if f.filled(input.name) && strings.Trim(f.Get(input.name), "0, ") == "" {
-				f.invalid.Add(input.name, "must be at least 1, or empty for no cap")
+			if n, ok := g.unit.parse(f.trimmed(name)); ok && n == 0 {
+				f.invalid.Add(name, "must be above zero, or empty for no cap")
 			}
 		}
 	}
-	p.caps.Named = map[string]apikey.Quota{}
-	for meter, quota := range p.named {
-		if *quota != (apikey.Quota{}) {
-			p.caps.Named[meter] = *quota
+	var warnings []string
+	before := e.caps.Named
+	e.caps.Named = map[string]apikey.Quota{}
+	for _, meter := range slices.Sorted(maps.Keys(e.named)) {
+		quota := *e.named[meter]
+		if quota == (apikey.Quota{}) {
+			continue
+		}
+		e.caps.Named[meter] = quota
+		isNew := quota.PerMonth > 0 && quota.PerMonth != before[meter].PerMonth
+		if !isNew || e.account == nil || e.account.Statement == nil {
+			continue
+		}
+		if soFar := used(e.account.Statement.Meters[meter]); soFar >= quota.PerMonth {
+			u := e.view.Unit(meter)
+			warnings = append(warnings, "This cycle has used "+u.Phrase(soFar)+" already. With a cap of "+u.Amount(quota.PerMonth)+
+				", requests are refused from now until "+shortDate(e.account.Statement.To)+".")
 		}
 	}
-	return p.caps, f.invalid.Err()
+	return e.caps, f.confirm(warnings...)
 }
 
-// capsText sums up a key's caps, in one phrase for each.
-func capsText(caps apikey.Caps) []string {
-	var phrases []string
-	add := func(limit int64, of, per string) {
-		if limit > 0 {
-			phrases = append(phrases, humanize.Comma(limit)+" "+of+" "+per)
+func keyCapsTask(p *keyPage) (*task, error) {
+	e := newCapsEditor(p.view, p.Key.Caps, p.Key.Tier, p.Account)
+	t := p.task("keycaps", "Cap this key", "Save caps")
+	t.page = &struct {
+		*keyPage
+		Caps *capsEditor
+	}{p, e}
+	t.state = e.state()
+	t.edits = true
+	t.do = func(f *form) (string, error) {
+		caps, err := e.read(f, func(line apikey.StatementLine) int64 { return partOf(line, p.Key.ID) })
+		if err == nil {
+			_, err = p.Session.SetCaps(p.ctx, p.Key.ID, caps)
+		}
+		return "caps", err
+	}
+	return t, p.needs(p.Rights.Edit)
+}
+
+// partOf returns a key's part in a meter's use.
+func partOf(line apikey.StatementLine, keyID string) int64 {
+	for _, part := range line.Keys {
+		if part.KeyID == keyID {
+			return part.Units
 		}
 	}
-	addQuota := func(q apikey.Quota, of string) {
-		add(q.PerMinute, of, "a minute")
-		add(q.PerHour, of, "an hour")
-		add(q.PerDay, of, "a day")
-		add(q.PerWeek, of, "a week")
-		add(q.PerMonth, of, "a month")
-		add(q.Total, of, "in all")
+	return 0
+}
+
+// accountCapsTask is the one form about an account that is its customer's.
+func accountCapsTask(v *view) (*task, error) {
+	p, err := readExistingAccount(v)
+	if err != nil {
+		return nil, err
 	}
-	for _, meter := range slices.Sorted(maps.Keys(caps.Named)) {
-		addQuota(caps.Named[meter], meter)
+	e := newCapsEditor(v, p.Account.Caps, p.Account.Tier, p.Account)
+	t := p.task("accountcaps", "Cap this account", "Save caps")
+	if p.Account.Currency != "" {
+		t.Heading = "Set a spend limit"
 	}
-	addQuota(apikey.Quota{
-		PerMinute: caps.PerMinute, PerHour: caps.PerHour, PerDay: caps.PerDay,
-		PerWeek: caps.PerWeek, PerMonth: caps.PerMonth, Total: caps.Total,
-	}, "requests")
-	add(caps.Burst, "requests", "a second")
-	add(caps.Concurrent, "requests", "in flight")
-	return phrases
+	t.page = &struct {
+		*accountPage
+		Caps *capsEditor
+	}{p, e}
+	t.state = e.state()
+	t.edits = true
+	t.do = func(f *form) (string, error) {
+		caps, err := e.read(f, func(line apikey.StatementLine) int64 { return line.Used - line.Late })
+		if err == nil {
+			_, err = p.Session.SetAccountCaps(p.ctx, p.UserID, caps)
+		}
+		return "caps", err
+	}
+	return t, nil
 }

@@ -1,10 +1,13 @@
 package pages
 
 import (
+	"cmp"
 	"encoding/json"
+	"maps"
 	"net/url"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/apikey/apikey"
 	"github.com/apikey/apikey/admin/internal/access"
@@ -12,8 +15,8 @@ import (
 
 // editor is the form of a new key, or of one that exists.
 type editor struct {
-	*keyPage // with a nil Key for a new one
-	Form     *form
+	*keyPage        // with a nil Key for a new one
+	UserID   string // of a new one
 
 	Permissions, Roles []choice
 	Wildcards          bool // what they stand for cannot be listed, so it can be typed
@@ -31,8 +34,8 @@ func (c choice) Tiers() (string, error) {
 	return string(encoded), err
 }
 
-// offer adds checkboxes for what the tiers allow.
-func (e *editor) offer(tiers ...access.TierOffer) {
+// addChoices adds checkboxes for what the tiers allow.
+func (e *editor) addChoices(tiers ...access.TierOffer) {
 	for _, t := range tiers {
 		for _, p := range t.Permissions {
 			e.Permissions = withChoice(e.Permissions, string(p), t.Name)
@@ -63,113 +66,162 @@ func withChoice(choices []choice, name, tier string) []choice {
 	return choices
 }
 
-// showNew shows the form of a new key. An operator may name its user in the URL.
-func showNew(v *view) error {
-	return renderNew(v, &form{Values: url.Values{"environment": {string(apikey.Live)}, "userId": {v.Query.Get("user")}}})
-}
-
-func renderNew(v *view, f *form) error {
-	offer, err := v.Session.Offer(v.ctx)
-	if err != nil {
-		return err
-	}
-	if err := v.Session.CheckOffer(offer); err != nil {
-		return err
+// createTask makes a key. For an operator, the parameter "user" says whose.
+func createTask(v *view) (*task, error) {
+	userID := cmp.Or(v.Query.Get("user"), v.Form.trimmed("userId"))
+	if !v.Session.Operator {
+		if userID != "" && userID != v.Session.Name {
+			return nil, access.ErrNotFound
+		}
+		userID = v.Session.Name
 	}
 	rights := access.Rights{EditExpiry: true, EditAllowList: true}
-	e := &editor{keyPage: &keyPage{view: v, Offer: offer, Rights: rights}, Form: f}
-
+	e := &editor{keyPage: &keyPage{view: v, Rights: rights}, UserID: userID}
+	var present string
+	if userID != "" {
+		e.Account = v.accountOf(userID)
+	}
+	if e.Account != nil {
+		present = e.Account.Tier
+	}
+	offer, err := v.offer(present)
+	if err != nil {
+		return nil, err
+	}
+	if err := v.Session.CheckOffer(offer); err != nil {
+		return nil, err
+	}
 	// A key of an account is on the account's tier, so there is none to choose.
-	if userID := strings.TrimSpace(f.Get("userId")); userID != "" || !v.Session.Operator {
-		e.Account, _ = v.Session.AccountIfAny(v.ctx, userID) // Submitting the form reports any fault.
+	if only := offer.Tier(present); only.Name != "" {
+		offer.Tiers = []access.TierOffer{only}
 	}
-	if e.Account != nil && offer.Tier(e.Account.Tier).Name != "" {
-		offer.Tiers = []access.TierOffer{offer.Tier(e.Account.Tier)}
-		f.Set("tier", e.Account.Tier)
+	e.Offer = offer
+	e.addChoices(offer.Tiers...)
+
+	t := &task{Heading: "Create a key", Button: "Create key", template: "edit", page: e, owner: userID, issues: true}
+	t.Back = link{(&accountPage{view: v, UserID: userID}).URL("keys"), "All keys"}
+	t.state = url.Values{"plan": {present}}
+	t.defaults = url.Values{"environment": {string(apikey.Live)}, "tier": {offer.Tiers[0].Name}}
+	t.do = func(f *form) (_ string, err error) {
+		req := apikey.CreateRequest{
+			Name:        f.Get("name"),
+			Description: f.text("description"),
+			Tier:        f.Get("tier"),
+			Environment: apikey.Environment(f.Get("environment")),
+			Permissions: f.permissions(),
+			Roles:       f.Values["roles"],
+			ExpiresAt:   f.expiry(),
+			AllowedIPs:  f.list("allowedIps"),
+		}
+		req.Overrides, _ = f.overrides(apikey.Overrides{})
+		if err := f.confirm(e.obstacles(&req)...); err != nil {
+			return "", err
+		}
+		t.issued, err = v.Session.Create(v.ctx, userID, req)
+		return "", err
 	}
-	if !f.Has("tier") {
-		f.Set("tier", offer.Tiers[0].Name)
-	}
-	e.offer(offer.Tiers...)
-	return v.render("edit", "Create a key", e)
+	return t, nil
 }
 
-func create(v *view) error {
-	f := &form{Values: v.r.PostForm}
-	req := apikey.CreateRequest{
-		Name:        f.Get("name"),
-		Description: f.text("description"),
-		Tier:        f.Get("tier"),
-		Environment: apikey.Environment(f.Get("environment")),
-		Permissions: f.permissions(),
-		Roles:       f.Values["roles"],
-		ExpiresAt:   f.expiry(),
-		AllowedIPs:  f.list("allowedIps"),
-	}
-	req.Overrides, _ = f.overrides(apikey.Overrides{})
-	err := f.invalid.Err()
-	if err == nil {
-		var issued *apikey.IssuedKey
-		issued, err = v.Session.Create(v.ctx, strings.TrimSpace(f.Get("userId")), req)
-		if err == nil {
-			return showSecret(v, "Your key is ready", issued)
+// obstacles warns of what would refuse a new key's requests from the start.
+func (e *editor) obstacles(req *apikey.CreateRequest) []string {
+	if e.Account == nil {
+		if tier := e.Session.Tier(req.Tier); len(tier.Meters)+len(tier.Rates) > 0 && !tier.Limits.ObserveOnly {
+			return []string{"The user has no account, so this key's metered requests will be refused until one is opened."}
 		}
+		return nil
 	}
-	v.refuse(f, err)
-	return renderNew(v, f)
+	if e.Account.Status == apikey.AccountClosed {
+		return []string{"The account is closed, so this key will be refused until it is opened again."}
+	}
+	if e.Session.Tier(e.Account.Tier).Limits.ObserveOnly {
+		return nil
+	}
+	balance, err := e.Session.Balance(e.ctx, e.UserID, req.Environment)
+	if err != nil { // The page that follows says what the key's requests get.
+		return nil
+	}
+	meters := slices.AppendSeq(slices.Collect(maps.Keys(e.Account.Meters)), maps.Keys(e.Account.Credit))
+	meters = moneyFirst(e.Account, meters)
+	switch hasSome := func(meter string) bool { return balance.Meters[meter].Remaining > 0 }; {
+	case len(meters) == 0, slices.ContainsFunc(meters, hasSome):
+		return nil
+	case req.Environment == apikey.Test:
+		return []string{"The plan leaves nothing for test keys to use, so this key's metered requests will be refused."}
+	default:
+		return []string{"The account has nothing left to use, so this key's metered requests will be refused until it has."}
+	}
 }
 
 // secretPage shows a secret for the only time.
 type secretPage struct {
-	*view
-	Key *apikey.IssuedKey
+	*keyPage
+	Secret string
 }
 
 // showSecret answers the form itself. After a redirect the secret would have to
 // be kept somewhere.
-func showSecret(v *view, heading string, issued *apikey.IssuedKey) error {
-	return v.render("secret", heading, &secretPage{v, issued})
+func showSecret(v *view, issued *apikey.IssuedKey) error {
+	p := &secretPage{&keyPage{view: v, Key: &issued.Key, Account: v.accountOf(issued.UserID)}, issued.Secret}
+	heading := "Your key is ready"
+	switch {
+	case !issued.RegeneratedAt.IsZero():
+		heading = "The key has a new secret"
+	case len(p.Troubles()) > 0:
+		heading = "Your key was created"
+	}
+	return v.render("secret", heading, p)
 }
 
-func showEdit(p *keyPage) error { return renderEdit(p, formOf(p.Key)) }
-
-func renderEdit(p *keyPage, f *form) error {
-	if !p.Rights.Edit {
-		return errNotOffered
-	}
-	e := &editor{keyPage: p, Form: f}
-	e.offer(p.Offer.Tier(p.Key.Tier))
+func editTask(p *keyPage) (*task, error) {
+	e := &editor{keyPage: p}
+	e.addChoices(p.Offer.Tier(p.Key.Tier))
 	for _, held := range p.Key.Permissions {
 		e.Permissions = withChoice(e.Permissions, string(held), p.Key.Tier)
 	}
 	for _, held := range p.Key.Roles {
 		e.Roles = withChoice(e.Roles, held, p.Key.Tier)
 	}
-	return p.render("edit", "Edit key", e)
+	t := p.task("edit", "Edit key", "Save changes")
+	t.page = e
+	t.state = stateOf(p.Key, p.Session.Operator)
+	t.edits = true
+	t.do = func(f *form) (string, error) {
+		req := f.update(p.Key, t.state)
+		if err := f.confirm(); err != nil {
+			return "", err
+		}
+		_, err := p.Session.Update(p.ctx, p.Key.ID, req)
+		return "edit", err
+	}
+	return t, p.needs(p.Rights.Edit)
 }
 
-func edit(p *keyPage) error {
-	f := &form{Values: p.r.PostForm}
-	current := formOf(p.Key)
-	if f.Get("version") != current.Get("version") { // Saving would undo someone's change.
-		p.refuse(current, errStale)
-		return renderEdit(p, current)
+// stateOf returns a key's values for the inputs of its form.
+func stateOf(k *apikey.Key, withOverrides bool) url.Values {
+	state := url.Values{"name": {k.Name}, "description": {k.Description}, "roles": k.Roles, "allowedIps": {strings.Join(k.AllowedIPs, "\n")}}
+	for _, p := range k.Permissions {
+		state.Add("permissions", string(p))
 	}
-	req := f.update(p.Key, current)
-	err := f.invalid.Err()
-	if err == nil {
-		_, err = p.Session.Update(p.ctx, p.Key.ID, req)
+	if !k.ExpiresAt.IsZero() {
+		state.Set("expiresAt", k.ExpiresAt.UTC().Format(time.DateOnly))
 	}
-	if p.finishUnless(err, "edit") == nil {
-		return nil
+	if withOverrides {
+		setOverrides(state, k.Overrides)
 	}
-	p.refuse(f, err)
-	return renderEdit(p, f)
+	return state
+}
+
+func (f *form) permissions() (all []apikey.Permission) {
+	for _, p := range slices.Concat(f.Values["permissions"], f.list("morePermissions")) {
+		all = append(all, apikey.Permission(p))
+	}
+	return all
 }
 
 // update returns what was changed. A form shows an expiry without its time and
 // grants in its own order, and neither must count as a change.
-func (f *form) update(k *apikey.Key, current *form) apikey.UpdateRequest {
+func (f *form) update(k *apikey.Key, state url.Values) apikey.UpdateRequest {
 	req := apikey.UpdateRequest{Name: new(f.Get("name")), Description: new(f.text("description")), AllowedIPs: new(f.list("allowedIps"))}
 	if !sameSet(f.permissions(), k.Permissions) {
 		req.Permissions = new(f.permissions())
@@ -177,7 +229,7 @@ func (f *form) update(k *apikey.Key, current *form) apikey.UpdateRequest {
 	if !sameSet(f.Values["roles"], k.Roles) {
 		req.Roles = new(f.Values["roles"])
 	}
-	if f.Get("expiresAt") != current.Get("expiresAt") {
+	if f.Get("expiresAt") != state.Get("expiresAt") {
 		req.ExpiresAt = new(f.expiry())
 	}
 	if o, given := f.overrides(k.Overrides); given {

@@ -1,7 +1,6 @@
 package pages
 
 import (
-	"cmp"
 	"math"
 	"strings"
 
@@ -77,20 +76,18 @@ type limits struct {
 
 // gauge is how much of one limit is used.
 type gauge struct {
-	Label, Tone, Note string
-	Used, Limit       int64
+	Label, Note string
+	Unit        unit
+	Used, Limit int64
+
+	name limitName
 }
 
-var windowLabels = map[string]string{
-	"minute":     "This minute",
-	"hour":       "This hour",
-	"day":        "Today",
-	"week":       "This week",
-	"month":      "This month",
-	"total":      "In all",
-	"burst":      "Burst",
-	"concurrent": "In flight",
-}
+// Share is how full the gauge is.
+func (g gauge) Share() float64 { return share(g.Used, g.Limit) }
+
+// Tone colours the gauge.
+func (g gauge) Tone() string { return toneOf(g.Share()) }
 
 // limitsOf takes the outcome of reading limits.
 func (v *view) limitsOf(state *apikey.RateLimit, err error) limits {
@@ -99,26 +96,24 @@ func (v *view) limitsOf(state *apikey.RateLimit, err error) limits {
 	}
 	all := limits{ObserveOnly: state.ObserveOnly}
 	for _, l := range state.Limits {
-		g := gauge{Label: limitLabel(l.Name), Tone: toneOf(share(l.Used, l.Limit)), Used: l.Used, Limit: l.Limit}
-		momentary := strings.HasSuffix(l.Name, "burst") || strings.HasSuffix(l.Name, "concurrent")
-		if wait := l.ResetAt.Sub(v.Session.Now()); wait > 0 && !momentary {
-			g.Note = "resets in " + span(wait)
+		name := parseLimit(l.Name)
+		g := gauge{Label: name.label(), Unit: v.limitUnit(name), Used: l.Used, Limit: l.Limit, name: name}
+		momentary := name.window.name == "burst" || name.window.name == "concurrent"
+		if rest := l.ResetAt.Sub(v.Session.Now()); rest > 0 && !momentary {
+			g.Note = "resets in " + wait(rest)
 		}
 		all.Gauges = append(all.Gauges, g)
 	}
 	return all
 }
 
-// limitLabel turns a name such as "key:tokens:day" into "Cap: tokens, today".
-func limitLabel(name string) string {
-	name, isCap := strings.CutPrefix(name, "key:")
-	colon := strings.LastIndex(name, ":")
-	window := name[colon+1:]
-	label := cmp.Or(windowLabels[window], title(window))
-	if colon >= 0 {
-		label = name[:colon] + ", " + strings.ToLower(label)
+// label writes a name such as "key:tokens:day" as "Cap: tokens, today".
+func (l limitName) label() string {
+	label := l.window.present
+	if l.meter != "" {
+		label = l.meter + ", " + strings.ToLower(label)
 	}
-	if isCap {
+	if l.ofKey {
 		return "Cap: " + label
 	}
 	return label

@@ -1,7 +1,11 @@
 package pages
 
 import (
-	"net/http"
+	"cmp"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"maps"
 	"net/url"
 	"regexp"
 	"slices"
@@ -10,8 +14,9 @@ import (
 	"time"
 	"unicode"
 
-	"github.com/apikey/apikey"
 	"github.com/apikey/apikey/admin/internal/access"
+	"github.com/apikey/apikey/internal/billing"
+	"github.com/apikey/apikey/internal/price"
 )
 
 // form is what was typed, and what was wrong with it. Inputs have the names that
@@ -20,48 +25,78 @@ type form struct {
 	url.Values
 	invalid access.FieldErrors // found while reading it
 
-	Problem string
-	Errors  map[string]string // by input
+	Problem  string
+	Errors   map[string]string // by input
+	Warnings []string          // that await confirmation
+	drawn    map[string]bool   // the inputs that the page has shown so far
 }
 
-// Checked reports whether value is among those of an input.
-func (f *form) Checked(name, value string) bool { return slices.Contains(f.Values[name], value) }
-
-// field is one input of a form.
-type field struct{ Name, Label, Hint, Placeholder, Value, Error string }
-
-// Field describes an input for the templates that draw one.
-func (f *form) Field(name, label, hint string) field {
-	return field{Name: name, Label: label, Hint: hint, Value: f.Get(name), Error: f.Errors[name]}
+// digest stands for what was typed, and some further text.
+func (f *form) digest(further string) string {
+	typed := maps.Clone(f.Values)
+	typed.Del(versionInput)
+	typed.Del(confirmedInput)
+	sum := sha256.Sum256([]byte(typed.Encode() + " " + further))
+	return hex.EncodeToString(sum[:12])
 }
 
-// NumberField describes an input whose placeholder says what leaving it empty means.
-func (f *form) NumberField(name, label, placeholder string) field {
-	input := f.Field(name, label, "")
-	input.Placeholder = placeholder
-	return input
-}
-
-// maxAmount is the largest number of units that the service takes.
-const maxAmount = 1_000_000_000_000_000
-
-// wholeNumber allows commas only between thousands, so that "1,5" is not read as 15.
-var wholeNumber = regexp.MustCompile(`^(\d+|\d{1,3}(,\d{3})+)$`)
-
-// filled reports whether an input has more than spaces.
-func (f *form) filled(name string) bool { return strings.TrimSpace(f.Get(name)) != "" }
-
-// amount reads a number as the pages write it. An empty input gives zero.
-func (f *form) amount(name string) int64 {
-	if !f.filled(name) {
-		return 0
+// identity is the same each time that one form is submitted with the same contents.
+func (f *form) identity(target *url.URL) string {
+	if !f.filled(referenceInput) {
+		return ""
 	}
-	typed := strings.TrimSpace(f.Get(name))
-	n, err := strconv.ParseInt(strings.ReplaceAll(typed, ",", ""), 10, 64)
-	if err != nil || !wholeNumber.MatchString(typed) || n > maxAmount {
-		f.invalid.Add(name, "must be a whole number from 0 to 10^15, such as 50,000")
+	return f.digest(target.String())
+}
+
+var errUnconfirmed = errors.New("the form's warnings have not been confirmed")
+
+// confirm returns an error if an input is invalid, or if there are warnings that have
+// not been shown with these very inputs. Their figures may have moved on since.
+func (f *form) confirm(warnings ...string) error {
+	if err := f.invalid.Err(); err != nil {
+		return err
 	}
-	return n
+	token := f.digest(strconv.Itoa(len(warnings)))
+	if len(warnings) == 0 || f.Get(confirmedInput) == token {
+		return nil
+	}
+	f.Warnings = warnings
+	f.Set(confirmedInput, token)
+	return errUnconfirmed
+}
+
+// catchUp reports whether the state differs from the one that the form showed. An input
+// that was left alone then takes its new value, so that saving again undoes nothing unseen.
+func (f *form) catchUp(state url.Values) (stale bool) {
+	if !f.Has(versionInput) { // like a request without If-Match
+		return false
+	}
+	shown, _ := url.ParseQuery(f.Get(versionInput)) // What cannot be read counts as changed.
+	names := maps.Clone(shown)
+	maps.Copy(names, state)
+	for name := range names {
+		before, now := valueText(shown[name]), valueText(state[name])
+		if before == now {
+			continue
+		}
+		if valueText(f.Values[name]) == before {
+			f.Values[name] = state[name]
+		}
+		f.note(name, "Changed meanwhile, from "+cmp.Or(before, "empty")+" to "+cmp.Or(now, "empty")+".")
+		stale = true
+	}
+	return stale
+}
+
+func valueText(values []string) string {
+	return strings.ReplaceAll(strings.Join(slices.Sorted(slices.Values(values)), ", "), "\r\n", "\n")
+}
+
+func (f *form) note(name, sentence string) {
+	if f.Errors == nil {
+		f.Errors = map[string]string{}
+	}
+	f.Errors[name] = strings.TrimSpace(f.Errors[name] + " " + sentence)
 }
 
 // refuse puts err into the form, which is then shown again.
@@ -69,12 +104,94 @@ func (v *view) refuse(f *form, err error) {
 	problem := v.Session.Explain(v.ctx, err)
 	v.status = problem.Status
 	f.Problem = problem.Detail
-	f.Errors = map[string]string{}
 	for _, e := range problem.Errors {
 		name, _, _ := strings.Cut(e.Field, "[")
-		sentence := strings.ToUpper(e.Message[:1]) + e.Message[1:] + "."
-		f.Errors[name] = strings.TrimSpace(f.Errors[name] + " " + sentence)
+		f.note(name, title(e.Message)+".")
 	}
+}
+
+// Unplaced returns the errors that no input has shown.
+func (f *form) Unplaced() (sentences []string) {
+	for _, name := range slices.Sorted(maps.Keys(f.Errors)) {
+		if !f.drawn[name] {
+			sentences = append(sentences, fieldLabel(name)+": "+f.Errors[name])
+		}
+	}
+	return sentences
+}
+
+// Checked reports whether value is among those of an input.
+func (f *form) Checked(name, value string) bool { return slices.Contains(f.Values[name], value) }
+
+// field is one input of a form.
+type field struct {
+	Name, Label, Hint, Placeholder, Value, Error string
+
+	Keyboard string // that a phone shows
+	List     string // the ID of a list of suggestions
+}
+
+// fieldGroup is some inputs under one legend.
+type fieldGroup struct {
+	Legend string
+	Fields []field
+}
+
+// Field describes an input for the templates that draw one.
+func (f *form) Field(name, label, hint string) field {
+	if f.drawn == nil {
+		f.drawn = map[string]bool{}
+	}
+	f.drawn[name] = true
+	return field{Name: name, Label: label, Hint: hint, Value: f.Get(name), Error: f.Errors[name]}
+}
+
+// NumberField describes an input for an amount, whose placeholder says what leaving it
+// empty means.
+func (f *form) NumberField(u unit, name, label, placeholder string) field {
+	input := f.Field(name, label, "")
+	input.Placeholder = placeholder
+	input.Keyboard = "numeric"
+	if u.Money {
+		input.Keyboard = "decimal"
+	}
+	return input
+}
+
+// filled reports whether an input has more than spaces.
+func (f *form) filled(name string) bool { return f.trimmed(name) != "" }
+
+func (f *form) trimmed(name string) string { return strings.TrimSpace(f.Get(name)) }
+
+// amount reads every number that a form takes. An empty input gives zero.
+func (f *form) amount(u unit, name string) int64 {
+	if !f.filled(name) {
+		return 0
+	}
+	n, ok := u.parse(f.trimmed(name))
+	switch {
+	case !ok && u.Money:
+		f.invalid.Add(name, "must be an amount of "+u.Name+" with at most six decimal places, such as 1,250.50")
+	case !ok:
+		f.invalid.Add(name, "must be a whole number from 0 to 10^15, such as 50,000")
+	}
+	return n
+}
+
+// number allows commas only between thousands, so that "1,5" is not read as 15.
+var number = regexp.MustCompile(`^(\d+|[1-9]\d{0,2}(,\d{3})+)(\.\d+)?$`)
+
+// parse reads an amount as the pages write it, with or without its commas and its currency.
+func (u unit) parse(typed string) (n int64, ok bool) {
+	var err error
+	if u.Money {
+		symbol := strings.TrimRight(price.Format(0, u.Name), "0. ")
+		typed = strings.TrimSpace(strings.TrimPrefix(typed, symbol))
+		n, err = price.Parse(strings.ReplaceAll(typed, ",", ""))
+	} else {
+		n, err = strconv.ParseInt(strings.ReplaceAll(typed, ",", ""), 10, 64)
+	}
+	return n, err == nil && number.MatchString(typed) && n <= billing.MaxAmount
 }
 
 // text undoes the CRLF that browsers send for a line break.
@@ -85,13 +202,7 @@ func (f *form) list(name string) []string {
 	return strings.FieldsFunc(f.Get(name), func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
 }
 
-func (f *form) permissions() (all []apikey.Permission) {
-	for _, p := range slices.Concat(f.Values["permissions"], f.list("morePermissions")) {
-		all = append(all, apikey.Permission(p))
-	}
-	return all
-}
-
+// expiry reads the input "expiresAt". An empty one gives the zero time.
 func (f *form) expiry() time.Time {
 	if f.Get("expiresAt") == "" {
 		return time.Time{}
@@ -102,81 +213,3 @@ func (f *form) expiry() time.Time {
 	}
 	return t
 }
-
-// override is one of the limits that an operator can set in a form.
-type override struct {
-	Name, Label string
-	of          func(*apikey.Overrides) **int64
-}
-
-var overrides = []override{
-	{"overrides.perMinute", "Per minute", func(o *apikey.Overrides) **int64 { return &o.PerMinute }},
-	{"overrides.perHour", "Per hour", func(o *apikey.Overrides) **int64 { return &o.PerHour }},
-	{"overrides.perDay", "Per day", func(o *apikey.Overrides) **int64 { return &o.PerDay }},
-	{"overrides.perWeek", "Per week", func(o *apikey.Overrides) **int64 { return &o.PerWeek }},
-	{"overrides.perMonth", "Per month", func(o *apikey.Overrides) **int64 { return &o.PerMonth }},
-	{"overrides.total", "In all", func(o *apikey.Overrides) **int64 { return &o.Total }},
-	{"overrides.burst", "Burst", func(o *apikey.Overrides) **int64 { return &o.Burst }},
-	{"overrides.concurrent", "In flight", func(o *apikey.Overrides) **int64 { return &o.Concurrent }},
-}
-
-// overrides returns o with the limits that the form has inputs for, and whether
-// it has any.
-func (f *form) overrides(o apikey.Overrides) (_ apikey.Overrides, given bool) {
-	for _, limit := range overrides {
-		if !f.Has(limit.Name) {
-			continue
-		}
-		given = true
-		*limit.of(&o) = nil
-		if typed := strings.TrimSpace(f.Get(limit.Name)); typed != "" {
-			n, err := strconv.ParseInt(typed, 10, 64)
-			if err != nil {
-				f.invalid.Add(limit.Name, "must be a whole number")
-			}
-			*limit.of(&o) = &n
-		}
-	}
-	return o, given
-}
-
-// formOf fills a form from a key.
-func formOf(k *apikey.Key) *form {
-	f := &form{Values: url.Values{
-		"version": {k.UpdatedAt.Format(time.RFC3339Nano)}, "name": {k.Name}, "description": {k.Description},
-		"roles": k.Roles, "allowedIps": {strings.Join(k.AllowedIPs, "\n")},
-	}}
-	for _, p := range k.Permissions {
-		f.Add("permissions", string(p))
-	}
-	if !k.ExpiresAt.IsZero() {
-		f.Set("expiresAt", k.ExpiresAt.UTC().Format(time.DateOnly))
-	}
-	f.setOverrides(k.Overrides)
-	return f
-}
-
-func (f *form) setOverrides(o apikey.Overrides) {
-	for _, limit := range overrides {
-		if n := *limit.of(&o); n != nil {
-			f.Set(limit.Name, strconv.FormatInt(*n, 10))
-		}
-	}
-}
-
-// OverrideFields describes the inputs for the limits that an operator can set.
-func (f *form) OverrideFields() []field {
-	var fields []field
-	for _, limit := range overrides {
-		fields = append(fields, f.NumberField(limit.Name, limit.Label, "As the tier"))
-	}
-	return fields
-}
-
-// Overridden reports whether the form has a limit, or an error about them.
-func (f *form) Overridden() bool {
-	filled := func(o override) bool { return f.Get(o.Name) != "" }
-	return f.Errors["overrides"] != "" || slices.ContainsFunc(overrides, filled)
-}
-
-var errStale = access.Refuse(http.StatusConflict, "stale", "The key changed while you were editing it, so nothing was saved. This is how it is now.")

@@ -22,7 +22,8 @@ import (
 // functions is what templates can call.
 var functions = template.FuncMap{
 	"count":      humanize.Comma,
-	"amount":     amount,
+	"plural":     plural,
+	"weighted":   func() string { return weighted },
 	"duration":   duration,
 	"percent":    percent,
 	"share":      share,
@@ -35,14 +36,10 @@ var functions = template.FuncMap{
 	"stamp":      func(t time.Time) string { return t.UTC().Format("2 Jan 15:04:05") },
 	"statusText": http.StatusText,
 	"words":      func(r apikey.Reason) string { return words(string(r)) },
-	"quotas":     quotas,
-	"allowances": allowances,
 	"event":      event,
 	"actor":      actorName,
-	"changes":    changes,
 	"split":      splitEndpoint,
 	"advice":     advice,
-	"caps":       capsText,
 	"fullest":    fullestMeter,
 }
 
@@ -55,7 +52,11 @@ func cycleName(st apikey.Statement) string {
 	if st.AfterClosing {
 		return "After closing, " + st.To.UTC().Format("2 Jan 2006")
 	}
-	return shortDate(st.From) + " – " + st.To.UTC().Format("2 Jan 2006")
+	from := shortDate(st.From)
+	if st.From.UTC().Year() != st.To.UTC().Year() {
+		from = st.From.UTC().Format("2 Jan 2006")
+	}
+	return from + " – " + st.To.UTC().Format("2 Jan 2006")
 }
 
 // ago says how far t is from now, either way.
@@ -66,7 +67,7 @@ func ago(t, now time.Time) string {
 	case d.Abs() < time.Minute:
 		return "Just now"
 	case d < 0:
-		return "in " + span(-d)
+		return "in " + wait(-d)
 	default:
 		return span(d) + " ago"
 	}
@@ -81,6 +82,28 @@ func span(d time.Duration) string {
 		return plural(int64(d/time.Hour), "hour")
 	default:
 		return plural(int64(d/(24*time.Hour)), "day")
+	}
+}
+
+// wait writes a time that is yet to pass. It is never shorter than the truth by more than
+// half of its last unit.
+func wait(d time.Duration) string {
+	both := func(n, per int64, large, small string) string {
+		if n%per == 0 {
+			return plural(n/per, large)
+		}
+		return plural(n/per, large) + " " + plural(n%per, small)
+	}
+	minutes := int64((d + time.Minute - 1) / time.Minute)
+	switch {
+	case minutes < 60:
+		return plural(max(1, minutes), "minute")
+	case d < day:
+		return both(minutes, 60, "hour", "minute")
+	case d < 3*day:
+		return both(int64(d.Round(time.Hour)/time.Hour), 24, "day", "hour")
+	default:
+		return plural(int64(d.Round(day)/day), "day")
 	}
 }
 
@@ -130,11 +153,16 @@ func roughly(v float64) string {
 	if v >= 1e6 {
 		return brief(v)
 	}
+	return humanize.Commaf(significant(v))
+}
+
+// significant rounds to three significant digits, or to a whole number.
+func significant(v float64) float64 {
 	step := 1.0
 	for v/step >= 1000 {
 		step *= 10
 	}
-	return humanize.Commaf(math.Round(v/step) * step)
+	return math.Round(v/step) * step
 }
 
 // share is part of whole, from 0 to 1.
@@ -168,23 +196,30 @@ func title(name string) string {
 	return string(unicode.ToUpper(first)) + name[size:]
 }
 
-// amount writes a number of units, which may be unlimited.
-func amount(n int64) string {
-	if n == apikey.Unlimited {
-		return "Unlimited"
-	}
-	return humanize.Comma(n)
-}
-
-// allowances sums up what a tier includes in a cycle.
-func allowances(meters map[string]apikey.Allowance) string {
+// Terms sums up what a tier offers.
+func (v *view) Terms(t apikey.Tier) string {
 	var parts []string
-	for _, meter := range slices.Sorted(maps.Keys(meters)) {
-		included := brief(float64(meters[meter].Included))
-		if meters[meter].Included == apikey.Unlimited {
-			included = "Unlimited"
+	if fee := feeOf(t.Price); fee != "" {
+		parts = append(parts, fee+" a month")
+	}
+	meters, more := firstOf(slices.Sorted(maps.Keys(t.Meters)), recentRows)
+	for _, meter := range meters {
+		if included := t.Meters[meter].Included; included > 0 {
+			parts = append(parts, v.Unit(meter).Phrase(included)+" included")
 		}
-		parts = append(parts, included+" "+meter)
+	}
+	if more {
+		parts = append(parts, "and more")
+	}
+	if len(t.Rates) > 0 {
+		parts = append(parts, plural(int64(len(t.Rates)), "price"))
+	}
+	switch {
+	case len(t.Meters)+len(t.Rates) > 0:
+	case t.Custom:
+		parts = append(parts, "Has no limits of its own")
+	default:
+		parts = append(parts, quotas(t.Limits))
 	}
 	return strings.Join(parts, " · ")
 }

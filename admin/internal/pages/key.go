@@ -1,7 +1,6 @@
 package pages
 
 import (
-	"net/http"
 	"slices"
 
 	"github.com/apikey/apikey"
@@ -21,27 +20,58 @@ type keyPage struct {
 // withKey serves a page about the key in the path, if the caller may see it.
 func withKey(serve func(*keyPage) error) func(*view) error {
 	return func(v *view) error {
-		if v.r.Method != http.MethodPost {
-			v.Session.FlushUsage(v.ctx)
-		}
-		key, err := v.Session.Key(v.ctx, v.r.PathValue("id"))
+		p, err := readKey(v)
 		if err != nil {
 			return err
 		}
-		rights, err := v.Session.Rights(v.ctx, key)
-		if err != nil {
-			return err
-		}
-		offer, err := v.Session.Offer(v.ctx)
-		if err != nil {
-			return err
-		}
-		// The account only adds to the page. A fault in reading it is logged, and
-		// must not keep anyone from stopping the key.
-		account, err := v.Session.AccountIfAny(v.ctx, key.UserID)
-		v.optional(err)
-		return serve(&keyPage{view: v, Key: key, Account: account, Rights: rights, Offer: offer})
+		return serve(p)
 	}
+}
+
+func readKey(v *view) (*keyPage, error) {
+	if !v.Submitted() {
+		v.Session.FlushUsage(v.ctx)
+	}
+	key, err := v.Session.Key(v.ctx, v.r.PathValue("id"))
+	if err != nil {
+		return nil, err
+	}
+	rights, err := v.Session.Rights(v.ctx, key)
+	if err != nil {
+		return nil, err
+	}
+	offer, err := v.offer(key.Tier)
+	if err != nil {
+		return nil, err
+	}
+	return &keyPage{view: v, Key: key, Account: v.accountOf(key.UserID), Rights: rights, Offer: offer}, nil
+}
+
+// accountOf returns a user's account, or nil. It only adds to a key's page, so a fault in
+// reading it is logged, and must not keep anyone from stopping the key.
+func (v *view) accountOf(userID string) *apikey.Account {
+	account, err := v.Session.AccountIfAny(v.ctx, userID)
+	v.optional(err)
+	if account != nil {
+		v.currency = account.Currency
+	}
+	return account
+}
+
+// offer returns what the caller may give to a key, with no retired tier but the present one.
+func (v *view) offer(present string) (*access.Offer, error) {
+	offer, err := v.Session.Offer(v.ctx)
+	if err == nil {
+		offer.Tiers = slices.DeleteFunc(offer.Tiers, func(t access.TierOffer) bool {
+			return t.Retired && t.Name != present && t.Name != offer.AccountTier
+		})
+	}
+	return offer, err
+}
+
+// owner returns the page of the key's user.
+func (p *keyPage) owner() *accountPage {
+	return &accountPage{view: p.view, UserID: p.Key.UserID, Account: p.Account}
 }
 
 // Home is the URL of the key's overview.

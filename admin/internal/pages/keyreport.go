@@ -22,6 +22,10 @@ type keyReportPage struct {
 	Tiles                     []tile
 	Requests, Errors, Latency chart.Chart
 	Limits                    limits
+	Spend                     *keySpend // nil unless the key has cost something in the open cycle
+
+	// Cut says that a list is shortened, which the parameter "all" undoes.
+	Cut struct{ Endpoints, Countries, Errors, Meters bool }
 
 	// Why a part could not be read.
 	NoReport, NoTrail string
@@ -49,13 +53,49 @@ func (p *keyReportPage) Traffic() bool {
 	return p.Report != nil && p.Report.TotalRequests+p.Report.RefusedRequests > 0
 }
 
+// Used reports whether the period has any request, or units that a job reported.
+func (p *keyReportPage) Used() bool {
+	return p.Traffic() || (p.Report != nil && len(p.Report.Units.Meters) > 0)
+}
+
+// Untried reports whether nothing at all has happened with a key that works.
+func (p *keyReportPage) Untried() bool {
+	return p.Key.LastUsedAt.IsZero() && p.Key.Status == apikey.StatusActive && !p.Used() && len(p.Troubles()) == 0
+}
+
 // EndpointsLowerBound reports whether an endpoint's count may be too low.
 func (p *keyReportPage) EndpointsLowerBound() bool {
 	return slices.ContainsFunc(p.Report.Endpoints, func(e apikey.EndpointUsage) bool { return e.LowerBound })
 }
 
-// topRows is the length of the short lists on a page.
-const topRows = 6
+// allRows is the most that a report has in any list.
+const allRows = 256
+
+// keySpend is what a key has cost in its account's open cycle.
+type keySpend struct {
+	Total string
+	Chart chart.Chart
+}
+
+func (p *keyReportPage) readSpend() error {
+	if p.Account == nil || p.Account.Statement == nil {
+		return nil
+	}
+	st := p.Account.Statement
+	money := p.Unit(p.Account.Currency)
+	total := partOf(st.Meters[money.Name], p.Key.ID)
+	if total == 0 {
+		return nil
+	}
+	used, err := p.Session.Usage(p.ctx, p.Key.ID, apikey.UsageQuery{From: st.From.Truncate(day), To: st.To, Interval: apikey.Daily, TopEndpoints: 1})
+	if err != nil {
+		return err
+	}
+	days := daysOf(st.From, st.To)
+	costs := keyCosts(st, money.Name, p.Key.ID, used.UnitSeries).series("Cost", "info", days)
+	p.Spend = &keySpend{money.Amount(total), chart.Stacked("Spend by day", dayLabels(days), money.scale(), costs)}
+	return nil
+}
 
 func showKey(k *keyPage) error {
 	p := &keyReportPage{keyPage: k, Period: periods[2]}
@@ -68,6 +108,7 @@ func showKey(k *keyPage) error {
 		}
 	}
 	p.NoReport = p.optional(p.readReport())
+	p.NoReport = cmp.Or(p.NoReport, p.optional(p.readSpend()))
 	p.Limits = p.limitsOf(p.Session.Limits(p.ctx, p.Key.ID))
 
 	entries, err := p.Session.Audit(p.ctx, apikey.AuditQuery{KeyID: p.Key.ID, Kinds: changeKinds, Limit: 5})
@@ -78,12 +119,17 @@ func showKey(k *keyPage) error {
 
 // readReport reads the period's traffic, and makes the tiles and charts of it.
 func (p *keyReportPage) readReport() error {
-	r, err := p.Session.Analytics(p.ctx, p.Key.ID, apikey.UsageQuery{Period: p.Period.Name, TopEndpoints: topRows})
+	rows := topRows
+	if p.Query.Has("all") {
+		rows = allRows
+	}
+	r, err := p.Session.Analytics(p.ctx, p.Key.ID, apikey.UsageQuery{Period: p.Period.Name, TopEndpoints: allRows})
 	if err != nil {
 		return err
 	}
-	r.Countries = r.Countries[:min(len(r.Countries), topRows)]
-	r.Errors = r.Errors[:min(len(r.Errors), topRows)]
+	r.Endpoints, p.Cut.Endpoints = firstOf(r.Endpoints, rows)
+	r.Countries, p.Cut.Countries = firstOf(r.Countries, rows)
+	r.Errors, p.Cut.Errors = firstOf(r.Errors, rows)
 	p.Report = r
 
 	refused := tile{Label: "Refused", Value: humanize.Comma(r.RefusedRequests), Note: "None were turned away"}
@@ -91,8 +137,12 @@ func (p *keyReportPage) readReport() error {
 		refused.Note = "Most often: " + words(string(r.Refusals[0].Reason))
 	}
 	p.Tiles = append(tilesOf(r.Traffic, r.Trends, p.Period.Label), refused)
-	for _, meter := range slices.Sorted(maps.Keys(r.Units.Meters)) {
-		p.Tiles = append(p.Tiles, tile{Label: title(meter), Value: humanize.Comma(r.Units.Meters[meter]), Note: "In the last " + p.Period.Label})
+	meters := slices.Sorted(maps.Keys(r.Units.Meters))
+	slices.SortStableFunc(meters, func(a, b string) int { return cmp.Compare(r.Units.Meters[b], r.Units.Meters[a]) })
+	meters, p.Cut.Meters = firstOf(meters, rows+2) // two rows of tiles
+	for _, meter := range meters {
+		u := p.Unit(meter)
+		p.Tiles = append(p.Tiles, tile{Label: u.Title(), Value: u.Amount(r.Units.Meters[meter]), Note: "In the last " + p.Period.Label})
 	}
 
 	labels := make([]string, len(r.Series))

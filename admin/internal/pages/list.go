@@ -1,7 +1,6 @@
 package pages
 
 import (
-	"net/http"
 	"net/url"
 	"slices"
 	"strconv"
@@ -9,6 +8,8 @@ import (
 
 	"github.com/apikey/apikey"
 	"github.com/apikey/apikey/admin/internal/access"
+	"github.com/apikey/apikey/internal/record"
+	"github.com/apikey/apikey/internal/text"
 )
 
 // listPage is a page of keys.
@@ -17,6 +18,10 @@ type listPage struct {
 	Keys     *apikey.Page[apikey.Key]
 	Offer    *access.Offer
 	Filtered bool
+
+	// Typed is the filter's text. Withheld says that it is not shown, as it may be a secret.
+	Typed    string
+	Withheld bool
 
 	// One user's keys come with a summary, or with why it is missing.
 	Tiles      []tile
@@ -61,7 +66,7 @@ func showList(v *view) error {
 	if err != nil {
 		return err
 	}
-	return renderList(v, keys)
+	return renderList(v, keys, v.Query.Get("q"))
 }
 
 // filterList takes the list's filters by POST, since a secret may have been pasted
@@ -78,21 +83,34 @@ func filterList(v *view) error {
 		return err
 	}
 	if len(keys.Items) == 0 && v.Query.Has("q") {
+		typed := v.Query.Get("q")
 		v.Query.Del("q")
-		return renderList(v, keys)
+		return renderList(v, keys, typed)
 	}
 	v.redirect(v.link("keys", v.Query))
 	return nil
 }
 
-func renderList(v *view, keys *apikey.Page[apikey.Key]) error {
+// mayBeSecret also suspects any long word, since another system's secret has no form that we know.
+func mayBeSecret(typed string) bool {
+	const longWord = 20
+	isLong := func(word string) bool { return len(word) >= longWord && !record.IsKeyID(word) }
+	return text.HoldsSecret(typed) || slices.ContainsFunc(strings.Fields(typed), isLong)
+}
+
+func renderList(v *view, keys *apikey.Page[apikey.Key], typed string) error {
 	offer, err := v.Session.Offer(v.ctx)
 	if err != nil {
 		return err
 	}
 	given := func(name string) bool { return v.Query.Get(name) != "" }
-	narrowed := v.r.Method == http.MethodPost || slices.ContainsFunc([]string{"q", "tier", "status", "environment", "cursor"}, given)
+	narrowed := v.Submitted() || slices.ContainsFunc([]string{"q", "tier", "status", "environment", "cursor"}, given)
 	p := &listPage{view: v, Keys: keys, Offer: offer, Filtered: narrowed || given("user")}
+	p.Withheld = v.Submitted() && mayBeSecret(typed)
+	if !p.Withheld {
+		p.Typed = typed
+	}
+	v.readRefusals(keys.Items...)
 	if len(keys.Items) > 0 && !narrowed {
 		p.Missing = v.optional(p.summarise(v.Query.Get("user")))
 	}

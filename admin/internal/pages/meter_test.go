@@ -24,7 +24,7 @@ func TestTheOutlookOfAMeter(t *testing.T) {
 		{name: "exactly the allowance", allowance: 900, days: steady(30), want: "Will last: At this pace, use will reach about 900"},
 		{name: "into the credit", allowance: 1000, credit: 500, days: steady(40), want: "Will last, with credit: At this pace, about 300 of credit"},
 		{name: "past both", allowance: 900, credit: 125, days: steady(50), want: "Runs out around 21 Apr: At this pace, that is 9 days before renewal. Requests are then refused."},
-		{name: "into bounded overage", allowance: 1000, maxOverage: 70, days: steady(50), want: "Up to 70 more count as overage."},
+		{name: "into bounded overage", allowance: 1000, maxOverage: 70, days: steady(50), want: "Up to 70 more counts as overage."},
 		{name: "an old burst is not the pace", allowance: 1000, days: []int64{900, 0, 0, 1, 1, 1, 1, 1, 1, 1}, want: "Will last: At this pace, use will reach about 927"},
 		{name: "idle", allowance: 1000, days: steady(0), want: "no use of late"},
 		{name: "late units are not the pace", allowance: 1000, days: []int64{510, 10}, adjust: func(m *meterUse) { m.Late = 500 }, want: "about 800"},
@@ -36,6 +36,9 @@ func TestTheOutlookOfAMeter(t *testing.T) {
 		{name: "overage used up", allowance: 400, maxOverage: 100, days: steady(50), want: "Used up"},
 		{name: "by use", maxOverage: apikey.Unlimited, days: steady(50), want: "Billed by use: At this pace, use will reach about 1,500"},
 		{name: "credit alone, used up", credit: 500, days: steady(50), want: "Needs credit"},
+		{name: "credit that expires unused does not last", credit: 5000, days: steady(50), adjust: func(m *meterUse) {
+			m.expiring = []apikey.ExpiringCredit{{Left: 4500, ExpiresAt: m.now.Add(2 * day)}}
+		}, want: "Runs out around 13 Apr"},
 		{name: "unlimited, with credit", allowance: apikey.Unlimited, credit: 5, days: steady(50), want: "No limit"},
 	} {
 		m := &meterUse{from: april, to: april.AddDate(0, 1, 0), opened: april, now: april.AddDate(0, 0, len(c.days)), maxOverage: c.maxOverage}
@@ -48,6 +51,7 @@ func TestTheOutlookOfAMeter(t *testing.T) {
 		m.FromCredit = min(m.Used-m.Included, c.credit)
 		m.Overage = m.Used - m.Included - m.FromCredit
 		m.CreditLeft = c.credit - m.FromCredit
+		m.spent = m.Left() == 0 && m.Overage >= m.maxOverage
 		if c.adjust != nil {
 			c.adjust(m)
 		}

@@ -1,8 +1,8 @@
 package pages
 
 import (
+	"errors"
 	"net/http"
-	"net/url"
 	"strings"
 
 	"github.com/apikey/apikey"
@@ -37,6 +37,7 @@ type searchPage struct {
 	*view
 	Searched bool
 	Secret   bool
+	Cut      bool // there may be more
 
 	Accounts []apikey.Account
 	Users    []string // those without an account
@@ -62,6 +63,8 @@ func showSearch(v *view) error {
 	p.Secret = found.Secret
 	p.Accounts = found.Accounts
 	p.Keys.Items = found.Keys
+	p.Cut = len(found.Users) >= access.MostFound || len(found.Keys) >= access.MostFound
+	v.readRefusals(found.Keys...)
 
 	listed := map[string]bool{}
 	for _, account := range found.Accounts {
@@ -90,28 +93,49 @@ func showAlerts(v *view) error {
 	return v.render("alerts", "Undelivered alerts", &alertsPage{v, alerts})
 }
 
-// handleAlerts does what the button that was pressed is named for. The value of
-// that button is the ID of its alert.
-func handleAlerts(v *view) error {
-	if err := v.Session.OperatorOnly("manage alerts"); err != nil {
-		return err
+// alertTask does what the button that was pressed is named for. The value of that button
+// is the ID of its alert. Each is safe to repeat, and says so if it finds nothing to do.
+func alertTask(v *view) (*task, error) {
+	t := &task{Heading: "Undelivered alerts", Back: link{v.Root + "alerts", "Undelivered alerts"}, template: "alert", page: v}
+	t.do = func(pressed *form) (notice string, err error) {
+		switch {
+		case pressed.Has("resend"):
+			notice = "resend"
+			err = v.Session.ResendAlert(v.ctx, pressed.Get("resend"))
+		case pressed.Has("dismiss"):
+			notice = "dismiss"
+			err = v.Session.DismissAlert(v.ctx, pressed.Get("dismiss"))
+		case pressed.Has("resendAll"):
+			resent, err := v.Session.ResendGivenUpAlerts(v.ctx)
+			if resent == 0 {
+				return "resend-none", err
+			}
+			return "resend", err
+		default:
+			err = access.Refuse(http.StatusBadRequest, "malformed_request", "The form does not say what to do with which alert.")
+		}
+		if errors.Is(err, apikey.ErrNoAlert) {
+			return "alert-gone", nil
+		}
+		return notice, err
 	}
-	var err error
-	done := "resend"
-	switch pressed := v.r.PostForm; {
-	case pressed.Has("resend"):
-		err = v.Session.ResendAlert(v.ctx, pressed.Get("resend"))
-	case pressed.Has("resendAll"):
-		_, err = v.Session.ResendGivenUpAlerts(v.ctx)
-	case pressed.Has("dismiss"):
-		err = v.Session.DismissAlert(v.ctx, pressed.Get("dismiss"))
-		done = "dismiss"
-	default:
-		err = access.Refuse(http.StatusBadRequest, "malformed_request", "The form does not say what to do with which alert.")
-	}
+	return t, v.Session.OperatorOnly("manage alerts")
+}
+
+// suspiciousPage lists the keys whose suspicious use nobody has seen to.
+type suspiciousPage struct {
+	*view
+	Suspicions part[access.Suspicion]
+	Cut        bool
+}
+
+// mostSuspicions bounds the keys that are read for that list.
+const mostSuspicions = 500
+
+func showSuspicious(v *view) error {
+	open, err := v.Session.Suspicions(v.ctx, mostSuspicions)
 	if err != nil {
 		return err
 	}
-	v.redirect(v.link("alerts", url.Values{"done": {done}}))
-	return nil
+	return v.render("suspicious", "Suspicious use", &suspiciousPage{v, partOfList(v, "from", open), len(open) == mostSuspicions})
 }

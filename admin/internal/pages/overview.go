@@ -8,6 +8,7 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/admin/internal/access"
 	"github.com/apikey/apikey/admin/internal/chart"
 )
 
@@ -24,7 +25,8 @@ type overviewPage struct {
 	GivenUp         *apikey.Page[apikey.UndeliveredAlert]
 	Compromised     []apikey.Key
 	MoreCompromised bool
-	Suspicious      *trail
+	Suspicious      []access.Suspicion
+	MoreSuspicious  bool
 	Failures        *billingFailures
 
 	// An application with accounts gets its customers, and any other its keys.
@@ -39,7 +41,7 @@ type overviewPage struct {
 
 // Calm reports whether nothing needs a person.
 func (p *overviewPage) Calm() bool {
-	return len(p.GivenUp.Items)+len(p.Compromised)+len(p.Suspicious.Items) == 0 && !p.Failures.Wanting()
+	return len(p.GivenUp.Items)+len(p.Compromised)+len(p.Suspicious) == 0 && !p.Failures.Wanting()
 }
 
 // MostRequests is the highest count among the busiest, which gets a full bar.
@@ -70,6 +72,9 @@ func showOverview(v *view) error {
 	p.NoRanking = v.optional(p.readRankings())
 	p.Keys, err = v.Session.Keys(v.ctx, apikey.KeyQuery{Limit: topRows})
 	p.NoKeys = v.optional(err)
+	if err == nil {
+		v.readRefusals(p.Keys.Items...)
+	}
 	return v.render("overview", "Overview", p)
 }
 
@@ -117,15 +122,9 @@ func (p *overviewPage) readAlerts() error {
 	p.Compromised = compromised.Items
 	p.MoreCompromised = compromised.NextCursor != ""
 
-	// The time is not part of the query, which can then use the index of kinds.
-	suspicious, err := p.Session.Audit(p.ctx, apikey.AuditQuery{Kinds: []apikey.AuditKind{apikey.AuditSuspicious}, Limit: recentRows})
-	if err != nil {
-		return err
-	}
-	old := func(e apikey.AuditEntry) bool { return p.Session.Now().Sub(e.Time) > day }
-	suspicious.Items = slices.DeleteFunc(suspicious.Items, old)
-	p.Suspicious = &trail{view: p.view, Page: suspicious, Names: p.namesIn(suspicious.Items)}
-	return nil
+	suspicious, err := p.Session.Suspicions(p.ctx, recentRows+1)
+	p.Suspicious, p.MoreSuspicious = firstOf(suspicious, recentRows)
+	return err
 }
 
 func (p *overviewPage) readRankings() (err error) {
@@ -176,12 +175,16 @@ func fullestMeter(account apikey.Account) *fullness {
 	var fullest *fullness
 	highest := -1.0
 	for _, name := range slices.Sorted(maps.Keys(account.Statement.Meters)) {
-		m := meterUse{StatementLine: account.Statement.Meters[name]}
+		m := meterUse{line: line{account.Statement.Meters[name]}}
 		used := float64(m.Used) / float64(max(1, m.Prepaid()))
 		if m.Prepaid() > 0 && used > highest {
 			highest = used
 			fullest = &fullness{Meter: name, Tone: toneOf(used), Used: m.Used, Prepaid: m.Prepaid()}
 		}
+	}
+	// The share also knows of credit that ran out in an earlier cycle.
+	if highest < 1 && account.Statement.Share >= 1 {
+		return &fullness{Meter: "no credit left", Tone: toneOf(1), Used: 1, Prepaid: 1}
 	}
 	return fullest
 }
@@ -189,4 +192,12 @@ func fullestMeter(account apikey.Account) *fullness {
 // Percent says how much is used, which may be more than all.
 func (f *fullness) Percent() string {
 	return humanize.Comma(int64(100*float64(f.Used)/float64(f.Prepaid))) + "%"
+}
+
+// Spent writes what an account's open cycle has cost. It is empty if the account has no rates.
+func (*view) Spent(account apikey.Account) string {
+	if account.Statement == nil || account.Currency == "" {
+		return ""
+	}
+	return unit{Name: account.Currency, Money: true}.Amount(account.Statement.Meters[account.Currency].Used)
 }

@@ -6,7 +6,10 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"maps"
 	"net/http"
+	"net/url"
+	"strings"
 
 	"github.com/apikey/apikey"
 	"github.com/apikey/apikey/admin/internal/access"
@@ -32,53 +35,55 @@ type Links struct{ Upgrade, BuyCredit string }
 var routes = map[string]func(*view) error{
 	"GET /{$}":      showHome,
 	"GET /activity": showActivity,
-
-	"GET /keys":  showList,
-	"POST /keys": filterList,
-	"GET /new":   showNew,
-	"POST /new":  create,
+	"GET /keys":     showList,
+	"POST /keys":    filterList,
 
 	"GET /{id}":          withKey(showKey),
 	"GET /{id}/requests": withKey(showRequests),
 	"GET /{id}/activity": withKey(showKeyActivity),
-	"GET /{id}/edit":     withKey(showEdit),
-	"POST /{id}/edit":    withKey(edit),
-	"GET /{id}/caps":     withKey(showCaps),
-	"POST /{id}/caps":    withKey(saveCaps),
-	"GET /{id}/tier":     withKey(tierChange.ask),
-	"POST /{id}/tier":    withKey(tierChange.perform),
-	"GET /{id}/rotate":   withKey(rotation.ask),
-	"POST /{id}/rotate":  withKey(rotation.perform),
-	"GET /{id}/suspend":  withKey(suspension.ask),
-	"POST /{id}/suspend": withKey(suspension.perform),
-	"GET /{id}/resume":   withKey(resumption.ask),
-	"POST /{id}/resume":  withKey(resumption.perform),
-	"GET /{id}/revoke":   withKey(revocation.ask),
-	"POST /{id}/revoke":  withKey(revocation.perform),
-	"GET /{id}/reset":    withKey(keyReset.ask),
-	"POST /{id}/reset":   withKey(keyReset.perform),
 
-	"GET /account":               withAccount(showAccount),
-	"GET /account/credit":        withAccount(showCredit),
-	"GET /account/statements":    withAccount(showStatements),
-	"GET /account/statement":     withAccount(showStatement),
-	"GET /account/statement.csv": withAccount(downloadStatement),
-	"GET /account/tier":          accountTier.ask,
-	"POST /account/tier":         accountTier.perform,
-	"GET /account/allowance":     accountAllowance.ask,
-	"POST /account/allowance":    accountAllowance.perform,
-	"GET /account/add-credit":    accountCredit.ask,
-	"POST /account/add-credit":   accountCredit.perform,
-	"GET /account/reset":         accountReset.ask,
-	"POST /account/reset":        accountReset.perform,
-	"GET /account/close":         accountClosing.ask,
-	"POST /account/close":        accountClosing.perform,
+	"GET /account":                withAccount(showAccount),
+	"GET /account/prices":         withAccount(showPrices),
+	"GET /account/credit":         withAccount(showCredit),
+	"GET /account/statements":     withAccount(showStatements),
+	"GET /account/statement":      withAccount(showStatement),
+	"GET /account/statement-keys": withAccount(showStatementKeys),
+	"GET /account/statement.csv":  withAccount(downloadStatement),
 
-	"GET /customers": showCustomers,
-	"GET /search":    showSearch,
-	"POST /search":   showSearch,
-	"GET /alerts":    showAlerts,
-	"POST /alerts":   handleAlerts,
+	"GET /customers":  showCustomers,
+	"GET /revenue":    showRevenue,
+	"GET /suspicious": showSuspicious,
+	"GET /search":     showSearch,
+	"POST /search":    showSearch,
+	"GET /alerts":     showAlerts,
+	"POST /alerts":    opener(alertTask).perform,
+}
+
+// forms has the other paths that change anything. Each is shown by GET, and done by POST.
+var forms = map[string]opener{
+	"/new": createTask,
+
+	"/{id}/edit":    onKey(editTask),
+	"/{id}/caps":    onKey(keyCapsTask),
+	"/{id}/tier":    onKey(keyTierTask),
+	"/{id}/rotate":  onKey(rotateTask),
+	"/{id}/suspend": onKey(suspendTask),
+	"/{id}/resume":  onKey(resumeTask),
+	"/{id}/revoke":  onKey(revokeTask),
+	"/{id}/reset":   onKey(keyResetTask),
+	"/{id}/dismiss": onKey(dismissTask),
+
+	"/user/revoke-keys": onUser(revokeKeysTask),
+	"/user/delete-keys": onUser(deleteKeysTask),
+
+	"/account/caps":       accountCapsTask,
+	"/account/tier":       onUser(tierTask),
+	"/account/allowance":  onAccount(allowanceTask),
+	"/account/rate":       onAccount(rateTask),
+	"/account/add-credit": onAccount(creditTask),
+	"/account/refund":     onAccount(refundTask),
+	"/account/reset":      onAccount(accountResetTask),
+	"/account/close":      onAccount(closeTask),
 }
 
 // showHome shows each caller what they most likely came for.
@@ -98,8 +103,16 @@ func showHome(v *view) error {
 // Routes returns the dashboard's handlers by their patterns. Each needs a request
 // whose context has a session.
 func (s Site) Routes() map[string]http.Handler {
+	all := maps.Clone(routes)
+	for path, open := range forms {
+		all["GET "+path] = open.ask
+		all["POST "+path] = open.perform
+	}
+	all["GET /new"] = withUser("Create a key", all["GET /new"])
+	all["GET /account/tier"] = withUser("Open an account", all["GET /account/tier"])
+
 	handlers := map[string]http.Handler{}
-	for pattern, serve := range routes {
+	for pattern, serve := range all {
 		handlers[pattern] = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			v := s.newView(w, r)
 			err := parseForm(r)
@@ -112,6 +125,20 @@ func (s Site) Routes() map[string]http.Handler {
 		})
 	}
 	return handlers
+}
+
+// withUser first asks an operator whom a form is for, since what it offers depends on that.
+func withUser(heading string, serve func(*view) error) func(*view) error {
+	return func(v *view) error {
+		if typed := strings.TrimSpace(v.Query.Get("userId")); typed != "" {
+			v.redirect(v.link(v.r.URL.Path[1:], url.Values{"user": {typed}}))
+			return nil
+		}
+		if v.Manages() && v.Query.Get("user") == "" {
+			return v.render("whose", heading, v)
+		}
+		return serve(v)
+	}
 }
 
 func parseForm(r *http.Request) error {

@@ -7,14 +7,14 @@ import (
 	"embed"
 	"html/template"
 	"io/fs"
-	"maps"
 	"net/http"
 	"net/url"
-	"path"
+	"slices"
 	"strings"
 	"sync"
 	"time"
 
+	"github.com/apikey/apikey"
 	"github.com/apikey/apikey/admin/internal/access"
 )
 
@@ -28,11 +28,22 @@ type view struct {
 	Template string // its name
 	Query    url.Values
 
+	// Set on a form's page.
+	Form *form
+	Task *task
+
+	// Unchecked says why it is not known whether some key's requests are refused.
+	Unchecked string
+
 	w       http.ResponseWriter
 	r       *http.Request
 	ctx     context.Context
 	status  int
 	billing *bool // once Billing has asked the store
+
+	currency string                      // of the account that the page is about
+	refusals map[string][]apikey.Refusal // by key
+	keyNames map[string]string
 }
 
 func (s Site) newView(w http.ResponseWriter, r *http.Request) *view {
@@ -46,6 +57,9 @@ func (s Site) newView(w http.ResponseWriter, r *http.Request) *view {
 		r:       r,
 		ctx:     r.Context(),
 		status:  http.StatusOK,
+
+		refusals: map[string][]apikey.Refusal{},
+		keyNames: map[string]string{},
 	}
 }
 
@@ -66,16 +80,25 @@ func (v *view) Billing() bool {
 
 // Section names the entry of the main menu that the page belongs to.
 func (v *view) Section() string {
-	switch v.Template {
-	case "overview", "alerts":
+	switch first, _, _ := strings.Cut(v.r.URL.Path[1:], "/"); {
+	case v.Template == "overview", first == "alerts", first == "suspicious":
 		return "overview"
-	case "account", "accountform", "credit", "statements", "statement", "customers":
+	case v.Template == "account", first == "account", first == "customers":
 		return "billing"
-	case "activity", "search", "problem":
+	case v.Template == "problem", first == "activity", first == "search", first == "revenue":
 		return v.Template
 	default:
 		return "keys"
 	}
+}
+
+// Manages reports whether the caller is an operator who may make changes.
+func (v *view) Manages() bool { return v.Session.Operator && !v.Session.ReadOnly }
+
+// TierChoices lists the tiers that a form offers. A retired one is there only for those on it.
+func (v *view) TierChoices(present string) []apikey.Tier {
+	retired := func(t apikey.Tier) bool { return t.Retired && t.Name != present }
+	return slices.DeleteFunc(slices.Clone(v.Session.Tiers()), retired)
 }
 
 // link returns the URL of a page, from its path below the root.
@@ -96,52 +119,8 @@ func (v *view) UserURL(userID string) string {
 	return v.link("keys", query)
 }
 
-// With returns the URL of the same page with one parameter changed. It starts
-// again from the first page, unless that parameter is the cursor.
-func (v *view) With(name, value string) string {
-	query := maps.Clone(v.Query)
-	query.Del("cursor")
-	query.Del("done")
-	query.Set(name, value)
-	maps.DeleteFunc(query, func(_ string, values []string) bool { return values[0] == "" })
-	return "?" + query.Encode()
-}
-
-// pager has the URLs of other pages of a list, where there are any.
-type pager struct{ First, Next string }
-
-// Pager returns the links to other pages of a list.
-func (v *view) Pager(next string) (p pager) {
-	if v.Query.Get("cursor") != "" {
-		p.First = v.With("cursor", "")
-	}
-	if next != "" {
-		p.Next = v.With("cursor", next)
-	}
-	return p
-}
-
 // Ago says how long ago t was.
 func (v *view) Ago(t time.Time) string { return ago(t, v.Session.Now()) }
-
-// confirmations has what a page says after a form, by the parameter "done". The
-// words are never the URL's own.
-var confirmations = map[string]string{
-	"edit":      "Your changes were saved.",
-	"caps":      "The caps were saved.",
-	"tier":      "The tier was changed.",
-	"open":      "The account is open.",
-	"resume":    "The suspension was lifted.",
-	"reset":     "The counters were reset.",
-	"allowance": "The terms were saved.",
-	"credit":    "The credit was changed.",
-	"repeat":    "This form had been submitted before, so the credit was changed only once.",
-	"resend":    "Delivery will be tried again.",
-	"dismiss":   "The alert was dismissed.",
-}
-
-// Done confirms what a form has just done.
-func (v *view) Done() string { return confirmations[v.Query.Get("done")] }
 
 // optional explains why a part of a page is missing, or returns "". A report
 // that fails must not keep anyone from the buttons that stop a key.
@@ -164,11 +143,14 @@ var files embed.FS
 // templates has each page by its name, with the layout and the shared parts.
 var templates = sync.OnceValue(func() map[string]*template.Template {
 	shared := template.Must(template.New("layout.html").Funcs(functions).ParseFS(files, "templates/shared/*.html"))
-	names, _ := fs.Glob(files, "templates/*.html") // fails only for a bad pattern
+	forms := template.Must(template.Must(shared.Clone()).ParseFS(files, "templates/frame/form.html"))
 	pages := map[string]*template.Template{}
-	for _, name := range names {
-		page := template.Must(shared.Clone())
-		pages[strings.TrimSuffix(path.Base(name), ".html")] = template.Must(page.ParseFS(files, name))
+	for pattern, frame := range map[string]*template.Template{"templates/*.html": shared, "templates/forms/*.html": forms} {
+		names, _ := fs.Glob(files, pattern) // fails only for a bad pattern
+		for _, name := range names {
+			page := template.Must(template.Must(frame.Clone()).ParseFS(files, name))
+			pages[strings.TrimSuffix(strings.TrimPrefix(name, "templates/"), ".html")] = page
+		}
 	}
 	return pages
 })
