@@ -37,6 +37,8 @@ func (a *Account) refuseNewTerms() error {
 		return &UpgradeError{Field: "Rates"}
 	case len(a.Caps) > 0:
 		return &UpgradeError{Field: "Caps"}
+	case a.followsInPart():
+		return &UpgradeError{Field: "Allowances"}
 	case len(a.lots()) > 0:
 		return &UpgradeError{Field: "ExpiresAt"}
 	default:

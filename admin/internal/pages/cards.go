@@ -55,6 +55,9 @@ func (p *planPage) addCards() {
 func meterCard(m *meterUse) card {
 	c := card{Title: m.Title(), Figure: m.Amount(m.Left()), Suffix: "left", Outlook: m.Outlook()}
 	switch {
+	case m.Prepaid() > 0 && m.Money: // The rest of its use is on the card of what is invoiced.
+		c.Share = 1 - share(m.Left(), m.Prepaid())
+		c.Note = m.Amount(m.Prepaid()-m.Left()) + " used of " + m.prepaidText()
 	case m.Prepaid() > 0:
 		c.Share = 1 - share(m.Left(), m.Prepaid())
 		c.Note = m.Amount(m.Used) + " used of " + m.prepaidText()
