@@ -8,6 +8,7 @@ import (
 	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"sync/atomic"
 
@@ -18,6 +19,8 @@ import (
 )
 
 var screenshots = flag.String("screenshots", "", "a directory in which to save a picture of each page")
+
+var only = flag.String("only", "", "inspect only the pages whose names match this regular expression")
 
 // findFaults is a script that lists what is wrong with the page as it is shown.
 //
@@ -66,6 +69,9 @@ func (b *browser) inspect(site string, pages []page) {
 	_, err := chromedp.Call(b.ctx, emulation.SetScrollbarsHidden, emulation.SetScrollbarsHiddenParams{Hidden: *screenshots != ""})
 	b.must(err)
 	for _, page := range pages {
+		if !regexp.MustCompile(*only).MatchString(page.name) {
+			continue
+		}
 		status := b.load(chromedp.Navigate(site + page.path))
 		if page.then != nil {
 			status = page.then()

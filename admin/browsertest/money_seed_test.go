@@ -2,7 +2,9 @@ package browsertest
 
 import (
 	"fmt"
+	"log/slog"
 	"math/rand/v2"
+	"os"
 	"testing"
 	"time"
 
@@ -36,6 +38,7 @@ func sellModels(meters int) func(*apikey.Config) {
 				Meters: map[string]apikey.Allowance{"USD": {Included: 50 * apikey.Money, Overage: 2000 * apikey.Money, Test: apikey.Money}},
 			},
 		}
+		cfg.Logger = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelError})) // or it lists every rate
 		cfg.Disable.Detection = true
 		cfg.Disable.Maintenance = true
 	}
@@ -139,5 +142,6 @@ func newMarket(t *testing.T) *world {
 		w.call(w.Service, key, map[string]int64{"large/output": w.rand.Int64N(12_000_000)})
 	}
 	w.check(w.Flush(t.Context()))
+	w.check(w.Maintain(t.Context()))
 	return w
 }

@@ -130,7 +130,10 @@ func doEverydayJobs(b *browser, w *world) {
 	b.enter("amount", "50")
 	b.wantText("#balance", "$51.00")
 	b.backToForm()
-	b.enter("amount", "50.00")
+	b.load(chromedp.Evaluate[chromedp.Void](`document.getElementById("amount").value = "50.00"; document.querySelector("main .actions button").click()`))
+	// The browser either kept the form, which is known as a repeat, or fetched a new one.
+	visit("/operator/account/add-credit?user=acme")
+	b.enter("amount", "50")
 	b.wantText("#warnings", "was made already")
 	b.press("Cancel")
 	b.wantText("#balance", "$51.00")

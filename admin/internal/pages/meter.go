@@ -209,6 +209,9 @@ func (m *meterUse) outlookWithNoneLeft(byRenewal string) outlook {
 
 // owing forecasts what the cycle will owe of a money meter.
 func (m *meterUse) owing() outlook {
+	if m.spent && !m.observeOnly {
+		return outlook{"bad", "At the plan's limit", "Requests that cost money are refused until " + shortDate(m.to) + ", or until there is credit."}
+	}
 	if _, paceKnown := m.pace(); !paceKnown {
 		return outlook{"", "Too early to tell", "A forecast appears after a few hours."}
 	}

@@ -104,7 +104,7 @@ type ratePage struct {
 // RateFields describes the inputs for the price.
 func (p *ratePage) RateFields() []field {
 	money := unit{Name: p.Account.Currency, Money: true}
-	return []field{p.Form.NumberField(money, "amount", "Price", "As the tier"), p.Form.NumberField(unit{}, "per", "For this many units", "1")}
+	return []field{p.Form.NumberField(money, "amount", "Price", "As the tier"), p.Form.NumberField(unit{}, "per", "For units", "1")}
 }
 
 func rateTask(a *accountPage) (*task, error) {

@@ -40,9 +40,12 @@ function followTier(form) {
   addEventListener("pageshow", update);
 }
 
-// A second click would issue a second secret, and hide the first.
+// The answer to a second click would hide the secret that the first has issued.
 function submitOnce(form) {
   let sent = 0;
+  addEventListener("pageshow", () => {
+    sent = 0; // The back button has brought the form back.
+  });
   form.addEventListener("submit", (event) => {
     if (Date.now() - sent < 5000) {
       event.preventDefault();
