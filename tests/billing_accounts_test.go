@@ -406,7 +406,7 @@ func TestListingAndRankingAccounts(t *testing.T) {
 		equal(t, "all", list(apikey.AccountQuery{Limit: 3}), "acme acorn bolt idle")
 		equal(t, "by prefix", list(apikey.AccountQuery{UserIDPrefix: "ac"}), "acme acorn")
 		equal(t, "open on a tier", list(apikey.AccountQuery{Tier: "team", Status: apikey.AccountOpen}), "acorn bolt")
-		equal(t, "busiest", list(apikey.AccountQuery{Order: apikey.AccountsByRequests, Limit: 2}), "bolt acme")
+		equal(t, "busiest, over two pages", list(apikey.AccountQuery{Order: apikey.AccountsByRequests, Limit: 2}), "bolt acme acorn")
 		nearOrOver := apikey.AccountQuery{Order: apikey.AccountsByShare, MinShare: 0.8}
 		equal(t, "near or over", list(nearOrOver), "acorn acme")
 		must(n.SetAccount(ctx, "acorn", apikey.AccountRequest{Tier: "scale"}))

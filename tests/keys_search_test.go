@@ -100,6 +100,6 @@ func TestSearchWorksWithoutAKeySearcherAndSendsNoSecretToTheStore(t *testing.T) 
 	equal(t, "a name", n.searchFinds("depl"), "[] [Deploys] false")
 	equal(t, "an ID", n.searchFinds(key.ID), "[] [Deploys] false")
 	equal(t, "a secret", n.searchFinds(key.Secret), "[] [Deploys] true")
-	equal(t, "a secret in a sentence", n.searchFinds("my key is "+key.Secret+"."), "[] [] true")
+	equal(t, "a secret in a sentence", n.searchFinds("my key is "+key.Secret+"."), "[] [Deploys] true")
 	equal(t, "the store saw the secret", strings.Contains(fmt.Sprint(spy.filters), key.Secret[10:30]), false)
 }

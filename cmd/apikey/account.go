@@ -37,7 +37,7 @@ func (a *app) accountListCommand() *cobra.Command {
 		Aliases: []string{"ls"},
 		Short:   "List accounts",
 		Long: `List accounts. SHARE is the highest share that any meter has used of its
-allowance and credit in the open cycle. An order other than by user gives one page.`,
+allowance and credit in the open cycle.`,
 		Example: `  apikey account list --tier team
   apikey account list --order share --min-share 0.8`,
 		Args: cobra.NoArgs,
