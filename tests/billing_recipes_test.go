@@ -261,3 +261,21 @@ func TestCreditIsWhatWasPaidLessWhatWentBackInAnyOrder(t *testing.T) {
 	restore()
 	deliverAll()
 }
+
+func TestBillChargesForPricedUnitsOnlyAsMoney(t *testing.T) {
+	t.Parallel()
+	n := newNode(t, func(c *apikey.Config) {
+		c.Tiers = []apikey.Tier{{
+			Name: "metered", Permissions: []apikey.Permission{"search:read"},
+			Meters: map[string]apikey.Allowance{"USD": {Overage: apikey.Unlimited}},
+			Rates:  map[string]apikey.Rate{"tokens": {Currency: "USD", Amount: 2 * apikey.Money}},
+		}}
+	})
+	s, pay := booksNode{node: n}, &paymentSystem{}
+	must(s.SetAccount(t.Context(), "acme", apikey.AccountRequest{Tier: "metered", CycleStart: noon}))
+	s.try(s.keyOf("acme", apikey.Live).Secret, 1, 3).want(t, "")
+	s.maintainAt(booksRenewal(1).Add(booksGrace))
+
+	check(t, payments.Bill(t.Context(), s.Service, pay, &payments.Progress{}))
+	equal(t, "difference in charges", cmp.Diff(map[string][]int64{"acme": {6 * apikey.Money}}, pay.charged()), "")
+}

@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"runtime"
+	"slices"
 	"strings"
 	"testing"
 
@@ -127,20 +128,27 @@ func (r manualRun) interrupt() string {
 	return string(rest)
 }
 
-func TestTheREADMEProgramIssuesOneKeyAndKeepsItsUsage(t *testing.T) {
+func TestTheREADMELeadsToA402ATopUpAndAStatement(t *testing.T) {
 	t.Parallel()
-	program, dir := buildManualProgram(t, fencedBlocks("README.md", "go")[0]), t.TempDir()
-	var secret string
-	for range 2 {
-		run := program.start(dir)
-		if secret == "" {
-			secret = run.find(`ak_live_\w+`)
-		}
-		for range 4 {
-			equal(t, "status", fetch(t.Context(), http.MethodGet, "http://"+program.addr+"/search", secret, nil), http.StatusOK)
-		}
-		equal(t, "further output", run.interrupt(), "")
+	blockWith := func(language, text string) string {
+		blocks := fencedBlocks("README.md", language)
+		return blocks[slices.IndexFunc(blocks, func(block string) bool { return strings.Contains(block, text) })]
 	}
+	program, dir := buildManualProgram(t, blockWith("go", "package main")), t.TempDir()
+	run := program.start(dir)
+	pasted := run.find(`KEY=\w+`) + "\n" + run.find(`TOKEN=\w+`) + "\n"
+	session := strings.ReplaceAll(blockWith("sh", "search()"), "127.0.0.1:8080", program.addr)
+	shell := exec.CommandContext(t.Context(), "bash", "-c", pasted+session)
+	shell.Env = append(os.Environ(), "no_proxy=127.0.0.1")
+	answers := string(must(shell.Output()))
+	run.interrupt()
+
+	want := `(?s)^(hello, acme\n){4}\{[^\n]*allowance_spent.*"order-1".*hello, acme\n.*"USD": ?\{\s*"used": ?1250000`
+	if !regexp.MustCompile(want).MatchString(answers) {
+		t.Errorf("the session printed:\n%s", answers)
+	}
+
+	equal(t, "a second run issues a key", strings.Contains(program.start(dir).interrupt(), "KEY="), false)
 	n := newNode(t, withStore(openSQLite(t, filepath.Join(dir, "keys.db"))))
-	equal(t, "stored requests", soleItem(t, must(n.ListKeys(t.Context(), apikey.KeyQuery{})).Items).TotalRequests, 8)
+	equal(t, "stored requests", soleItem(t, must(n.ListKeys(t.Context(), apikey.KeyQuery{})).Items).TotalRequests, 5)
 }

@@ -51,7 +51,8 @@ type Order struct {
 	Refunds       map[string]int64 // units, by the refund's ID
 }
 
-// Charge is one meter's overage in one statement.
+// Charge is one meter's overage in one statement. The units of a money meter, such as
+// USD, are millionths.
 type Charge struct {
 	Key, UserID, Meter string
 	Units              int64
@@ -93,16 +94,14 @@ func SyncOrder(ctx context.Context, svc *apikey.Service, pay System, orderID str
 	if err != nil {
 		return err
 	}
-	add := func(units int64, reference string) error {
-		_, err := svc.AddCredit(ctx, order.UserID, apikey.CreditRequest{Meter: order.Meter, Amount: units, Reference: reference})
-		return err
-	}
-	// The purchase goes first, or a refund might find nothing to take.
-	if err := add(order.Units, orderID); err != nil {
+	purchase := apikey.CreditRequest{Meter: order.Meter, Amount: order.Units, Reference: orderID}
+	if _, err := svc.AddCredit(ctx, order.UserID, purchase); err != nil {
 		return err
 	}
 	for refundID, units := range order.Refunds {
-		err = errors.Join(err, add(-units, refundID))
+		refund := apikey.CreditRequest{Meter: order.Meter, Amount: -units, Reference: refundID, Refunds: orderID}
+		_, failure := svc.AddCredit(ctx, order.UserID, refund)
+		err = errors.Join(err, failure)
 	}
 	return err
 }
@@ -116,12 +115,7 @@ func Bill(ctx context.Context, svc *apikey.Service, pay System, p *Progress) err
 			return err
 		}
 		for _, st := range batch.Statements {
-			for meter, line := range st.Meters {
-				if line.Overage > 0 {
-					key := fmt.Sprintf("%s/%d/%s", st.ID, st.From.Unix(), meter)
-					p.Owed = append(p.Owed, Charge{Key: key, UserID: st.UserID, Meter: meter, Units: line.Overage})
-				}
-			}
+			p.Owed = append(p.Owed, chargesOf(&st)...)
 		}
 		p.Cursor = batch.Cursor
 		more = batch.More
@@ -141,4 +135,20 @@ func Bill(ctx context.Context, svc *apikey.Service, pay System, p *Progress) err
 	}
 	p.Owed = stillOwed
 	return failures
+}
+
+// chargesOf leaves out the units that a rate has turned into money, or the customer
+// would pay for them twice.
+func chargesOf(st *apikey.Statement) (charges []Charge) {
+	priced := make(map[string]int64)
+	for _, c := range st.Charges {
+		priced[c.Meter] += c.Units
+	}
+	for meter, line := range st.Meters {
+		if owed := line.Overage - priced[meter]; owed > 0 {
+			key := fmt.Sprintf("%s/%d/%s", st.ID, st.From.Unix(), meter)
+			charges = append(charges, Charge{Key: key, UserID: st.UserID, Meter: meter, Units: owed})
+		}
+	}
+	return charges
 }

@@ -43,12 +43,14 @@ func main() {
 
 const customer = "user-1"
 
-// demo has a burst that a shell loop can exceed, and sells 100 words a month.
+// demo has a burst that a shell loop can exceed, includes 100 words a month, and sells
+// more from a prepaid balance.
 var demo = apikey.Tier{
 	Name:        "demo",
 	Limits:      apikey.Limits{PerHour: 100, PerDay: 1000, Burst: 10, BurstWindow: 10 * time.Second},
 	Permissions: []apikey.Permission{"search:read", "database:write"},
 	Meters:      map[string]apikey.Allowance{"words": {Included: 100}},
+	Rates:       map[string]apikey.Rate{"words": {Currency: "USD", Amount: 0.01 * apikey.Money}},
 }
 
 type database interface {
@@ -127,8 +129,15 @@ const instructions = `Key: %[1]s
 
   curl -i -H 'Authorization: Bearer %[1]s' http://%[2]s/search
 
-Spend 3 of this month's 100 words (402 when they are gone):
+Spend 3 of this month's 100 free words:
   curl -H 'Authorization: Bearer %[1]s' -d 'pay per word' http://%[2]s/shout
+Use up the rest, and be asked to pay (402):
+  for i in 1 2; do curl -H 'Authorization: Bearer %[1]s' -d "$(seq 97)" http://%[2]s/shout; done
+Top up by $5, which buys words at a cent each:
+  curl -H 'Authorization: Bearer %[3]s' -H 'Content-Type: application/json' -d '{"meter": "USD", "amount": 5000000, "reference": "order-1"}' http://%[2]s/dashboard/api/v1/accounts/user-1/credit
+Read the statement, in which money is in millionths:
+  curl -H 'Authorization: Bearer %[3]s' http://%[2]s/dashboard/api/v1/accounts/user-1/statements/current
+
 Without the key (401):
   curl -i http://%[2]s/search
 Without the permission (403):

@@ -60,6 +60,9 @@ func (s *session) sendBody(method, url, key string, sent io.Reader) (status int,
 	if key != "" {
 		req.Header.Set("Authorization", "Bearer "+key)
 	}
+	if strings.Contains(url, "/api/") {
+		req.Header.Set("Content-Type", "application/json")
+	}
 	jar, _ := cookiejar.New(nil)
 	res, err := (&http.Client{Jar: jar}).Do(req)
 	if err != nil {
@@ -125,6 +128,13 @@ func TestWordsAreSoldAcrossARestart(t *testing.T) {
 	shout(second, strings.Repeat("a ", 96), 200, "Words left: 1\n")
 	shout(second, "last", 200, "Words left: 0\n")
 	shout(second, "more", 402, "allowance_spent")
+
+	_, token, _ := strings.Cut(second.dashboard, "token=")
+	topUp := strings.NewReader(`{"meter": "USD", "amount": 5000000, "reference": "order-1"}`)
+	if status, _, body := second.sendBody("POST", second.base+"/dashboard/api/v1/accounts/user-1/credit", token, topUp); status >= 300 {
+		t.Fatalf("the top-up got %d %s", status, body)
+	}
+	shout(second, "two more", 200, "Words left: 498\n")
 }
 
 func TestARequestInFlightFinishesAtShutdown(t *testing.T) {
