@@ -110,7 +110,7 @@ func TestACustomerSetsASpendLimitAndIsWarnedBeforeIt(t *testing.T) {
 	if reason := f.spend(key, "large/output", 200_000); reason != apikey.ReasonRateLimited {
 		t.Fatalf("a request past the limit gets %q", reason)
 	}
-	c.get("/").says("the account's own cap of $10.50 a month has no room", "Reached")
+	c.get("/").says("the account's own cap of $10.50 a month has no room", "Too little room")
 	c.open("/account/caps").submit(limit, "8").confirm("has used $9.00 already").want(303)
 	c.open("/account/caps").submit(limit, "").next().says("No limit of your own").lacks("being refused")
 }

@@ -160,7 +160,7 @@ func doEverydayJobs(b *browser, w *world) {
 	b.press("Set a limit")
 	_, err := w.SetAccountCaps(b.t.Context(), "acme", apikey.Caps{PerDay: 500})
 	w.check(err)
-	if status := b.enter("caps.named.USD.perMonth", "10"); status != 409 {
+	if status := b.enter("caps.named.USD.perMonth", "11.10"); status != 409 {
 		b.t.Errorf("saving over a colleague's change gets %d", status)
 	}
 	b.press("Save caps")

@@ -146,8 +146,10 @@ func (p *planPage) spendLimitCard(m *meterUse) card {
 	switch {
 	case p.Limits.ObserveOnly:
 		c.Outlook = outlook{"warn", "Not enforced", "Requests beyond it are counted, and are not refused."}
-	case c.Share >= 1 || slices.ContainsFunc(p.Troubles, refuses):
-		c.Outlook = outlook{"bad", "Reached", "Requests that cost more than " + rest + " are refused."}
+	case c.Share >= 1:
+		c.Outlook = outlook{"bad", "Reached", "Requests that cost money are refused."}
+	case slices.ContainsFunc(p.Troubles, refuses):
+		c.Outlook = outlook{"bad", "Too little room", "Requests that may cost more than " + rest + " are refused."}
 	case c.Share >= nearShare:
 		c.Outlook = outlook{"warn", "Nearly reached", "Requests are refused after another " + rest + "."}
 		p.Warnings = append(p.Warnings, m.Amount(fullest.Used)+" of the spend limit of "+limit+" is used. At the limit, requests are refused.")
