@@ -10,6 +10,7 @@ import (
 	"github.com/apikey/apikey/cache/cachetest"
 	"github.com/apikey/apikey/cache/memory"
 	"github.com/apikey/apikey/internal/hosts/hosttest"
+	"github.com/apikey/apikey/internal/testserver"
 )
 
 func TestConformance(t *testing.T) {
@@ -23,6 +24,7 @@ func TestConformance(t *testing.T) {
 }
 
 func TestForgetsSoonerWhenCrowded(t *testing.T) {
+	testserver.Slow(t)
 	const roomyUntil, excess = 100_000, 10
 	synctest.Test(t, func(t *testing.T) {
 		var store hosttest.Store
@@ -39,6 +41,7 @@ func TestForgetsSoonerWhenCrowded(t *testing.T) {
 		}
 		chargeAll()
 		time.Sleep(cache.ForgetAfter + 2*time.Minute)
+		synctest.Wait() // for the round that is due at the same moment
 		chargeAll()
 		if again := store.Restores() - roomyUntil - excess; again != excess {
 			t.Errorf("%d subjects were forgotten, want %d", again, excess)

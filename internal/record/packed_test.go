@@ -18,7 +18,7 @@ func TestPackingKeepsAllButHashes(t *testing.T) {
 		Private: Private{Description: "d", Metadata: []byte(`{"m":1}`), AllowedIPs: []string{"192.0.2.1"}},
 	}
 	use := Use{Requests: 11, Failed: 12, Attempts: 13, Last: 14, LastAddr: netip.MustParseAddr("2001:db8::1")}
-	neverShown := []string{"Version", "Sealed", "Reset", "Account"}
+	neverShown := []string{"Version", "Sealed", "Reset", "Account", "unknown"}
 	for _, part := range []any{k, k.Public, k.Private, use} {
 		for field, value := range reflect.ValueOf(part).Fields() {
 			if value.IsZero() && !slices.Contains(neverShown, field.Name) {

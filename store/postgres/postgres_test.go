@@ -156,7 +156,7 @@ func TestTenNodesMigrateAtOnce(t *testing.T) {
 			})
 		}
 		must(t, nodes.Wait())
-		if n := count(t, connect(t, dsn), `pg_class WHERE relnamespace = 'public'::regnamespace AND relname NOT LIKE 'apikey\_%'`); n != 0 {
+		if n := count(t, connect(t, dsn), `pg_class WHERE relnamespace = 'public'::regnamespace AND relname !~ '^apikey(cache)?_'`); n != 0 {
 			t.Errorf("%d tables, indexes or sequences lack the prefix", n)
 		}
 	}
