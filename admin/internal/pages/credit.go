@@ -61,6 +61,9 @@ func creditTask(p *accountPage) (*task, error) {
 	}
 	t.do = func(f *form) (string, error) {
 		req := apikey.CreditRequest{Meter: cmp.Or(f.trimmed("otherMeter"), f.Get("meter")), ExpiresAt: f.expiry()}
+		if req.Meter == "" {
+			f.invalid.Add("meter", "must be one of the choices")
+		}
 		req.Amount = f.amount(p.Unit(req.Meter), "amount")
 		if f.Get("direction") == "take" {
 			req.Amount = -req.Amount

@@ -83,14 +83,16 @@ func showRevenue(v *view) (err error) {
 	p := &revenuePage{view: v, totals: ledger{}, tiers: ledger{}, customers: ledger{}}
 	next := p.readAccounts
 	if month := v.Query.Get("month"); month != "" {
-		if p.Month, err = time.Parse("2006-01", month); err != nil {
+		p.Month, err = time.Parse("2006-01", month)
+		if err != nil {
 			return access.FieldErrors{{Field: "month", Message: "must be a month, such as 2030-01"}}.Err()
 		}
 		next = p.readStatements
 	}
 	deadline := time.Now().Add(revenueTime)
 	for cursor := ""; ; {
-		if cursor, err = next(cursor); err != nil {
+		cursor, err = next(cursor)
+		if err != nil {
 			return err
 		}
 		p.Incomplete = cursor != ""
