@@ -184,8 +184,8 @@ func (r *request) try(ctx context.Context, t trial) (*Refusal, error) {
 		return &Refusal{Problem: problem, Partial: true, Since: t.since, ClientIP: t.asked.Addr}, nil
 	}
 	route := routeOf(&t.asked)
-	if routeIsGone := route.prepare(r.svc.catalog) != nil; routeIsGone {
-		return nil, nil
+	if route.prepare(r.svc.catalog) != nil {
+		return nil, nil //nolint:nilerr // It names a meter or a limit that is gone, so no route asks this any more.
 	}
 	r.addr = r.key.AllowedAddr()
 	if t.reason == ReasonIPNotAllowed {

@@ -341,7 +341,7 @@ func (st *streamSecret) Recheck(ctx context.Context) error {
 	var reason Reason
 	var err error
 	if key == nil {
-		key, err = s.table.ByRef(ctx, &st.ref)
+		key, err = s.table.Recheck(ctx, st.ref.Digest, st.ref.Text)
 	}
 	if err == nil {
 		reason = st.refusal(key)

@@ -57,7 +57,7 @@ func (s *standIn) RoundTrip(r *http.Request) (*http.Response, error) {
 	}
 	if json.NewDecoder(r.Body).Decode(&req) != nil {
 		s.trial = trial{called: true, model: "m", onlyError: true}
-		return answerWith(400, "application/json", strings.NewReader(sellersErrors[0])), nil
+		return answerWith(400, "application/json", strings.NewReader(sellersErrors[0])), nil //nolint:nilerr // The status says it.
 	}
 	t := &s.trial
 	*t = trial{called: true, model: req.Model, held: s.held(), intact: true}

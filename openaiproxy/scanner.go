@@ -88,11 +88,10 @@ func (s *scanner) end() {
 	if s.err != nil {
 		return
 	}
-	switch _, err := s.decoder.ReadToken(); err { //nolint:errorlint // The decoder does not wrap io.EOF.
-	case io.EOF:
-	case nil:
+	switch _, err := s.decoder.ReadToken(); {
+	case err == nil:
 		s.err = errTrailing
-	default:
+	case !errors.Is(err, io.EOF):
 		s.err = err
 	}
 }

@@ -23,7 +23,7 @@ const customerWait = 35 * day
 var errNoCustomer = errors.New("no customer in Stripe has the user's ID as its metadata " + userKey)
 
 // outstanding is the error of a run that left work to retry.
-type outstanding []retry //nolint:errname // It is a list first.
+type outstanding []retry
 
 func (o outstanding) Error() string {
 	oldest := o[0].failure()

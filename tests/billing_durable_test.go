@@ -73,7 +73,7 @@ func TestWithDurableAWholeAnswerHasBeenBilled(t *testing.T) {
 			for name, shape := range shapes {
 				req := must(http.NewRequestWithContext(t.Context(), shape.method, server.URL+"/"+name, nil))
 				req.Header.Set("Authorization", "Bearer "+n.acme.Secret)
-				res := must(server.Client().Do(req))
+				res := must(server.Client().Do(req)) //nolint:bodyclose // It is closed below; must hides that.
 				// A client that knows the size, as one that parses JSON does, waits for nothing more.
 				if shape.method == "GET" {
 					body := make([]byte, shape.size)
@@ -106,8 +106,8 @@ func TestWithDurableAStreamGetsAllThatIsFlushed(t *testing.T) {
 	defer close(heard)
 	req := must(http.NewRequestWithContext(t.Context(), http.MethodGet, server.URL, nil))
 	req.Header.Set("Authorization", "Bearer "+n.acme.Secret)
-	res := must(server.Client().Do(req))
-	defer res.Body.Close()
+	res := must(server.Client().Do(req)) //nolint:bodyclose // It is closed below; must hides that.
+	defer func() { _ = res.Body.Close() }()
 	must(io.ReadFull(res.Body, make([]byte, len("data: 1\n\n"))))
 	eventually(t, "the open stream's units in the statement", func() bool {
 		return must(n.Statement(t.Context(), "acme", noon)).Meters["tokens"].Used == 5

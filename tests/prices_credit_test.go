@@ -68,7 +68,7 @@ func TestARefundTakesFromItsPurchaseAlone(t *testing.T) {
 	n.set(apikey.AccountRequest{Allowances: &map[string]apikey.Allowance{"USD": {Included: 70}}, FromCycleStart: true})
 	n.wantLine("USD", booksSplit{70, 70, 0, 0, 135})
 	equal(t, "a repeat", n.refund(100, "first", "refund-1").Repeated, true)
-	wantError[*apikey.ReferenceConflictError](t, errOf(n.AddCredit(t.Context(), "acme",
+	_ = wantError[*apikey.ReferenceConflictError](t, errOf(n.AddCredit(t.Context(), "acme",
 		apikey.CreditRequest{Meter: "USD", Amount: -100, Refunds: "second", Reference: "refund-1"})))
 }
 

@@ -159,7 +159,7 @@ func (col *column) split(id stretchID, use *Use, n, taken int64) (overage int64)
 // lastingAt returns the lasting credit that units could use under a revision: what there
 // was before each later grant, and no more than refunds have left.
 func (col *column) lastingAt(revision int64) int64 {
-	added := col.Totals.CreditAdded
+	added := col.CreditAdded
 	for _, grant := range col.Grants {
 		if grant.Revision > revision {
 			added = min(added, grant.Before)

@@ -130,7 +130,8 @@ func (s *Stripe) Tick() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, sub := range s.subscriptions {
-		for sub.endedAt == 0 && s.step(sub) {
+		for due := true; due && sub.endedAt == 0; {
+			due = s.step(sub)
 		}
 	}
 }

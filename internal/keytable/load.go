@@ -7,6 +7,8 @@ import (
 	"strings"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/apikey/apikey/internal/secret"
 	"github.com/apikey/apikey/store"
 )
@@ -24,6 +26,10 @@ const (
 	maxReads       = 8
 	maxUnseenReads = 6
 
+	// maxRechecks is the room that open streams have beside that. A change to an account
+	// makes all of its keys queue, and must not keep a revoked key's stream open.
+	maxRechecks = 4
+
 	// maxFlights is how many reads may be waiting before an unseen secret is refused.
 	maxFlights = 4096
 
@@ -35,7 +41,7 @@ const (
 // flight is one read of the store, shared by all who wait for the same secret.
 // Its results may be read once done is closed.
 type flight[V any] struct {
-	digest secret.Digest
+	flightID
 	plain  string
 	unseen bool // no loaded key has the secret
 
@@ -49,6 +55,12 @@ type flight[V any] struct {
 	unanswered bool
 }
 
+// flightID keeps a recheck from joining a flight that waits in the requests' queue.
+type flightID struct {
+	digest  secret.Digest
+	recheck bool
+}
+
 // Get returns the value for a secret that Peek did not find, or nil if no key
 // has it. It also reports whether the answer took a read of the store.
 //
@@ -56,6 +68,17 @@ type flight[V any] struct {
 // and returns ErrDenied if that says no. Up to there it takes no lock and writes
 // nothing that is shared, so a flood does not slow other requests.
 func (t *Table[V]) Get(ctx context.Context, d secret.Digest, plain string, permit func() bool) (value *V, read bool, err error) {
+	return t.get(ctx, flightID{digest: d}, plain, permit)
+}
+
+// Recheck is Get for the secret of an open stream. It waits behind no request.
+func (t *Table[V]) Recheck(ctx context.Context, d secret.Digest, plain string) (*V, error) {
+	value, _, err := t.get(ctx, flightID{digest: d, recheck: true}, plain, func() bool { return true })
+	return value, err
+}
+
+func (t *Table[V]) get(ctx context.Context, id flightID, plain string, permit func() bool) (value *V, read bool, err error) {
+	d := id.digest
 	if t.knownAbsent(d) {
 		return nil, false, nil
 	}
@@ -69,12 +92,12 @@ func (t *Table[V]) Get(ctx context.Context, d secret.Digest, plain string, permi
 	if stale := t.stale(d); stale != nil && justFailed {
 		// Spare this request the wait. The read goes on behind it, and its
 		// outcome decides for the next request.
-		t.join(d, plain, unseen)
+		t.join(id, plain, unseen)
 		return stale, false, nil
 	}
 
 	for {
-		f := t.join(d, plain, unseen)
+		f := t.join(id, plain, unseen)
 		select {
 		case <-f.done:
 		case <-ctx.Done():
@@ -134,14 +157,14 @@ func (t *Table[V]) stale(d secret.Digest) *V {
 	return &e.value
 }
 
-// join returns the flight for d, and starts one if there is none.
-func (t *Table[V]) join(d secret.Digest, plain string, unseen bool) *flight[V] {
+// join returns the flight with an ID, and starts one if there is none.
+func (t *Table[V]) join(id flightID, plain string, unseen bool) *flight[V] {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if f := t.flights[d]; f != nil {
+	if f := t.flights[id]; f != nil {
 		return f
 	}
-	f := &flight[V]{digest: d, unseen: unseen, done: make(chan struct{}), err: t.ctx.Err()}
+	f := &flight[V]{flightID: id, unseen: unseen, done: make(chan struct{}), err: t.ctx.Err()}
 	if unseen && len(t.flights) >= maxFlights {
 		f.err = errOverloaded
 		f.unanswered = true
@@ -151,7 +174,7 @@ func (t *Table[V]) join(d secret.Digest, plain string, unseen bool) *flight[V] {
 		return f
 	}
 	f.plain = strings.Clone(plain) // the flight may outlive a caller that reuses its buffer
-	t.flights[d] = f
+	t.flights[id] = f
 	t.work.Go(func() { t.fly(f) })
 	return f
 }
@@ -215,17 +238,17 @@ func (t *Table[V]) land(f *flight[V], e *loaded[V], since *invalidation) bool {
 		t.index(e) // first, since Set may evict e at once
 		t.known.Set(e.digest, e)
 	}
-	delete(t.flights, e.digest)
+	delete(t.flights, f.flightID)
 	return true
 }
 
 // inTurn runs a flight's read once there is room for its kind.
 func (t *Table[V]) inTurn(ctx context.Context, f *flight[V], read func() error) error {
+	if f.recheck {
+		return within(ctx, t.rechecks, read)
+	}
 	if f.unseen {
-		if err := t.unseenReads.Acquire(ctx, 1); err != nil {
-			return err
-		}
-		defer t.unseenReads.Release(1)
+		return within(ctx, t.unseenReads, func() error { return t.Limited(ctx, read) })
 	}
 	return t.Limited(ctx, read)
 }
@@ -233,9 +256,13 @@ func (t *Table[V]) inTurn(ctx context.Context, f *flight[V], read func() error) 
 // Limited runs a read of the store as one of the few that requests may cause
 // at a time.
 func (t *Table[V]) Limited(ctx context.Context, read func() error) error {
-	if err := t.reads.Acquire(ctx, 1); err != nil {
+	return within(ctx, t.reads, read)
+}
+
+func within(ctx context.Context, room *semaphore.Weighted, read func() error) error {
+	if err := room.Acquire(ctx, 1); err != nil {
 		return err
 	}
-	defer t.reads.Release(1)
+	defer room.Release(1)
 	return read()
 }

@@ -63,7 +63,7 @@ type Table[V any] struct {
 	cursor string // belongs to the goroutine that follows the feed
 	wake   chan struct{}
 
-	reads, unseenReads *semaphore.Weighted
+	reads, unseenReads, rechecks *semaphore.Weighted
 
 	ctx    context.Context // ends when the table closes
 	cancel context.CancelFunc
@@ -73,7 +73,7 @@ type Table[V any] struct {
 	byID    map[string]*loaded[V] // leads on to its siblings
 	indexed int
 	removed int // since the indexes were built
-	flights map[secret.Digest]*flight[V]
+	flights map[flightID]*flight[V]
 	recent  *invalidation
 }
 
@@ -109,8 +109,9 @@ func Open[V any](ctx context.Context, cfg Config[V]) (*Table[V], error) {
 		wake:        make(chan struct{}, 1),
 		reads:       semaphore.NewWeighted(maxReads),
 		unseenReads: semaphore.NewWeighted(maxUnseenReads),
+		rechecks:    semaphore.NewWeighted(maxRechecks),
 		byID:        map[string]*loaded[V]{},
-		flights:     map[secret.Digest]*flight[V]{},
+		flights:     map[flightID]*flight[V]{},
 		recent:      &invalidation{},
 	}
 	t.shortcuts.Store(newShortcuts[V](0))

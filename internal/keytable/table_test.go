@@ -210,6 +210,35 @@ func TestAChangedKeyIsReadAheadOfAFloodOfGuesses(t *testing.T) {
 	})
 }
 
+func TestAStreamsKeyIsReadAheadOfOtherChangedKeys(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := newFixture(t, 200)
+		var ids []string
+		for i := range 100 {
+			ids = append(ids, fmt.Sprint(i))
+			f.load(t, ids[i])
+		}
+		const readTime = 50 * time.Millisecond
+		f.keyFault.Store(new(fault(func(context.Context) error {
+			time.Sleep(readTime)
+			return nil
+		})))
+		f.Invalidate(ids)
+		var requests sync.WaitGroup
+		defer requests.Wait()
+		for _, id := range ids {
+			requests.Go(func() { _ = f.get(id) })
+			synctest.Wait() // so that they queue in order
+		}
+
+		began, last := time.Now(), ids[len(ids)-1]
+		_, err := f.Recheck(t.Context(), secret.Sum(last), last)
+		if waited := time.Since(began); err != nil || waited > readTime {
+			t.Errorf("the recheck took %v, with the error %v", waited, err)
+		}
+	})
+}
+
 // BenchmarkMiss is the table's part in a request with a made-up key, from an
 // address that the throttle has stopped.
 func BenchmarkMiss(b *testing.B) {

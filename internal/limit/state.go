@@ -53,12 +53,12 @@ func (c *Charge) state(i int) State {
 	d, p := &c.list.Draws[i], &c.parts[i]
 	used, held := c.after(i)
 	s := State{Name: p.name, Limit: d.Limit - p.forgiven, Used: max(0, used-p.forgiven) + held, Remaining: c.left(i)}
-	switch {
-	case d.Kind == counter.Token:
+	switch d.Kind {
+	case counter.Token:
 		s.Used = min(s.Used, s.Limit)
 		s.Window = timeToGain(d, float64(d.Limit))
 		s.ResetAt = c.tokensAt(i, d.Limit).UTC()
-	case d.Kind == counter.Slot:
+	case counter.Slot:
 		s.ResetAt = c.now.Add(heldWait).UTC()
 	default:
 		start, end := p.window.Bounds(c.DecidedAt())

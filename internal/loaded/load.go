@@ -41,6 +41,8 @@ type Config struct {
 type Table struct {
 	*keytable.Table[Key]
 	cfg Config
+
+	recent recentUse
 }
 
 // Open returns a Table that follows the change feed until it is closed.
@@ -199,28 +201,12 @@ func (t *Table) fillLimits(ctx context.Context, key *Key, k *record.Key) error {
 	limits.DrawOnAccount(name, account, tier.Plan(limit.Owner{Account: true}, account.Overrides, account.Caps))
 	limits.Reset = limit.DecodeReset(key.ResetName(), now, account.Reset, k.Reset)
 	if !limit.HasCaps(k) {
-		t.tryStored(ctx, limits, name)
+		t.shareStored(ctx, limits, name)
 		return nil
 	}
 	limits.Account.Caps = limit.CapsOf(k, tier.Limits.With(account.Overrides))
-	return t.readStored(ctx, limits, name)
-}
-
-// readStored gives an account's next charge its stored use. A change of the account can
-// move units to another cycle, or bring back a limit that was not counted for a while.
-func (t *Table) readStored(ctx context.Context, limits *limit.Key, name limit.AccountName) error {
-	stored, err := limit.StoredCounts(ctx, t.cfg.Books, name, t.cfg.Now())
-	if err == nil {
-		limits.SetStored(stored)
-	}
+	_, err = t.readStored(ctx, limits, name)
 	return err
-}
-
-// tryStored is readStored for when the cache may as well catch up in its own time.
-func (t *Table) tryStored(ctx context.Context, limits *limit.Key, name limit.AccountName) {
-	ctx, cancel := context.WithTimeout(ctx, t.cfg.RequestTimeout/4)
-	defer cancel()
-	_ = t.readStored(ctx, limits, name)
 }
 
 // AccountLimits returns what a key of an account on this tier would draw on, if it had
@@ -229,7 +215,7 @@ func (t *Table) AccountLimits(ctx context.Context, name limit.AccountName, accou
 	limits := new(limit.Key)
 	limits.DrawOnAccount(name, account, tier.Plan(limit.Owner{Account: true}, account.Overrides, account.Caps))
 	limits.Reset = limit.DecodeReset(limits.Subject, t.cfg.Now(), account.Reset)
-	t.tryStored(ctx, limits, name)
+	_, _ = t.tryStored(ctx, limits, name)
 	return limits
 }
 

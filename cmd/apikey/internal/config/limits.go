@@ -48,7 +48,7 @@ func checkSize(data []byte) error {
 	for seen := 0; seen <= maxTokens; {
 		token, err := decoder.Token()
 		if err != nil {
-			return nil
+			return nil //nolint:nilerr // It is the end, or a fault that decoding will report with its line.
 		}
 		if token == json.Delim(']') || token == json.Delim('}') {
 			open = open[:len(open)-1]
