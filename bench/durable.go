@@ -46,7 +46,8 @@ func (l *lab) rowForEachRequest(b backEnd) (contender, error) {
 	if err != nil {
 		return contender{}, err
 	}
-	driver, source, connections := "postgres", db.source, callers
+	driver, source := "postgres", db.source
+	connections := callers
 	if b == embedded {
 		driver = "sqlite"
 		source += "?_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)"
