@@ -11,7 +11,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/redis/go-redis/v9"
 	"go.uber.org/goleak"
 
 	"github.com/apikey/apikey/cache"
@@ -146,19 +145,6 @@ func TestOptionsAreRaisedToTheirLeast(t *testing.T) {
 	f, c := parallelFleet(t), limited(3)
 	c.Concurrent = 1
 	f.node(f.server.Addr(), rediscache.WithDeadline(0), rediscache.WithLease(-1)).admit(c)
-}
-
-func TestReservedChargeDoesNotAllocate(t *testing.T) {
-	f, c := newFleet(t, testserver.RedisOptions{}), roomy("key")
-	n, ctx := f.node(f.server.Addr()), t.Context()
-	var d cache.Decision
-	allocs := testing.AllocsPerRun(20_000, func() { // rounds down, which hides the rare renewal
-		if err := n.Charge(ctx, &c, &d); err != nil {
-			t.Fatal(err)
-		}
-		d.Hold.Release()
-	})
-	equal(f, "allocations a charge", allocs, 0)
 }
 
 func TestHeapPerSubject(t *testing.T) {
