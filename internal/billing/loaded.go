@@ -3,7 +3,6 @@ package billing
 import (
 	"context"
 	"encoding/json"
-	"fmt"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -95,12 +94,6 @@ func (l *Loaded) At(now time.Time) *Terms {
 	terms := source.termsOf(a, now, l.books.catalog.Load())
 	l.terms.CompareAndSwap(current, terms) // unless the store has told better meanwhile
 	return terms
-}
-
-// Version differs between two readings of an account if its cycle, terms or limits do.
-func (l *Loaded) Version() string {
-	terms := l.terms.Load()
-	return fmt.Sprintf("%d %d %d %s %s %s", terms.Cycle, terms.From.Unix(), terms.revision, l.Tier, l.Overrides, l.Caps)
 }
 
 // Follow gives l the terms of a later reading of the same account.

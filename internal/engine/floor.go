@@ -37,6 +37,11 @@ func (s *subject) adopt(stored counter.Stored, draws []counter.Draw) (raised boo
 		if !known {
 			continue
 		}
+		if s.owesBefore(place, floor.Span) {
+			s.sendFloor(place, floor) // the server applies it after the report
+			raised = true
+			continue
+		}
 		below := s.view.Raise(place, floor) > 0
 		raised = raised || below
 		if s.link == nil {
@@ -51,6 +56,16 @@ func (s *subject) adopt(stored counter.Stored, draws []counter.Draw) (raised boo
 		}
 	}
 	return raised
+}
+
+// owesBefore reports whether the next exchange will report use of an earlier span. Moving
+// the view on would drop that, and a clock that is put right comes back to its span.
+func (s *subject) owesBefore(place int32, span int64) bool {
+	if s.link == nil || s.node.breaker.err() != nil {
+		return false
+	}
+	sh := s.share(place)
+	return sh.span < span && sh.pending > 0
 }
 
 // sendFloor has the next exchange carry a floor, unless it has a higher one.

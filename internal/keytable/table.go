@@ -208,6 +208,9 @@ func (t *Table[V]) Invalidate(ids []string) {
 	t.recent = t.recent.next
 }
 
+// Version rises whenever the table learns that some key has changed.
+func (t *Table[V]) Version() int64 { return t.version.Load() }
+
 // Stats describes a table.
 type Stats struct {
 	Size    int

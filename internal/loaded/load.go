@@ -89,7 +89,7 @@ func (t *Table) load(ctx context.Context, text string, key *Key) (id string, err
 		key.SecretGeneration = generation
 		key.Indirect = wanted.byID
 		key.Imported = !wanted.byID && !secret.Valid(text)
-		err = t.fill(ctx, key, k, use)
+		err = t.fill(ctx, key, k, use, t.shareStored)
 		if account := key.Limits.Account; account != nil {
 			account.Digest = wanted.digest
 		}
@@ -129,7 +129,7 @@ func (t *Table) ByID(ctx context.Context, id string) (*Key, error) {
 		k.Account = true
 	}
 	key := new(Key)
-	return key, t.fill(ctx, key, k, use)
+	return key, t.fill(ctx, key, k, use, t.tryStored)
 }
 
 // CatchUp returns an admitted request's key with its account as that is now, and
@@ -160,7 +160,7 @@ func (t *Table) CatchUp(ctx context.Context, key *Key) *Key {
 }
 
 // fill makes a zero Key that of k. It reads the store only if k is in an account.
-func (t *Table) fill(ctx context.Context, key *Key, k *record.Key, use record.Use) error {
+func (t *Table) fill(ctx context.Context, key *Key, k *record.Key, use record.Use, giveStored storedGiver) error {
 	key.state, _ = k.State()
 	key.Grant = t.cfg.Catalog.GrantOf(k)
 	key.expires = record.At(k.ExpiresAt)
@@ -171,12 +171,12 @@ func (t *Table) fill(ctx context.Context, key *Key, k *record.Key, use record.Us
 	key.Tally.UserID = k.UserID
 	key.Tally.Generation = k.Generation
 	key.packed = record.Pack(k, use)
-	return t.cfg.Faults.In("read the account", t.fillLimits(ctx, key, k))
+	return t.cfg.Faults.In("read the account", t.fillLimits(ctx, key, k, giveStored))
 }
 
 // fillLimits works out what the key draws on: its account, its user's counters on a
 // shared tier, or its own.
-func (t *Table) fillLimits(ctx context.Context, key *Key, k *record.Key) error {
+func (t *Table) fillLimits(ctx context.Context, key *Key, k *record.Key, giveStored storedGiver) error {
 	account, err := t.accountOf(ctx, k)
 	if err != nil {
 		return err
@@ -201,7 +201,7 @@ func (t *Table) fillLimits(ctx context.Context, key *Key, k *record.Key) error {
 	limits.DrawOnAccount(name, account, tier.Plan(limit.Owner{Account: true}, account.Overrides, account.Caps))
 	limits.Reset = limit.DecodeReset(key.ResetName(), now, account.Reset, k.Reset)
 	if !limit.HasCaps(k) {
-		t.shareStored(ctx, limits, name)
+		giveStored(ctx, limits, name)
 		return nil
 	}
 	limits.Account.Caps = limit.CapsOf(k, tier.Limits.With(account.Overrides))
@@ -215,7 +215,7 @@ func (t *Table) AccountLimits(ctx context.Context, name limit.AccountName, accou
 	limits := new(limit.Key)
 	limits.DrawOnAccount(name, account, tier.Plan(limit.Owner{Account: true}, account.Overrides, account.Caps))
 	limits.Reset = limit.DecodeReset(limits.Subject, t.cfg.Now(), account.Reset)
-	_, _ = t.tryStored(ctx, limits, name)
+	t.tryStored(ctx, limits, name)
 	return limits
 }
 
