@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/apikey/apikey"
+	"github.com/apikey/apikey/cache/memory"
 	"github.com/apikey/apikey/internal/testserver"
 )
 
@@ -74,6 +75,21 @@ func TestMoneyPaidForUnitsThatTurnOutFreeComesBack(t *testing.T) {
 		n.wantRoom("large/output", 30_000)
 		equal(t, "money used", n.money().Used, 0.1*dollar)
 	})
+}
+
+// The nodes have a cache each, as they have in effect while a shared one is down.
+func TestADebtThatOnlyTheBooksKnowBuysNothing(t *testing.T) {
+	t.Parallel()
+	n := newPricedNode(t, "prepaid")
+	other := n.on(n.peer(withCache(memory.New())))
+	n.use("pages", 1)
+	other.use("pages", 1)
+	n.use("pages", 99)
+	other.use("pages", 98)
+	check(t, other.Flush(t.Context()))
+	for range 2 {
+		n.ask("pages", 1).want(t, apikey.ReasonAllowanceSpent)
+	}
 }
 
 func TestAnAllowanceBoundsOverageBesideTheMoney(t *testing.T) {

@@ -25,6 +25,7 @@ type Quote struct {
 	Allowed int64
 
 	// Surplus is by how much a money meter's counter is known to be ahead of the books.
+	// It is negative if the counter is behind.
 	// Unreturned is how much more it may turn out to be, once all units are stored.
 	Surplus, Unreturned atomic.Int64
 

@@ -144,8 +144,13 @@ func (l *Limiter) reconcile(ctx context.Context, key *Key, sold []string, now ti
 			safe -= min(safe, curve.Between(curve.Used, max(curve.Used, reading.Used+reading.Held)))
 		}
 	}
+
+	// The terms allow all that the books have charged, since the counter should hold that.
+	// After an outage it can be behind until its next floor, and the gap is not to be spent.
+	deficit := max(0, terms.Meter(currency).Used-readings[currency].Used-readings[currency].Held)
+
 	purse := terms.Quote(currency, false)
-	purse.Surplus.Store(safe)
+	purse.Surplus.Store(safe - deficit)
 	purse.Unreturned.Store(unreturned(terms, readings, surplus, safe))
 	key.Account.Adopt(terms)
 	return readings, terms, nil
