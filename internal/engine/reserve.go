@@ -15,9 +15,10 @@ import (
 )
 
 const (
-	busyFrom     = 4      // requests without a lull
-	mostReserved = 10_000 // requests
-	extraSlots   = 8      // beyond twice those in use
+	busyFrom      = 4      // requests without a lull
+	mostReserved  = 10_000 // requests
+	leastWhenBusy = 32     // requests, if it is the node that is busy
+	extraSlots    = 8      // beyond twice those in use
 
 	// A reservation can be spent for reservationLife, and then goes back. One that has
 	// nothing to spare goes back sooner, since other nodes have yet to see a settlement.
@@ -53,6 +54,11 @@ func (x *exchange) askToReserve() {
 		return
 	}
 	requests := s.pace.forecast(x.began)
+	if n.direct.busy.Load() {
+		// While requests queue for the server, a subject may come round too seldom ever to
+		// look busy, and the queue would never end.
+		requests = max(requests, leastWhenBusy)
+	}
 	holds := false
 	for i := range x.Items {
 		item := &x.Items[i]
